@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="device on which the tests create tensors")
+
+
+def pytest_configure(config):
+    # The tensors are small, and the workers of `pytest -n` would fight over threads.
+    torch.set_num_threads(1)
+    if config.getoption("--device") != "cpu":
+        torch.set_default_device(config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def fresh_state():
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """Give the path of a real data set. If it is absent, skip the test, or fail it in CI."""
+    folder = Path(os.environ.get("TORCH_STIEFEL_DATA", ROOT.parent / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            stop = pytest.fail if os.environ.get("TORCH_STIEFEL_REQUIRE_DATA") else pytest.skip
+            stop(f"{name} is not in {folder}; set TORCH_STIEFEL_DATA to its folder")
+        return folder / name
+
+    return find

@@ -1,0 +1,29 @@
+"""The library's warning categories, and a way to attribute a warning to the user's own line."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class ApproximationWarning(UserWarning):
+    """A result is approximate where the same call is exact for other inputs."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A sampler or optimiser gave signs that its result is not to be trusted."""
+
+
+class PerformanceWarning(UserWarning):
+    """A slower route was taken. The result is still right."""
+
+
+_LIBRARIES = ("torch_stiefel", "torch", "pyro", "contextlib")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside this library, torch and Pyro."""
+    frame: FrameType | None = sys._getframe(1)
+    level = 2
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
