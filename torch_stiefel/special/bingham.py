@@ -1,0 +1,118 @@
+"""The normaliser of the Bingham and Fisher–Bingham laws, by one contour integral.
+
+For gaps a ≥ 0 and x uniform on the sphere, inverting a Laplace transform gives
+
+    E exp(−Σ aᵢxᵢ² + Σ cᵢxᵢ) = Γ(n/2) / (2πi) ∫ exp(z + Σ cᵢ² / (4(z + aᵢ))) Π (z + aᵢ)^(−1/2) dz.
+
+On a hyperbola through the integrand's saddle the trapezoid rule converges geometrically, at a rate
+that depends on neither n nor the gaps, so one fixed set of nodes serves every input.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_real
+
+_STEP = 0.075
+_SLOPE = 0.45
+_NODES = _STEP * (np.arange(76) + 0.5)
+_TANGENT = _STEP / math.pi * (np.cosh(_NODES) + 1j * _SLOPE * np.sinh(_NODES))
+# The upper half of the hyperbola, and the logarithm of dz / (πi) there, as real rows.
+_CONTOUR = np.stack(
+    [_SLOPE * (1 - np.cosh(_NODES)), np.sinh(_NODES), np.log(abs(_TANGENT)), np.angle(_TANGENT)]
+)
+_FIXED_CONTOUR_UP_TO = 4
+
+
+def log_bingham_normalizer(eigenvalues: Tensor) -> Tensor:
+    """log E exp(Σ λᵢxᵢ²) for x uniform on the unit sphere, which is log ₁F₁(1/2; n/2; diag λ).
+
+    Args:
+        eigenvalues: Shape (..., n); of any sign, order and size, ties included.
+
+    Returns:
+        Shape (...), computed in float64 and differentiable to any order. The gradient is E xᵢ².
+    """
+    check_real("eigenvalues", eigenvalues)
+    if eigenvalues.dim() == 0 or eigenvalues.shape[-1] == 0:
+        raise ValueError(f"eigenvalues must have shape (..., n), not {tuple(eigenvalues.shape)}.")
+    precise = eigenvalues.double()
+    top = precise.amax(-1, keepdim=True)
+    gaps = top - precise
+    if gaps.shape[-1] <= _FIXED_CONTOUR_UP_TO:
+        # The saddle lies in [1/2, n/2], and a contour that passes near it does as well.
+        real, imaginary, log_weight, angle = torch.tensor(_CONTOUR, device=gaps.device)
+        value = _integrate(gaps, 2 * real + 2, 2 * imaginary, log_weight + math.log(2), angle)
+    else:
+        value = _integrate(gaps, *_contour(gaps.detach()))
+    return (value + top.squeeze(-1)).to(eigenvalues.dtype)
+
+
+def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor) -> Tensor:
+    """log E exp(xᵀAx + cᵀx) for finite float64 A (..., n, n), symmetric, and c (..., n)."""
+    eigenvalues = torch.linalg.eigvalsh(matrix)
+    top = eigenvalues[..., -1:].detach()
+    basis = torch.linalg.eigh(matrix.detach()).eigenvectors
+    gaps, rotated = torch.broadcast_tensors(
+        top - eigenvalues, (linear[..., None, :] @ basis)[..., 0, :]
+    )
+    real, imaginary, log_weight, angle = _contour(gaps.detach(), rotated.detach())
+    # Eigenvectors have no derivative at ties, so cᵀ(z − A)⁻¹c is expanded around a constant A.
+    # The change is zero in value and carries the first two derivatives.
+    change = basis.mT @ (matrix - matrix.detach()) @ basis
+    resolvent = 1 / (torch.complex(real, imaginary)[..., None] + gaps.detach()[..., None, :])
+    solved = resolvent * rotated[..., None, :]
+    moved = solved @ change.to(solved.dtype)
+    extra = (solved * (rotated[..., None, :] + moved) + resolvent * moved * moved).sum(-1) / 4
+    return top[..., 0] + _integrate(
+        gaps, real, imaginary, log_weight + extra.real, angle + extra.imag
+    )
+
+
+def saddle_point(gaps: Tensor, linear: Tensor | None = None) -> Tensor:
+    """The z > 0, shaped (..., 1), at which N(c / (2(z + a)), 1 / (2(z + a))) has E‖x‖² = 1.
+
+    The least gap must be zero. Newton's method rises to the root from below, at worst by a fixed
+    factor a step, so a count of steps that depends on n alone is enough.
+    """
+    steps = gaps.shape[-1].bit_length() // 2 + 4
+    z = torch.full_like(gaps[..., :1], 0.5)
+    if linear is not None:
+        z = z.maximum((linear.abs() / 2 - gaps).amax(-1, keepdim=True))
+        steps += 24
+    for _ in range(steps):
+        total, slope = _squared_norm(z, gaps, linear)
+        z = z + total * (total - 1) / slope
+    return z
+
+
+def _squared_norm(z: Tensor, gaps: Tensor, linear: Tensor | None) -> tuple[Tensor, Tensor]:
+    """E‖x‖² under the Gaussian of `saddle_point`, and minus its derivative in z."""
+    variance = 0.5 / (z + gaps)
+    total, slope = variance, variance
+    if linear is not None:
+        mean_square = (linear * variance).square()
+        total, slope = variance + mean_square, variance + 2 * mean_square
+    return total.sum(-1, keepdim=True), 2 * (slope * variance).sum(-1, keepdim=True)
+
+
+def _contour(gaps: Tensor, linear: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    z = saddle_point(gaps, linear)
+    width = _squared_norm(z, gaps, linear)[1].rsqrt()
+    real, imaginary, log_weight, angle = torch.tensor(_CONTOUR, device=gaps.device)
+    return z + width * real, width * imaginary, log_weight + width.log(), angle
+
+
+def _integrate(
+    gaps: Tensor, real: Tensor, imaginary: Tensor, log_weight: Tensor, angle: Tensor
+) -> Tensor:
+    """The trapezoid sum, in real arithmetic because compilers fuse that."""
+    across, up = real.unsqueeze(-1) + gaps.unsqueeze(-2), imaginary.unsqueeze(-1)
+    log_size = torch.sub(real + log_weight, torch.hypot(across, up).log().sum(-1), alpha=0.5)
+    phase = torch.sub(imaginary + angle, torch.atan2(up, across).sum(-1), alpha=0.5)
+    peak = log_size.detach()[..., :1]
+    total = ((log_size - peak).exp() * phase.cos()).sum(-1)
+    return total.log() + (peak.squeeze(-1) + math.lgamma(gaps.shape[-1] / 2))

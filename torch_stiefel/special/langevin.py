@@ -1,0 +1,120 @@
+"""The normalisers of the matrix Langevin law on frames and the matrix Fisher law on SO(n)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_choice, check_dimensions, check_real
+from torch_stiefel.special._approximate import asymptotic, laplace, laplace_special
+from torch_stiefel.special._exact import (
+    HANDOVER,
+    ExactNormalizer,
+    canonical,
+    exact_reach,
+    warn_approximate,
+)
+from torch_stiefel.special.bessel import log_sphere_normalizer
+from torch_stiefel.special.bingham import log_bingham_normalizer
+
+METHODS = ("auto", "laplace", "asymptotic")
+# On SO(3), Σ κᵢQᵢᵢ = Σκ + Σₜ λₜqₜ² in the quaternion q, where λ = κ @ this.
+_TO_BINGHAM = ((0.0, -2.0, -2.0, 0.0), (-2.0, 0.0, -2.0, 0.0), (-2.0, -2.0, 0.0, 0.0))
+
+
+def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "auto") -> Tensor:
+    """log E exp(Σ κᵢQᵢᵢ) for a uniform n × p frame Q, which is log ₀F₁(n/2; κ²/4).
+
+    The gradient is the diagonal of the law's mean, and the Hessian that diagonal's covariance.
+
+    Args:
+        concentration: Shape (..., p), in any order. Zeros and ties need no care.
+        n: The number of rows of a frame, at least p.
+        method: `"auto"` is exact at every κ for p ≤ 8, and while Σκ is at most 20000 for p ≤ 12,
+            4000 for p ≤ 14 and 600 for p ≤ 16. Past that it moves smoothly to `"laplace"`, with an
+            `ApproximationWarning`. `"laplace"` is Butler and Wood's approximation, corrected to
+            be exact as all κ grow. `"asymptotic"` is that limit itself (Rao, Lin and Dunson,
+            eq. 25), which is poor unless every κ is well above n.
+
+    Returns:
+        Shape (...), computed in float64. It has two derivatives and works under `torch.func`.
+        Where a concentration is not finite, neither is the result.
+    """
+    _check(concentration, method)
+    p = concentration.shape[-1]
+    check_dimensions(n, p)
+    precise = concentration.double()
+    # Z is even in each κ. Unlike abs, this keeps the second derivative at zero.
+    kappa = torch.where(precise < 0, -precise, precise)
+    if method != "auto":
+        value = laplace(kappa, n) if method == "laplace" else asymptotic(kappa, n)
+    elif p == 1:
+        value = log_sphere_normalizer(kappa[..., 0], n)
+    elif (n, p) == (3, 2):
+        value = _on_small_rotations(kappa, n)
+    elif n <= 3:
+        mirrored = torch.cat([kappa[..., :-1], -kappa[..., -1:]], -1)
+        value = _on_small_rotations(canonical(torch.stack([kappa, mirrored])), n)
+        value = value.logsumexp(0) - math.log(2)
+    else:
+        value = _by_recurrence(kappa, int(n), special=False)
+    return value.to(concentration.dtype)
+
+
+def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Tensor:
+    """log E exp(Σ κᵢQᵢᵢ) for a uniform rotation Q in SO(n).
+
+    Args:
+        concentration: Shape (..., n): signed singular values, in any order.
+        method: As for `log_langevin_normalizer`, whose limits apply with p = n − 1.
+
+    Returns:
+        Shape (...), computed in float64. It has two derivatives and works under `torch.func`.
+    """
+    _check(concentration, method)
+    n = concentration.shape[-1]
+    kappa = canonical(concentration.double())
+    if n == 1:
+        value = kappa[..., 0]
+    elif method == "asymptotic":
+        value = asymptotic(kappa, n) + math.log(2)
+    elif method == "laplace":
+        value = laplace_special(kappa)
+    elif n <= 3:
+        value = _on_small_rotations(kappa, n)
+    else:
+        value = _by_recurrence(kappa, n, special=True)
+    return value.to(concentration.dtype)
+
+
+def _check(concentration: Tensor, method: str) -> None:
+    check_real("concentration", concentration)
+    check_choice("method", method, METHODS)
+    if concentration.dim() == 0 or concentration.shape[-1] == 0:
+        raise ValueError(
+            "concentration must have shape (..., p), one entry for each column, but has "
+            f"{tuple(concentration.shape)}. For p = 1 use concentration.unsqueeze(-1)."
+        )
+
+
+def _on_small_rotations(kappa: Tensor, n: int) -> Tensor:
+    """SO(2) is a circle, and SO(3), like its first two columns, a sphere of quaternions."""
+    if n == 2:
+        return log_sphere_normalizer(kappa.sum(-1), 2)
+    eigenvalues = kappa @ kappa.new_tensor(_TO_BINGHAM[: kappa.shape[-1]])
+    return kappa.sum(-1) + log_bingham_normalizer(eigenvalues)
+
+
+def _by_recurrence(kappa: Tensor, n: int, special: bool) -> Tensor:
+    p = kappa.shape[-1]
+    reach = exact_reach(p, special)
+    if reach == math.inf:
+        return ExactNormalizer.apply(kappa, n, special)[0]
+    approximate = laplace_special(kappa) if special else laplace(kappa, n)
+    if reach == 0:
+        warn_approximate(p, special)
+        return approximate
+    exact = ExactNormalizer.apply(kappa, n, special)[0]
+    # A quintic step hands over with two continuous derivatives.
+    past = ((kappa.abs().sum(-1) / reach - 1) / (HANDOVER - 1)).clamp(0, 1)
+    return torch.lerp(exact, approximate, past**3 * (10 - 15 * past + 6 * past**2))
