@@ -1,0 +1,106 @@
+"""Elementary facts about frames: volume, uniform draws, orthonormality and principal angles."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_dimensions, check_tall
+from torch_stiefel._upstream.autograd import in_forward_mode
+
+
+def manifold_dimension(n: int, p: int) -> int:
+    """The number of free parameters of an n × p frame."""
+    return n * p - p * (p + 1) // 2
+
+
+def log_multigamma(a: float, p: int) -> float:
+    """log Γ_p(a)."""
+    return p * (p - 1) / 4 * math.log(math.pi) + sum(math.lgamma(a - j / 2) for j in range(p))
+
+
+def log_volume(n: int, p: int) -> float:
+    """The log volume of the manifold of n × p frames, 2ᵖ π^(np/2) / Γ_p(n/2).
+
+    Subtract it from one of this library's log densities to get a surface density such as SciPy's.
+    For n = p it is the volume of O(n), twice that of SO(n).
+    """
+    check_dimensions(n, p)
+    return p * math.log(2) + n * p / 2 * math.log(math.pi) - log_multigamma(n / 2, p)
+
+
+def identity_like(like: Tensor, n: int, p: int | None = None) -> Tensor:
+    """The first p columns of the n × n identity, with the dtype and device of `like`."""
+    return torch.eye(n, n if p is None else p, dtype=like.dtype, device=like.device)
+
+
+def orthonormality_residual(frames: Tensor) -> Tensor:
+    """The largest entry of |QᵀQ − I|, computed in float64: (..., n, p) to (...)."""
+    frames = frames.double()
+    return (frames.mT @ frames - identity_like(frames, frames.shape[-1])).abs().amax((-2, -1))
+
+
+def polish(frames: Tensor) -> Tensor:
+    """Remove the rounding that a chart accumulates in float32, by one Newton–Schulz step.
+
+    The correction is zero in exact arithmetic, so it is no part of any derivative.
+    """
+    if frames.dtype == torch.float64:
+        return frames
+    rough, p = frames.detach(), frames.shape[-1]
+    # Near the identity, one running sum would lose the many small rows against the top ones.
+    top, bottom = rough[..., :p, :], rough[..., p:, :]
+    defect = identity_like(rough, p) - top.mT @ top - bottom.mT @ bottom
+    return frames + rough @ (0.5 * defect)
+
+
+def scale_last_column(frames: Tensor, factor: Tensor) -> Tensor:
+    """Multiply the last column of (..., n, p) by `factor` of shape (...)."""
+    return torch.cat([frames[..., :-1], frames[..., -1:] * factor[..., None, None]], -1)
+
+
+def determinant_sign(matrices: Tensor) -> Tensor:
+    """±1, of shape (...), for (..., n, n)."""
+    return torch.linalg.slogdet(matrices.detach())[0]
+
+
+def log_abs_det(matrices: Tensor) -> Tensor:
+    """log |det|, of shape (...), for (..., n, n)."""
+    if in_forward_mode():
+        # slogdet treats its own LU factors as constants when forward mode is nested.
+        factors = torch.linalg.lu_factor_ex(matrices)[0]
+        return factors.diagonal(0, -2, -1).abs().log().sum(-1)
+    return torch.linalg.slogdet(matrices)[1]
+
+
+def uniform_frames(noise: Tensor, special: bool = False) -> Tensor:
+    """Uniform frames from standard normal `noise` of shape (..., n, p); rotations if `special`."""
+    frames, triangle = torch.linalg.qr(noise)
+    frames = torch.where(triangle.diagonal(0, -2, -1).unsqueeze(-2) < 0, -frames, frames)
+    if special:
+        frames = scale_last_column(frames, determinant_sign(frames))
+    return frames.contiguous()
+
+
+def principal_angles(first: Tensor, second: Tensor) -> Tensor:
+    """The angles between the subspaces that two frames span, in radians, ascending.
+
+    Args:
+        first: Frames of shape (..., n, p).
+        second: Frames of shape (..., n, q). Batch shapes broadcast.
+
+    Returns:
+        Shape (..., min(p, q)), accurate near 0 as well as near π/2.
+    """
+    check_tall("first", first)
+    check_tall("second", second)
+    if first.shape[-2] != second.shape[-2]:
+        raise ValueError(
+            f"Both frames need the same number of rows, but have {first.shape[-2]} "
+            f"and {second.shape[-2]}."
+        )
+    if first.shape[-1] < second.shape[-1]:
+        first, second = second, first
+    overlap = first.mT @ second
+    sines = torch.linalg.svdvals(second - first @ overlap).flip(-1)
+    return torch.atan2(sines, torch.linalg.svdvals(overlap))

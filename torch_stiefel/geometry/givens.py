@@ -1,0 +1,100 @@
+"""Frames from Givens angles and back, in the order of Pourzanjani et al. (2021), eq. 3.6."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_stiefel._checks import check_dimensions, check_real, check_tall
+from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, polish
+from torch_stiefel.geometry.sweeps import ROW_CHUNK, Sweeps
+
+
+def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
+    """The frame R₁₂ ⋯ R₁ₙ R₂₃ ⋯ Rₚₙ Iₙₚ, where Rᵢⱼ turns axis i towards axis j by θᵢⱼ.
+
+    Args:
+        angles: θ₁₂ … θ₁ₙ, θ₂₃ … θₚₙ in radians, shape (..., np − p(p+1)/2). Any real values.
+        n: Rows of the frame.
+        p: Columns of the frame.
+
+    Returns:
+        Shape (..., n, p). For n = p it is a rotation.
+    """
+    check_dimensions(n, p)
+    check_real("angles", angles)
+    if angles.shape[-1:] != (manifold_dimension(n, p),):
+        raise ValueError(
+            f"A {n} × {p} frame has {manifold_dimension(n, p)} angles along the last axis, "
+            f"but angles has shape {tuple(angles.shape)}."
+        )
+    return rotations_to_frame(angles.cos(), angles.sin(), n, p)
+
+
+def frame_to_angles(frame: Tensor) -> Tensor:
+    """The Givens angles of a frame: the inverse of `angles_to_frame`.
+
+    Args:
+        frame: Shape (..., n, p). A square one must have determinant +1.
+
+    Returns:
+        Shape (..., np − p(p+1)/2). Each θᵢ,ᵢ₊₁ lies in [−π, π] and the rest in [−π/2, π/2].
+    """
+    check_tall("frame", frame)
+    n, p = frame.shape[-2:]
+    if n == p and has_values(frame) and (determinant_sign(frame) < 0).any():
+        raise ValueError(
+            "A square frame with determinant −1 is no product of rotations. Negate one column."
+        )
+    return reduce_to_angles(frame)
+
+
+def angle_planes(n: int, p: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """For each θᵢⱼ in order: i, counted from 0, and j − i − 1, its cosine's power when uniform."""
+    first, second = torch.triu_indices(p, n, 1, device=device)
+    return first, second - first - 1
+
+
+def rotations_to_frame(cosines: Tensor, sines: Tensor, n: int, p: int) -> Tensor:
+    """`angles_to_frame` from the angles' cosines and sines."""
+    # Every sweep gets the same shape. Row i takes a right angle, which deposits the carried row
+    # there; a spare last row takes the opposite one, which picks up the new column.
+    rows = n + 1 + -(n + 1) % ROW_CHUNK
+    count = cosines.shape[-1]
+    unmoved, deposit, pick_up = count, count + 1, count + 2
+    i = torch.arange(p, device=cosines.device).unsqueeze(-1)
+    j = torch.arange(rows, device=cosines.device)
+    table = torch.where((j > i) & (j < n), i * n - i * (i + 1) // 2 + j - i - 1, unmoved)
+    table = table.masked_fill(j == i, deposit).masked_fill(j == rows - 1, pick_up).flatten()
+    cosines = pad(pad(cosines, (0, 1), value=1.0), (0, 2))
+    sines = pad(pad(pad(sines, (0, 1)), (0, 1), value=1.0), (0, 1), value=-1.0)
+    sweeps = Sweeps.prepare(
+        *(part.index_select(-1, table).unflatten(-1, (p, rows)) for part in (cosines, sines))
+    )
+    spare_row = (j == rows - 1).to(cosines.dtype).view(-1, ROW_CHUNK, 1)
+    *new_columns, frame = sweeps(spare_row).unbind(-4)
+    for sweep, column in zip(sweeps.unbind()[-2::-1], new_columns[::-1], strict=False):
+        frame = torch.cat([column, sweep(frame)], -1)
+    return polish(frame.flatten(-3, -2)[..., :n, :])
+
+
+def reduce_to_angles(frame: Tensor) -> Tensor:
+    """`frame_to_angles` without checks. A square frame's last column is never read."""
+    angles = [frame[..., :0, 0]]
+    for _ in range(min(frame.shape[-1], frame.shape[-2] - 1)):
+        column = frame[..., 0]
+        lengths = column.square().cumsum(-1)[..., 1:-1].sqrt()
+        angles.append(torch.atan2(column[..., 1:], torch.cat([column[..., :1], lengths], -1)))
+        if frame.shape[-1] > 1:
+            frame = _undo_sweep(angles[-1], frame[..., 1:])
+    return torch.cat(angles, -1)
+
+
+def _undo_sweep(angles: Tensor, columns: Tensor) -> Tensor:
+    """The rows after the first, once the sweep is undone: the same recurrence run downwards."""
+    rows = columns.shape[-2]
+    padding = -rows % ROW_CHUNK
+    cosines = pad(angles.cos(), (1, padding)).flip(-1)
+    sines = pad(pad(angles.sin(), (1, 0), value=1.0), (0, padding)).flip(-1)
+    chunks = pad(columns, (0, 0, 0, padding)).flip(-2).unflatten(-2, (-1, ROW_CHUNK))
+    return Sweeps.prepare(cosines, sines)(chunks).flatten(-3, -2).flip(-2)[..., 1:rows, :]

@@ -1,0 +1,137 @@
+"""The polar factor, with derivatives of every order that exist at equal singular values.
+
+Autograd through an SVD divides by sᵢ² − sⱼ². The polar factor's own derivative divides only by
+sᵢ + sⱼ, so it is written out here in terms of one Sylvester equation.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torch_stiefel._checks import check_tall
+from torch_stiefel._upstream.autograd import in_forward_mode, nested_forward_mode
+
+
+def polar(x: Tensor) -> Tensor:
+    """The frame nearest to `x`: Q = X(XᵀX)^(−1/2).
+
+    It comes from a thin SVD, so it is orthonormal to rounding however ill conditioned `x` is.
+    A rank-deficient `x` has many nearest frames: one is returned, and it has no gradient.
+    A matrix with a NaN or infinite entry gives NaN and leaves the rest of the batch alone.
+
+    Args:
+        x: Shape (..., n, p) with p ≤ n, float32 or float64.
+
+    Returns:
+        Shape (..., n, p).
+    """
+    check_tall("x", x)
+    # torch.compile refuses a function that defines forward mode.
+    function = _Polar if torch.compiler.is_compiling() else _PolarWithForwardMode
+    return function.apply(x)[0]
+
+
+def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, V and s of X = Q V diag(s) Vᵀ, for callers that differentiate by hand."""
+    finite = x.nan_to_num(0.0, 0.0, 0.0)  # The SVD would raise for the whole batch.
+    left, values, right = torch.linalg.svd(finite, full_matrices=False)
+    nan_if_not_finite = (x - finite).sum((-2, -1), keepdim=True) * 0
+    return left @ (right + nan_if_not_finite), right.mT, values
+
+
+def pull_back(gradient: Tensor, frame: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
+    """A gradient in Q carried to X, from the output of `decompose`. First order only."""
+    inverse_stretch = (vectors / values.unsqueeze(-2)) @ vectors.mT
+    overlap = frame.mT @ gradient
+    spin = _solve_in_eigenbasis(overlap - overlap.mT, vectors, values)
+    return gradient @ inverse_stretch + frame @ (spin - overlap @ inverse_stretch)
+
+
+def _solve_in_eigenbasis(rhs: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
+    sums = values.unsqueeze(-1) + values.unsqueeze(-2)
+    return vectors @ (vectors.mT @ rhs @ vectors / sums) @ vectors.mT
+
+
+def _derivative(
+    direction: Tensor, x: Tensor, frame: Tensor, vectors: Tensor, values: Tensor
+) -> Tensor:
+    """`pull_back` in differentiable steps. It is self-adjoint, so it serves both modes."""
+    stretch = frame.mT @ x
+    overlap = frame.mT @ direction
+    spin = _Sylvester.apply(stretch, overlap - overlap.mT, vectors, values)
+    return (direction - frame @ overlap) @ torch.linalg.inv_ex(stretch)[0] + frame @ spin
+
+
+class _Polar(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return decompose(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*inputs, *output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Tensor:
+        x, *factors = ctx.saved_tensors
+        if torch.compiler.is_compiling() or not (torch.is_grad_enabled() or in_forward_mode()):
+            return pull_back(gradient, *factors)
+        return _derivative(gradient, x, *factors)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], x: Tensor) -> tuple[Any, tuple[int, ...]]:
+        return _PolarWithForwardMode.apply(x.movedim(in_dims[0], 0)), (0, 0, 0)
+
+
+class _PolarWithForwardMode(_Polar):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        _Polar.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs, *output)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> tuple[Tensor, None, None]:
+        with nested_forward_mode():
+            return _derivative(tangent, *map(_primal, ctx.saved_tensors)), None, None
+
+
+class _Sylvester(torch.autograd.Function):
+    """Ω with PΩ + ΩP = C, given the eigenvectors and eigenvalues of P as constants."""
+
+    @staticmethod
+    def forward(stretch: Tensor, rhs: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
+        return _solve_in_eigenbasis(rhs, vectors, values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        stretch, _, vectors, values = inputs
+        ctx.save_for_backward(stretch, output, vectors, values)
+        ctx.save_for_forward(stretch, output, vectors, values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        stretch, solution, vectors, values = ctx.saved_tensors
+        adjoint = _Sylvester.apply(stretch, gradient, vectors, values)
+        return -(adjoint @ solution.mT + solution.mT @ adjoint), adjoint, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, d_stretch: Tensor, d_rhs: Tensor, *_: Tensor) -> Tensor:
+        with nested_forward_mode():
+            stretch, solution, vectors, values = map(_primal, ctx.saved_tensors)
+            rhs = d_rhs - d_stretch @ solution - solution @ d_stretch
+            return _Sylvester.apply(stretch, rhs, vectors, values)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
+        batched = (
+            part.expand(info.batch_size, *part.shape) if dim is None else part.movedim(dim, 0)
+            for part, dim in zip(inputs, in_dims, strict=True)
+        )
+        return _Sylvester.apply(*batched), 0
+
+
+def _primal(tensor: Tensor) -> Tensor:
+    return unpack_dual(tensor).primal
