@@ -1,0 +1,56 @@
+import math
+
+import pytest
+import scipy.linalg
+import torch
+
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.geometry import align_columns, log_volume, polar, principal_angles
+from torch_stiefel.geometry.householder import Anchor
+
+
+def frames(n, p, *batch):
+    return StiefelUniform(n, p, dtype=torch.float64).sample(batch)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "volume"),
+    [(1, 1, 2), (2, 1, 2 * math.pi), (3, 1, 4 * math.pi), (3, 3, 16 * math.pi**2)],
+)
+def test_volume_is_a_product_of_spheres(n, p, volume):
+    assert log_volume(n, p) == pytest.approx(math.log(volume))
+
+
+@pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 3), (3, 2)])
+def test_principal_angles_match_scipy(p, q):
+    first, second = frames(7, p), frames(7, q)
+    expected = scipy.linalg.subspace_angles(first.cpu().numpy(), second.cpu().numpy())[::-1]
+    assert principal_angles(first, second).tolist() == pytest.approx(list(expected))
+
+
+def test_tiny_principal_angle_is_accurate():
+    tilted = torch.tensor([[1.0], [1e-10]], dtype=torch.float64)
+    angle = principal_angles(torch.eye(2, 1, dtype=torch.float64), tilted)
+    assert angle.item() == pytest.approx(1e-10, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("n", "p"), [(6, 2), (6, 5), (40, 30)])
+def test_anchor_is_the_product_of_lapacks_reflections(n, p):
+    base = frames(n, p)
+    anchor, identity = Anchor.at(base), torch.eye(n, dtype=torch.float64)
+    full = anchor.apply(identity)
+    torch.testing.assert_close(full[:, :p], base)
+    torch.testing.assert_close(full[:, p:], torch.linalg.qr(base, mode="complete")[0][:, p:])
+    torch.testing.assert_close(anchor.undo(identity), full.mT)
+
+
+def test_alignment_undoes_signs_and_order_and_moves_the_scales():
+    draws = polar(frames(8, 3) + 0.05 * torch.randn(4, 50, 8, 3, dtype=torch.float64))
+    scales = torch.tensor([3.0, 1.0, -2.0]).double() + 0.1 * torch.randn(4, 50, 3).double()
+    order = torch.rand(4, 50, 3).argsort(-1)
+    signs = torch.randn(4, 50, 1, 3).sign()
+    shuffled = signs * draws.take_along_dim(order.unsqueeze(-2), -1)
+    aligned, sorted_scales = align_columns(shuffled, scales.gather(-1, order))
+    assert torch.equal(sorted_scales, scales)
+    assert torch.equal(aligned, draws * (aligned * draws)[0, 0].sum(0).sign())
+    assert torch.equal(aligned, align_columns(draws, scales)[0])
