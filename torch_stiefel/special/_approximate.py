@@ -5,6 +5,9 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+_NEWTON_STEPS = 4
 
 
 @lru_cache(maxsize=256)
@@ -22,32 +25,50 @@ def asymptotic(kappa: Tensor, n: int) -> Tensor:
     return kappa.sum(-1) - (pairs + singles) / 2 + _asymptotic_constant(n, p)
 
 
-def _limit_error(n: int, p: int) -> float:
-    """What the plain Laplace form lacks when p concentrations are infinite and the rest zero."""
-    plain = (n * p / 2 - p * (p + 1) / 4) * math.log(n) - n * p / 2 - p / 2 * math.log(2)
-    return _asymptotic_constant(n, p) - plain
-
-
-POWER = 4
-
-
-def laplace(kappa: Tensor, n: int) -> Tensor:
-    """Butler and Wood's (2003) Laplace approximation, with a term that makes its limit exact."""
+def _free_energy(kappa: Tensor, gap: Tensor, n: int) -> Tensor:
     p = kappa.shape[-1]
-    denominator = n / 2 + torch.hypot(kappa, kappa.new_full((), n / 2))
-    # The mode y of each diagonal entry, and 1 − y² without cancellation.
-    mode, slack = kappa / denominator, n / denominator
-    pairs = slack.unsqueeze(-1) + mode.square().unsqueeze(-1) * slack.unsqueeze(-2)
-    plain = (kappa * mode + n / 2 * slack.log()).sum(-1) - pairs.log().triu().sum((-2, -1)) / 2
-    limit = _limit_error(n, p)
-    growth = math.log(limit / _limit_error(n, p // 2)) / math.log(p / (p // 2)) if p > 1 else 1.0
-    return plain + limit * (mode.abs().pow(POWER).mean(-1)).pow(growth)
+    radius, offset = torch.hypot(kappa, gap), (n - p - 0.5) / 2
+    singles = radius - (n - p - 1) / 2 * (gap + radius).log()
+    pairs = (radius.unsqueeze(-1) + radius.unsqueeze(-2)).log().triu().sum((-2, -1))
+    of_gap = gap * (2 * offset - gap / 2) - offset**2 * gap.log()
+    return singles.sum(-1) - pairs / 2 + of_gap.squeeze(-1)
 
 
-def laplace_special(kappa: Tensor) -> Tensor:
-    """The form on O(n) plus the log odds of a positive determinant, for canonical κ."""
+def _free_energy_at_limits(n: int, p: int) -> tuple[float, float]:
+    """Its value at κ = 0, and what it exceeds the variable part of `asymptotic` by as κ grows."""
+    offset, gaps = (n - p - 0.5) / 2, (n / 2, (n - p + 1) / 2)
+    flat, sharp = (gap * (2 * offset - gap / 2) - offset**2 * math.log(gap) for gap in gaps)
+    return flat + p * n / 2 - p * (2 * n - p - 1) / 4 * math.log(n), sharp - p / 2 * math.log(2)
+
+
+def saddlepoint(kappa: Tensor, n: int) -> Tensor:
+    """The saddle point for large n and p together, adjusted to be exact at κ = 0 and as κ grows.
+
+    One number, the gap Δ, stands for the pull of the other columns on each. It falls from n/2 at
+    κ = 0 to (n − p + 1)/2, and solves Δ = (n − p + 1)/2 + (p − 1)/2 · mean(Δ / √(Δ² + κ²)).
+    """
+    p = kappa.shape[-1]
+    least, coupling = (n - p + 1) / 2, (p - 1) / 2
+    gap = torch.full_like(kappa[..., :1], n / 2)
+    for _ in range(_NEWTON_STEPS):
+        radius = torch.hypot(kappa, gap)
+        residual = gap - least - coupling * (gap / radius).mean(-1, keepdim=True)
+        slope = 1 - coupling * ((kappa / radius).square() / radius).mean(-1, keepdim=True)
+        gap = gap - residual / slope
+    flat, sharp = _free_energy_at_limits(n, p)
+    progress = 1 - (gap / torch.hypot(kappa, gap)).mean(-1)
+    shortfall = _asymptotic_constant(n, p) - (sharp - flat)
+    return _free_energy(kappa, gap, n) - flat + shortfall * progress
+
+
+def saddlepoint_special(kappa: Tensor) -> Tensor:
+    """The form on O(n) plus the log chance of a positive determinant, for canonical κ."""
     n = kappa.shape[-1]
-    half = torch.arange(n - 1, 0, -1, dtype=kappa.dtype, device=kappa.device) / 2
+    return saddlepoint(kappa, n) + logsigmoid(determinant_log_odds(kappa)) + math.log(2)
+
+
+def determinant_log_odds(kappa: Tensor) -> Tensor:
+    """Roughly the log odds of determinant +1 under the law on O(n), for canonical κ (..., n)."""
+    half = torch.arange(kappa.shape[-1] - 1, 0, -1, dtype=kappa.dtype, device=kappa.device) / 2
     means = kappa[..., :-1] / (half + torch.hypot(kappa[..., :-1], half))
-    odds = 2 * kappa[..., -1] * means.prod(-1)
-    return laplace(kappa, n) + torch.nn.functional.logsigmoid(odds) + math.log(2)
+    return 2 * kappa[..., -1] * means.prod(-1)

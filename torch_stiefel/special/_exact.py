@@ -33,12 +33,12 @@ def exact_reach(p: int, special: bool) -> float:
 
 
 def warn_approximate(p: int, special: bool) -> None:
-    """Say that the Laplace approximation stands in."""
+    """Say that the saddlepoint approximation stands in."""
     reach = exact_reach(p, special)
     cause = f"and concentrations that sum to over {reach:g}" if reach else "at any concentration"
     warn(
-        f"The normaliser for {p} columns {cause} is a Laplace approximation, whose error the "
-        'manual tabulates. Pass method="laplace" to choose it without this warning.',
+        f"The normaliser for {p} columns {cause} is a saddlepoint approximation, whose error "
+        'the manual tabulates. Ask for "saddlepoint" by name to use it without this warning.',
         ApproximationWarning,
     )
 

@@ -51,25 +51,30 @@ def log_bingham_normalizer(eigenvalues: Tensor) -> Tensor:
     return (value + top.squeeze(-1)).to(eigenvalues.dtype)
 
 
-def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor) -> Tensor:
-    """log E exp(xᵀAx + cᵀx) for finite float64 A (..., n, n), symmetric, and c (..., n)."""
-    eigenvalues = torch.linalg.eigvalsh(matrix)
-    top = eigenvalues[..., -1:].detach()
-    basis = torch.linalg.eigh(matrix.detach()).eigenvectors
-    gaps, rotated = torch.broadcast_tensors(
-        top - eigenvalues, (linear[..., None, :] @ basis)[..., 0, :]
-    )
-    real, imaginary, log_weight, angle = _contour(gaps.detach(), rotated.detach())
-    # Eigenvectors have no derivative at ties, so cᵀ(z − A)⁻¹c is expanded around a constant A.
-    # The change is zero in value and carries the first two derivatives.
+def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor | None) -> Tensor:
+    """log E exp(xᵀAx + cᵀx) for float64 A (..., n, n), symmetric, and c (..., n) or None.
+
+    Eigenvectors have no derivative at ties, so the integrand is expanded to second order around
+    a constant A. The change from it is zero in value and carries the first two derivatives.
+    """
+    eigenvalues, basis = torch.linalg.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
     change = basis.mT @ (matrix - matrix.detach()) @ basis
-    resolvent = 1 / (torch.complex(real, imaginary)[..., None] + gaps.detach()[..., None, :])
-    solved = resolvent * rotated[..., None, :]
-    moved = solved @ change.to(solved.dtype)
-    extra = (solved * (rotated[..., None, :] + moved) + resolvent * moved * moved).sum(-1) / 4
-    return top[..., 0] + _integrate(
-        gaps, real, imaginary, log_weight + extra.real, angle + extra.imag
-    )
+    top = eigenvalues[..., -1:]
+    gaps, pull = top - eigenvalues, None
+    if linear is not None:
+        gaps, pull = torch.broadcast_tensors(gaps, (linear.unsqueeze(-2) @ basis).squeeze(-2))
+    real, imaginary, log_weight, angle = _contour(gaps, None if pull is None else pull.detach())
+    resolvent = 1 / (torch.complex(real, imaginary).unsqueeze(-1) + gaps.unsqueeze(-2))
+    change = change.to(resolvent.dtype)
+    diagonal = change.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    extra = resolvent * (diagonal / 2 + resolvent @ change.square() / 4)
+    if pull is not None:
+        solved = resolvent * pull.unsqueeze(-2)
+        moved = solved @ change
+        extra = extra + (solved * (pull.unsqueeze(-2) + moved) + resolvent * moved.square()) / 4
+    extra = extra.sum(-1)
+    value = _integrate(gaps, real, imaginary, log_weight + extra.real, angle + extra.imag)
+    return top.squeeze(-1) + value
 
 
 def saddle_point(gaps: Tensor, linear: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_choice, check_dimensions, check_real
-from torch_stiefel.special._approximate import asymptotic, laplace, laplace_special
+from torch_stiefel.special._approximate import asymptotic, saddlepoint, saddlepoint_special
 from torch_stiefel.special._exact import (
     HANDOVER,
     ExactNormalizer,
@@ -17,7 +17,7 @@ from torch_stiefel.special._exact import (
 from torch_stiefel.special.bessel import log_sphere_normalizer
 from torch_stiefel.special.bingham import log_bingham_normalizer
 
-METHODS = ("auto", "laplace", "asymptotic")
+METHODS = ("auto", "saddlepoint", "asymptotic")
 # On SO(3), Σ κᵢQᵢᵢ = Σκ + Σₜ λₜqₜ² in the quaternion q, where λ = κ @ this.
 _TO_BINGHAM = ((0.0, -2.0, -2.0, 0.0), (-2.0, 0.0, -2.0, 0.0), (-2.0, -2.0, 0.0, 0.0))
 
@@ -31,9 +31,9 @@ def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "aut
         concentration: Shape (..., p), in any order. Zeros and ties need no care.
         n: The number of rows of a frame, at least p.
         method: `"auto"` is exact at every κ for p ≤ 8, and while Σκ is at most 20000 for p ≤ 12,
-            4000 for p ≤ 14 and 600 for p ≤ 16. Past that it moves smoothly to `"laplace"`, with an
-            `ApproximationWarning`. `"laplace"` is Butler and Wood's approximation, corrected to
-            be exact as all κ grow. `"asymptotic"` is that limit itself (Rao, Lin and Dunson,
+            4000 for p ≤ 14 and 600 for p ≤ 16. Past that it moves smoothly to the next, with an
+            `ApproximationWarning`. `"saddlepoint"` costs O(p²), is good to about 0.1, and is exact
+            at κ = 0 and as all κ grow. `"asymptotic"` is that limit itself (Rao, Lin and Dunson,
             eq. 25), which is poor unless every κ is well above n.
 
     Returns:
@@ -47,7 +47,7 @@ def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "aut
     # Z is even in each κ. Unlike abs, this keeps the second derivative at zero.
     kappa = torch.where(precise < 0, -precise, precise)
     if method != "auto":
-        value = laplace(kappa, n) if method == "laplace" else asymptotic(kappa, n)
+        value = saddlepoint(kappa, n) if method == "saddlepoint" else asymptotic(kappa, n)
     elif p == 1:
         value = log_sphere_normalizer(kappa[..., 0], n)
     elif (n, p) == (3, 2):
@@ -78,8 +78,8 @@ def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Ten
         value = kappa[..., 0]
     elif method == "asymptotic":
         value = asymptotic(kappa, n) + math.log(2)
-    elif method == "laplace":
-        value = laplace_special(kappa)
+    elif method == "saddlepoint":
+        value = saddlepoint_special(kappa)
     elif n <= 3:
         value = _on_small_rotations(kappa, n)
     else:
@@ -110,7 +110,7 @@ def _by_recurrence(kappa: Tensor, n: int, special: bool) -> Tensor:
     reach = exact_reach(p, special)
     if reach == math.inf:
         return ExactNormalizer.apply(kappa, n, special)[0]
-    approximate = laplace_special(kappa) if special else laplace(kappa, n)
+    approximate = saddlepoint_special(kappa) if special else saddlepoint(kappa, n)
     if reach == 0:
         warn_approximate(p, special)
         return approximate
