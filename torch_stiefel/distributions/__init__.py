@@ -1,5 +1,33 @@
 """Laws on frames. Every `log_prob` is a density against the uniform probability measure."""
 
+from torch_stiefel.distributions.angular_gaussian import MatrixAngularGaussian
+from torch_stiefel.distributions.bingham import Bingham, MatrixBingham
+from torch_stiefel.distributions.bingham_langevin import BinghamLangevin
+from torch_stiefel.distributions.cayley_normal import CayleyNormal
+from torch_stiefel.distributions.fisher import MatrixFisher
+from torch_stiefel.distributions.givens_priors import givens_prior, horseshoe_prior
+from torch_stiefel.distributions.grassmann import GrassmannUniform
+from torch_stiefel.distributions.langevin import MatrixLangevin
+from torch_stiefel.distributions.polar_priors import (
+    correlated_rows_prior,
+    normal_gamma_prior,
+    polar_prior,
+)
 from torch_stiefel.distributions.uniform import StiefelUniform
 
-__all__ = ["StiefelUniform"]
+__all__ = [
+    "Bingham",
+    "BinghamLangevin",
+    "CayleyNormal",
+    "GrassmannUniform",
+    "MatrixAngularGaussian",
+    "MatrixBingham",
+    "MatrixFisher",
+    "MatrixLangevin",
+    "StiefelUniform",
+    "correlated_rows_prior",
+    "givens_prior",
+    "horseshoe_prior",
+    "normal_gamma_prior",
+    "polar_prior",
+]

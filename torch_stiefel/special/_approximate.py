@@ -41,11 +41,10 @@ def _free_energy_at_limits(n: int, p: int) -> tuple[float, float]:
     return flat + p * n / 2 - p * (2 * n - p - 1) / 4 * math.log(n), sharp - p / 2 * math.log(2)
 
 
-def saddlepoint(kappa: Tensor, n: int) -> Tensor:
-    """The saddle point for large n and p together, adjusted to be exact at κ = 0 and as κ grows.
+def _solve_gap(kappa: Tensor, n: int) -> Tensor:
+    """The Δ (..., 1) that stands for the pull of the other columns on each.
 
-    One number, the gap Δ, stands for the pull of the other columns on each. It falls from n/2 at
-    κ = 0 to (n − p + 1)/2, and solves Δ = (n − p + 1)/2 + (p − 1)/2 · mean(Δ / √(Δ² + κ²)).
+    It solves Δ = (n − p + 1)/2 + (p − 1)/2 · mean(Δ / √(Δ² + κ²)), and so falls from n/2 at κ = 0.
     """
     p = kappa.shape[-1]
     least, coupling = (n - p + 1) / 2, (p - 1) / 2
@@ -55,6 +54,12 @@ def saddlepoint(kappa: Tensor, n: int) -> Tensor:
         residual = gap - least - coupling * (gap / radius).mean(-1, keepdim=True)
         slope = 1 - coupling * ((kappa / radius).square() / radius).mean(-1, keepdim=True)
         gap = gap - residual / slope
+    return gap
+
+
+def saddlepoint(kappa: Tensor, n: int) -> Tensor:
+    """The saddle point for large n and p together, adjusted to be exact at κ = 0 and as κ grows."""
+    p, gap = kappa.shape[-1], _solve_gap(kappa, n)
     flat, sharp = _free_energy_at_limits(n, p)
     progress = 1 - (gap / torch.hypot(kappa, gap)).mean(-1)
     shortfall = _asymptotic_constant(n, p) - (sharp - flat)
@@ -69,6 +74,10 @@ def saddlepoint_special(kappa: Tensor) -> Tensor:
 
 def determinant_log_odds(kappa: Tensor) -> Tensor:
     """Roughly the log odds of determinant +1 under the law on O(n), for canonical κ (..., n)."""
-    half = torch.arange(kappa.shape[-1] - 1, 0, -1, dtype=kappa.dtype, device=kappa.device) / 2
-    means = kappa[..., :-1] / (half + torch.hypot(kappa[..., :-1], half))
-    return 2 * kappa[..., -1] * means.prod(-1)
+    others, last = kappa[..., :-1], kappa[..., -1:]
+    gap = _solve_gap(others, others.shape[-1])
+    radius = torch.hypot(others, gap)
+    # A reflection is cheaper where it can spread over columns of nearly the least concentration.
+    closeness = torch.hypot(last, gap) / (radius * (1 + 1e-12) + radius.sqrt())
+    alignment = (others / (radius + gap)).clamp(min=1e-300).log() * closeness.atanh() / closeness
+    return 2 * last.squeeze(-1) * alignment.sum(-1).exp()

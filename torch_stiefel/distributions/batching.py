@@ -1,0 +1,23 @@
+"""Between a law's batch shape and the flat rows of parameters that the samplers take.
+
+A law that a plate has expanded keeps few distinct parameters, and each is prepared only once.
+"""
+
+import torch
+from torch import Tensor
+
+
+def flatten_batch(parameter: Tensor, batch_shape: torch.Size, event_dim: int) -> Tensor:
+    """A float64 parameter of shape (rows, *event), with one row for each index of the batch."""
+    event = parameter.shape[parameter.dim() - event_dim :]
+    return parameter.double().expand(batch_shape + event).reshape(-1, *event)
+
+
+def unflatten_draws(draws: Tensor, distinct: torch.Size, shape: torch.Size) -> Tensor:
+    """Lay out draws (count, rows, n, p) as (*shape, n, p), where the rows have shape `distinct`."""
+    if draws.shape[1] == 1:
+        return draws.reshape(*shape, *draws.shape[2:]).contiguous()
+    sizes = (1,) * (len(shape) - len(distinct)) + tuple(distinct)
+    order = sorted(range(len(shape)), key=lambda axis: sizes[axis] != 1)
+    grouped = draws.reshape(*(shape[axis] for axis in order), *draws.shape[2:])
+    return grouped.movedim(tuple(range(len(shape))), tuple(order)).contiguous()
