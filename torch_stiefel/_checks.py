@@ -48,3 +48,9 @@ def check_tall(name: str, value: Tensor) -> None:
             f"{name} must have shape (..., n, p) with 1 ≤ p ≤ n, but has {tuple(value.shape)}. "
             "Transpose a wide matrix with .mT; give a vector a last axis with .unsqueeze(-1)."
         )
+
+
+def check_level(value: float, name: str = "level") -> None:
+    """Refuse a probability that is not strictly between 0 and 1."""
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must be a probability between 0 and 1, such as 0.9, not {value}.")

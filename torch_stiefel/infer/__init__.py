@@ -1,0 +1,14 @@
+"""Inference engines for any Pyro model with Stiefel sites."""
+
+from torch_stiefel.infer.diagnostics import effective_sample_size, rhat
+from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.infer.reparam import StiefelReparam
+from torch_stiefel.infer.sampler import sample
+
+__all__ = [
+    "Posterior",
+    "StiefelReparam",
+    "effective_sample_size",
+    "rhat",
+    "sample",
+]

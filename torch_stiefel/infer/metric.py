@@ -1,0 +1,100 @@
+"""The inverse mass matrix: a diagonal with a low-rank correction, learnt in warm-up.
+
+For a Gaussian with covariance Σ, draws have covariance Σ and gradients Σ⁻¹. The geometric mean of
+the first and the inverse of the second recovers Σ from far fewer draws than either does alone.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MAX_RANK = 48
+_DRAWS_PER_DIRECTION = 6
+_LEAST_LOG_CORRECTION = 0.3
+_RIDGE = 1e-6
+
+
+class Metric(NamedTuple):
+    """LLᵀ with L = diag(scale) (I + Uᵀ diag(stretch − 1) U), for orthonormal rows U."""
+
+    scale: Tensor  # (size,)
+    directions: Tensor  # U, (rank, size)
+    stretch: Tensor  # (rank,)
+
+    @classmethod
+    def diagonal(cls, scale: Tensor) -> "Metric":
+        return cls(scale, scale.new_zeros(0, len(scale)), scale.new_zeros(0))
+
+    def _stretched(self, vectors: Tensor, factors: Tensor) -> Tensor:
+        if not len(factors):
+            return vectors
+        return torch.addmm(vectors, vectors @ self.directions.mT * (factors - 1), self.directions)
+
+    def momentum(self, noise: Tensor) -> Tensor:
+        """L⁻ᵀ noise: a draw of the momentum from standard normal noise (chains, size)."""
+        return self._stretched(noise, 1 / self.stretch) / self.scale
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        """L⁻¹ offset."""
+        return self._stretched(offset / self.scale, 1 / self.stretch)
+
+    def kinetic_energy(self, momentum: Tensor) -> Tensor:
+        """In float64, shape (chains,)."""
+        whitened = self._stretched(momentum * self.scale, self.stretch)
+        return whitened.square().sum(-1, dtype=torch.float64) / 2
+
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """d, A and B such that the velocity is momentum · d + (momentum A) B."""
+        scaled = self.directions * self.scale
+        return self.scale.square(), scaled.mT, scaled * (self.stretch.square() - 1).unsqueeze(-1)
+
+
+def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dense: bool) -> Metric:
+    """A metric from draws and gradients, each (draws, chains, size); diagonal unless `dense`."""
+    # Each chain is centred by itself, so that chains in different modes do not look like spread.
+    draws, slopes = (
+        (part - part.mean(0)).flatten(0, 1).double() for part in (positions, gradients)
+    )
+    scale = (draws.norm(dim=0) / slopes.norm(dim=0)).sqrt()
+    # A coordinate that has not moved, or whose gradient is constant, tells nothing.
+    informative = (positions != positions[0]).any(0).any(0) & (gradients != gradients[0]).any(
+        0
+    ).any(0)
+    scale = torch.where(informative & scale.isfinite() & (scale > 0), scale, previous.scale)
+    rank = min(_MAX_RANK, len(draws) // _DRAWS_PER_DIRECTION)
+    if not dense or rank < 2 or len(scale) == 1:
+        return Metric.diagonal(scale.to(positions.dtype))
+    draws, slopes = draws / scale, slopes * scale
+    if len(scale) <= rank:
+        basis = torch.eye(len(scale), dtype=draws.dtype, device=draws.device)
+    else:
+        # Directions and their scales come from different draws, or noise would pass for shape.
+        half = len(draws) // 2
+        basis = _unusual_directions(draws[:half], slopes[:half], rank)
+        draws, slopes = draws[half:] @ basis.mT, slopes[half:] @ basis.mT
+    variances, vectors = torch.linalg.eigh(_geometric_mean(draws, slopes))
+    kept = variances.log().abs() > _LEAST_LOG_CORRECTION
+    parts = scale, vectors.mT[kept] @ basis, variances[kept].sqrt()
+    return Metric(*(part.to(positions.dtype) for part in parts))
+
+
+def _unusual_directions(draws: Tensor, slopes: Tensor, rank: int) -> Tensor:
+    """Orthonormal rows along which draws and gradients differ most in variance."""
+    basis = torch.linalg.qr(torch.cat([draws, slopes]).mT)[0]
+    draws, slopes = draws @ basis, slopes @ basis
+    contrast, vectors = torch.linalg.eigh(draws.mT @ draws - slopes.mT @ slopes)
+    return (basis @ vectors[:, contrast.abs().topk(rank).indices]).mT
+
+
+def _geometric_mean(draws: Tensor, slopes: Tensor) -> Tensor:
+    """Σ with Σ cov(slopes) Σ = cov(draws)."""
+
+    def power(matrix: Tensor, exponent: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        return vectors * values.clamp(min=_RIDGE**2) ** exponent @ vectors.mT
+
+    ridge = _RIDGE * torch.eye(draws.shape[1], dtype=draws.dtype, device=draws.device)
+    spread, steepness = (part.mT @ part / len(part) + ridge for part in (draws, slopes))
+    root, inverse_root = power(steepness, 0.5), power(steepness, -0.5)
+    return inverse_root @ power(root @ spread @ root, 0.5) @ inverse_root
