@@ -51,11 +51,9 @@ def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "aut
     elif p == 1:
         value = log_sphere_normalizer(kappa[..., 0], n)
     elif (n, p) == (3, 2):
-        value = _on_small_rotations(kappa, n)
+        value = kappa.sum(-1) + _deficit_on_rotations(kappa, n)
     elif n <= 3:
-        mirrored = torch.cat([kappa[..., :-1], -kappa[..., -1:]], -1)
-        value = _on_small_rotations(canonical(torch.stack([kappa, mirrored])), n)
-        value = value.logsumexp(0) - math.log(2)
+        value = _on_small_orthogonal_group(kappa.sort(descending=True).values, n)
     else:
         value = _by_recurrence(kappa, int(n), special=False)
     return value.to(concentration.dtype)
@@ -81,7 +79,7 @@ def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Ten
     elif method == "saddlepoint":
         value = saddlepoint_special(kappa)
     elif n <= 3:
-        value = _on_small_rotations(kappa, n)
+        value = kappa.sum(-1) + _deficit_on_rotations(kappa, n)
     else:
         value = _by_recurrence(kappa, n, special=True)
     return value.to(concentration.dtype)
@@ -97,12 +95,19 @@ def _check(concentration: Tensor, method: str) -> None:
         )
 
 
-def _on_small_rotations(kappa: Tensor, n: int) -> Tensor:
-    """SO(2) is a circle, and SO(3), like its first two columns, a sphere of quaternions."""
+def _deficit_on_rotations(kappa: Tensor, n: int) -> Tensor:
+    """log Z − Σκ on SO(2), a circle, or SO(3), which like its first two columns is a sphere."""
     if n == 2:
-        return log_sphere_normalizer(kappa.sum(-1), 2)
-    eigenvalues = kappa @ kappa.new_tensor(_TO_BINGHAM[: kappa.shape[-1]])
-    return kappa.sum(-1) + log_bingham_normalizer(eigenvalues)
+        return log_sphere_normalizer(kappa.sum(-1), 2, scaled=True)
+    return log_bingham_normalizer(kappa @ kappa.new_tensor(_TO_BINGHAM[: kappa.shape[-1]]))
+
+
+def _on_small_orthogonal_group(kappa: Tensor, n: int) -> Tensor:
+    """The mean over both components, weighed before Σκ is added and rounds their difference."""
+    mirrored = torch.cat([kappa[..., :-1], -kappa[..., -1:]], -1)
+    rotations, reflections = _deficit_on_rotations(torch.stack([kappa, mirrored]), n)
+    both = torch.stack([rotations, reflections - 2 * kappa[..., -1]])
+    return kappa.sum(-1) + (both.logsumexp(0) - math.log(2))
 
 
 def _by_recurrence(kappa: Tensor, n: int, special: bool) -> Tensor:
