@@ -1,0 +1,113 @@
+import pyro
+import pytest
+import torch
+
+from tests.support.montecarlo import assert_mean, standard_error
+from torch_stiefel import ApproximationWarning
+from torch_stiefel.distributions import (
+    Bingham,
+    BinghamLangevin,
+    MatrixBingham,
+    MatrixLangevin,
+    StiefelUniform,
+)
+from torch_stiefel.special.bingham import log_fisher_bingham_normalizer
+
+
+def randn(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("n", "quadratic", "linear"),
+    [(2, 50, 50), (3, 1e4, 1e4), (6, 20, 0), (6, 0, 300), (6, 300, 2), (100, 2, 8), (100, 0, 3)],
+)
+def test_sphere_draws_match_the_normalisers_gradient(n, quadratic, linear):
+    matrix, vector = quadratic * randn(n, n), (linear * randn(n)).requires_grad_()
+    matrix = (matrix + matrix.T).requires_grad_()
+    second, first = torch.autograd.grad(
+        log_fisher_bingham_normalizer(matrix, vector), (matrix, vector)
+    )
+    draws = BinghamLangevin(matrix, matrix.new_ones(1), vector[:, None]).sample((3000,))[..., 0]
+    axes = torch.linalg.eigh(second).eigenvectors[:, -6:]
+    assert_mean(draws @ axes, first @ axes)
+    assert_mean((draws @ axes).square(), (axes * (second @ axes)).sum(0))
+
+
+@pytest.mark.parametrize("size", [0, 1e-12, 1e8, 1e17])
+def test_extreme_concentrations_have_the_right_spread(size):
+    matrix = size * torch.tensor([0, -1, -2, -1e-3], dtype=torch.float64).diag()
+    expected = 0.5 / -matrix.diagonal()[1:] if size > 1 else torch.full((3,), 0.25)
+    for law in (
+        Bingham(matrix),
+        BinghamLangevin(matrix, matrix.new_ones(1), torch.eye(4, 1).double() * 1e-9),
+    ):
+        assert_mean(law.sample((2000,))[:, 1:, 0].square() / expected, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "linear"), [(4, 2, False), (3, 3, False), (4, 3, True), (2, 2, True)]
+)
+def test_gibbs_chains_agree_with_exact_rejection(n, p, linear):
+    parameters = (
+        randn(n, n) / 2,
+        torch.linspace(1.5, -1, p).double(),
+        randn(n, p) / 2 if linear else None,
+    )
+    exact = BinghamLangevin(*parameters, sampler="rejection").sample((1500,))
+    chains = BinghamLangevin(*parameters, sampler="gibbs", num_sweeps=4).sample((1500,))
+
+    def moments(frames):
+        return torch.cat([frames, frames * frames.roll(1, 1), frames.square()], -1)
+
+    assert_mean(moments(chains), moments(exact).mean(0), standard_error(moments(exact)))
+
+
+def test_a_sweep_mixes_square_frames_at_high_concentration():
+    # Each of the three angles is Gaussian, and so holds an energy of 1/2.
+    law = MatrixBingham(
+        500 * torch.tensor([3.0, 1, 0]).double().diag(), torch.tensor([1.0, 3, -1]).double()
+    )
+    frames = StiefelUniform(3, 3, dtype=torch.float64).sample((1000,))
+    for _ in range(6):
+        frames = law.gibbs_sweep(frames)
+    assert_mean(law.log_prob(law.mode) - law.log_prob(frames), 1.5)
+
+
+def test_sweeps_with_no_quadratic_term_reach_the_langevin_law():
+    linear = 3 * randn(2, 4, 3)
+    law = BinghamLangevin(torch.zeros(4, 4).double(), randn(3), linear)
+    frames = torch.eye(4, 3).double().expand(500, 1, 4, 3)
+    for _ in range(5):
+        frames = law.gibbs_sweep(frames)
+    assert_mean(frames, MatrixLangevin(linear).mean)
+
+
+def test_concentrated_draws_say_they_are_approximate():
+    law = MatrixBingham(200 * torch.arange(5.0).diag(), torch.tensor([2.0, 1]), num_sweeps=8)
+    with pytest.warns(ApproximationWarning, match="Gibbs"):
+        draws = law.sample((300,))
+    assert_mean(law.log_prob(law.mode) - law.log_prob(draws), 7 / 2)
+
+
+def test_an_unnormalised_law_says_so_and_refuses_to_learn():
+    data = StiefelUniform(3, 2).sample((4,))
+
+    def model():
+        weights = pyro.sample("weights", pyro.distributions.Normal(torch.zeros(2), 1).to_event(1))
+        with pyro.plate("data", 4):
+            pyro.sample("frames", MatrixBingham(torch.eye(3), weights), obs=data)
+
+    with pytest.raises(ValueError, match="not normalised"):
+        pyro.infer.MCMC(pyro.infer.NUTS(model), 1, disable_progbar=True).run()
+    assert "unnormalised" in repr(MatrixBingham(torch.eye(3), torch.ones(2)))
+    assert Bingham(torch.eye(3)).is_normalized
+
+
+def test_bad_shapes_name_their_remedy():
+    with pytest.raises(ValueError, match="diag_embed"):
+        Bingham(torch.ones(3))
+    with pytest.raises(ValueError, match="linear must have shape"):
+        BinghamLangevin(torch.eye(3), torch.ones(2), torch.ones(3, 1))
+    with pytest.raises(ValueError, match="p ≤ n"):
+        MatrixBingham(torch.eye(2), torch.ones(3))

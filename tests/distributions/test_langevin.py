@@ -1,0 +1,215 @@
+import math
+
+import pyro
+import pytest
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta
+from scipy import stats
+from torch.distributions import kl_divergence
+
+from tests.support.montecarlo import assert_mean
+from torch_stiefel import ApproximationWarning
+from torch_stiefel.distributions import Bingham, MatrixFisher, MatrixLangevin, StiefelUniform
+from torch_stiefel.distributions.sampling import langevin as hoff
+from torch_stiefel.geometry import log_volume, polar, rotation_to_quaternion
+from torch_stiefel.geometry.frames import orthonormality_residual
+from torch_stiefel.special import log_langevin_normalizer
+
+pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ApproximationWarning")
+
+
+def frame(n, p, special=False):
+    return StiefelUniform(n, p, special=special, dtype=torch.float64).sample()
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("kappa", [0.5, 20.0, 5000.0])
+@pytest.mark.parametrize("n", [2, 3, 4, 30])
+def test_one_column_agrees_with_scipy(n, kappa):
+    mode = frame(n, 1)
+    law, peer = MatrixLangevin(kappa * mode), stats.vonmises_fisher(mode[:, 0].cpu().numpy(), kappa)
+    draws = law.sample((3000,))
+    points = draws[..., 0].cpu().numpy()
+    torch.testing.assert_close(law.log_prob(draws) - log_volume(n, 1), tensor(peer.logpdf(points)))
+    assert law.entropy().item() + log_volume(n, 1) == pytest.approx(peer.entropy(), abs=1e-8)
+    theirs = peer.rvs(3000, random_state=0)
+    for axis in (peer.mu, frame(n, 1)[:, 0].cpu().numpy()):
+        assert stats.ks_2samp(points @ axis, theirs @ axis).pvalue > 1e-5
+
+
+def test_is_finite_where_scipy_overflows():
+    mode = frame(512, 1)
+    density = MatrixLangevin(mode).log_prob(mode) - log_volume(512, 1)
+    assert density.item() == pytest.approx(868.9671, abs=5e-5)
+
+
+def test_float32_keeps_the_density_at_high_concentration():
+    mode = torch.eye(4, 2)
+    single, double = (MatrixLangevin(1e7 * x).log_prob(x) for x in (mode, mode.double()))
+    torch.testing.assert_close(single, double.float())
+
+
+@pytest.mark.parametrize("kappa", [0, 1e-12, 1e8, 1e17])
+@pytest.mark.parametrize(
+    ("law", "n", "p"),
+    [
+        *((MatrixLangevin, n, p) for n, p in [(2, 1), (3, 1), (9, 1), (3, 2), (5, 3), (3, 3)]),
+        *((MatrixFisher, n, n) for n in (2, 3, 4)),
+    ],
+)
+def test_extreme_concentrations_have_the_right_spread(law, n, p, kappa):
+    base = frame(n, p, special=law is MatrixFisher)
+    draws = law(kappa * base).sample((1500,))
+    assert orthonormality_residual(draws).max() < 1e-14
+    if kappa < 1:
+        assert_mean(torch.cat([draws, draws.square() - 1 / n], -1), 0.0)
+    else:
+        assert_mean(kappa * (draws - base).square().sum((1, 2)), n * p - p * (p + 1) / 2)
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e30])
+def test_drawing_refuses_a_parameter_that_has_diverged(bad):
+    with pytest.raises(ValueError, match="Cannot draw"):
+        MatrixLangevin(torch.full((4, 2), bad), validate_args=False).sample()
+
+
+def test_fifty_by_ten_says_it_is_approximate_and_matches_the_mean():
+    base = frame(50, 10)
+    law = MatrixLangevin(100 * base)
+    with pytest.warns(ApproximationWarning, match="approximate"):
+        draws = law.sample((400,))
+    overlap, expected = base.T @ draws, base.T @ law.mean
+    assert_mean(overlap, expected)
+    assert_mean(overlap.diagonal(0, 1, 2).sum(-1), expected.trace())
+    with pytest.raises(ValueError, match="gibbs"):
+        MatrixLangevin(1e4 * base, sampler="rejection").sample((400,))
+
+
+def test_a_batch_mixes_exact_and_approximate_rows():
+    law = MatrixLangevin(tensor([300, 0.5, 300, 2])[:, None, None] * torch.eye(7, 6).double())
+    with pytest.warns(ApproximationWarning):
+        draws = law.sample((300,))
+    assert_mean(draws.diagonal(0, -2, -1).sum(-1), law.mean.diagonal(0, -2, -1).sum(-1))
+
+
+def test_draws_of_an_expanded_batch_land_in_their_own_rows():
+    modes = StiefelUniform(4, 2, dtype=torch.float64).sample((3, 1, 2))
+    draws = MatrixLangevin(1e10 * modes).expand((2, 3, 4, 2)).sample((5,))
+    torch.testing.assert_close(draws, modes.expand_as(draws), rtol=0, atol=1e-3)
+    assert len(draws[..., 0, 0].unique()) == draws[..., 0, 0].numel()
+
+
+@pytest.mark.parametrize(
+    "kappa", [(9, 7, 3, -1), (40, 40, 40, -40), (30, 12, 12, 12, -11), (50, 50, 50, 50)]
+)
+def test_rotations_match_the_mean_for_either_sign_of_the_determinant(kappa):
+    n = len(kappa)
+    base = frame(n, n, special=True)
+    law = MatrixFisher(base * tensor(kappa), sampler="gibbs" if kappa[-1] < -5 else "auto")
+    draws = law.sample((1000,))
+    assert law.support.check(draws).all()
+    assert_mean(base.T @ draws, base.T @ law.mean)
+    assert_mean(-law.log_prob(draws), law.entropy())
+    torch.testing.assert_close(law.concentration, tensor(kappa))
+
+
+@pytest.mark.parametrize(
+    ("law", "n", "p"), [(MatrixLangevin, 5, 2), (MatrixLangevin, 3, 3), (MatrixFisher, 3, 3)]
+)
+def test_gibbs_sweeps_reach_the_law_from_one_frame(law, n, p):
+    target = law(torch.randn(n, p).double())
+    frames = frame(n, p, special=law is MatrixFisher).expand(3000, n, p)
+    for _ in range(8):
+        frames = target.gibbs_sweep(frames)
+    assert_mean(frames, target.mean)
+
+
+def test_hoffs_proposal_has_the_density_and_acceptance_it_states():
+    base, kappa = frame(4, 3), tensor([3, 4, 2])
+    proposals = hoff.propose(base.expand(20000, 4, 3), kappa)
+    acceptance = hoff.log_acceptance(proposals, base, kappa).exp()
+    rate = (log_langevin_normalizer(kappa, 4) - hoff.log_proposal_bound(kappa, 4)).exp()
+    assert acceptance.max() <= 1
+    assert_mean(acceptance, rate)
+    assert 0.7 < hoff.expected_acceptance(kappa, 4) / rate < 1.4
+    uniform = StiefelUniform(4, 3, dtype=torch.float64).sample((20000,))
+    assert_mean(hoff.log_proposal_density(uniform, base, kappa).exp(), 1.0)
+
+
+@pytest.mark.parametrize(("law", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
+def test_kl_matches_monte_carlo(law, n, p):
+    first, second = law(torch.randn(2, n, p).double()), law(torch.randn(n, p).double())
+    uniform = StiefelUniform(n, p, special=law is MatrixFisher, dtype=torch.float64)
+    for q, r in [(first, second), (first, uniform), (uniform, second)]:
+        draws = q.sample((5000,))
+        assert_mean(q.log_prob(draws) - r.log_prob(draws), kl_divergence(q, r))
+
+
+def test_kl_refuses_different_supports():
+    with pytest.raises(ValueError, match="one support"):
+        kl_divergence(MatrixLangevin(torch.eye(3)), MatrixFisher(torch.eye(3)))
+
+
+@pytest.mark.parametrize(("law", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
+def test_summaries_are_differentiable_at_equal_concentrations(law, n, p):
+    other = law(torch.randn(n, p).double())
+
+    def summaries(parameter):
+        return law(parameter).mean, law(parameter).mode, kl_divergence(law(parameter), other)
+
+    parameter = (5 * frame(n, p, special=n == p)).requires_grad_()
+    assert torch.autograd.gradcheck(summaries, parameter, fast_mode=True)
+
+
+def test_from_concentration_is_the_same_law():
+    base, kappa = frame(3, 3, special=True), tensor([[1, -6, 2], [0, 0, 3]])
+    for law in (MatrixLangevin, MatrixFisher):
+        direct, factored = law(base * kappa[:, None]), law.from_concentration(base, kappa)
+        draws = direct.sample((4,))
+        torch.testing.assert_close(factored.log_prob(draws), direct.log_prob(draws))
+    with pytest.raises(ValueError, match="base is not in the support"):
+        MatrixLangevin.from_concentration(2 * base, kappa)
+    with pytest.raises(ValueError, match="each column"):
+        MatrixLangevin.from_concentration(base, kappa[:, :2])
+
+
+def test_pyro_learns_a_concentration_of_500():
+    base = frame(3, 2)
+    data = MatrixLangevin(500 * base).sample((2000,))
+
+    def model():
+        kappa = pyro.sample("kappa", pyro.distributions.LogNormal(tensor([5.0]), 10.0).to_event(1))
+        with pyro.plate("data", len(data)):
+            pyro.sample("frames", MatrixLangevin.from_concentration(base, kappa), obs=data)
+
+    guide = AutoDelta(model, pyro.infer.autoguide.init_to_value(values={"kappa": tensor([200.0])}))
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1, "betas": (0.5, 0.999)}), Trace_ELBO())
+    for _ in range(50):
+        svi.step()
+    # The standard error of log κ is √(2 / (3 · 2000)).
+    assert math.log(guide()["kappa"].item() / 500) == pytest.approx(0, abs=4.5 * 0.0183)
+
+
+def test_prentices_conversion_keeps_the_density():
+    fisher = MatrixFisher(3 * torch.randn(2, 3, 3).double())
+    rotations = fisher.sample((6,))
+    quaternions = rotation_to_quaternion(rotations).unsqueeze(-1)
+    torch.testing.assert_close(
+        fisher.to_bingham().log_prob(quaternions), fisher.log_prob(rotations)
+    )
+    bingham = Bingham(torch.randn(4, 4).double())
+    torch.testing.assert_close(
+        MatrixFisher.from_bingham(bingham).log_prob(rotations), bingham.log_prob(quaternions)
+    )
+    with pytest.raises(ValueError, match="SO\\(3\\)"):
+        MatrixFisher(torch.eye(4)).to_bingham()
+
+
+def test_mode_on_rotations_is_no_reflection():
+    parameter = torch.diag(tensor([3, 2, -1]))
+    torch.testing.assert_close(MatrixFisher(parameter).mode, torch.eye(3).double())
+    torch.testing.assert_close(MatrixLangevin(parameter).mode, polar(parameter))
