@@ -26,7 +26,8 @@ def pack(skew: Tensor, tilt: Tensor) -> Tensor:
 
 def denominator(skew: Tensor, tilt: Tensor) -> Tensor:
     """M, of shape (..., p, p). Its symmetric part is at least I, so it is never singular."""
-    return identity_like(skew, skew.shape[-1]) + tilt.mT @ tilt - skew
+    identity = identity_like(skew, skew.shape[-1])
+    return identity - skew if tilt.shape[-2] == 0 else identity + tilt.mT @ tilt - skew
 
 
 def cayley_frame(skew: Tensor, tilt: Tensor) -> Tensor:

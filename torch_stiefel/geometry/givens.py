@@ -7,7 +7,13 @@ from torch.nn.functional import pad
 from torch_stiefel._checks import check_dimensions, check_real, check_tall
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, polish
-from torch_stiefel.geometry.sweeps import ROW_CHUNK, Sweeps
+from torch_stiefel.geometry.sweeps import (
+    Sweeps,
+    from_chunks,
+    padded_length,
+    sweep_columns,
+    to_chunks,
+)
 
 
 def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
@@ -56,10 +62,10 @@ def angle_planes(n: int, p: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def rotations_to_frame(cosines: Tensor, sines: Tensor, n: int, p: int) -> Tensor:
-    """`angles_to_frame` from the angles' cosines and sines."""
+    """`angles_to_frame` from the angles' cosines and sines, whose squares must sum to 1."""
     # Every sweep gets the same shape. Row i takes a right angle, which deposits the carried row
     # there; a spare last row takes the opposite one, which picks up the new column.
-    rows = n + 1 + -(n + 1) % ROW_CHUNK
+    rows = padded_length(n + 1)
     count = cosines.shape[-1]
     unmoved, deposit, pick_up = count, count + 1, count + 2
     i = torch.arange(p, device=cosines.device).unsqueeze(-1)
@@ -68,14 +74,10 @@ def rotations_to_frame(cosines: Tensor, sines: Tensor, n: int, p: int) -> Tensor
     table = table.masked_fill(j == i, deposit).masked_fill(j == rows - 1, pick_up).flatten()
     cosines = pad(pad(cosines, (0, 1), value=1.0), (0, 2))
     sines = pad(pad(pad(sines, (0, 1)), (0, 1), value=1.0), (0, 1), value=-1.0)
-    sweeps = Sweeps.prepare(
+    columns = sweep_columns(
         *(part.index_select(-1, table).unflatten(-1, (p, rows)) for part in (cosines, sines))
     )
-    spare_row = (j == rows - 1).to(cosines.dtype).view(-1, ROW_CHUNK, 1)
-    *new_columns, frame = sweeps(spare_row).unbind(-4)
-    for sweep, column in zip(sweeps.unbind()[-2::-1], new_columns[::-1], strict=False):
-        frame = torch.cat([column, sweep(frame)], -1)
-    return polish(frame.flatten(-3, -2)[..., :n, :])
+    return polish(from_chunks(columns, n))
 
 
 def reduce_to_angles(frame: Tensor) -> Tensor:
@@ -91,10 +93,7 @@ def reduce_to_angles(frame: Tensor) -> Tensor:
 
 
 def _undo_sweep(angles: Tensor, columns: Tensor) -> Tensor:
-    """The rows after the first, once the sweep is undone: the same recurrence run downwards."""
-    rows = columns.shape[-2]
-    padding = -rows % ROW_CHUNK
-    cosines = pad(angles.cos(), (1, padding)).flip(-1)
-    sines = pad(pad(angles.sin(), (1, 0), value=1.0), (0, padding)).flip(-1)
-    chunks = pad(columns, (0, 0, 0, padding)).flip(-2).unflatten(-2, (-1, ROW_CHUNK))
-    return Sweeps.prepare(cosines, sines)(chunks).flatten(-3, -2).flip(-2)[..., 1:rows, :]
+    """The rows after the first, once the sweep is undone."""
+    cosines, sines = pad(angles.cos(), (1, 0)), pad(angles.sin(), (1, 0), value=1.0)
+    undone = Sweeps.prepare(cosines, sines).inverse()(to_chunks(columns))[0]
+    return from_chunks(undone, columns.shape[-2])[..., 1:, :]
