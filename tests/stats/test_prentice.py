@@ -124,7 +124,7 @@ def test_degenerate_samples_get_a_clear_message():
         stats.spherical_symmetry_test(rotations_with(3))
     with pytest.raises(ValueError, match="only one observation"):
         stats.bipolarity_test(Rotation.identity())
-    with pytest.raises(ValueError, match="such as 0.95"):
+    with pytest.raises(ValueError, match="between 0 and 1"):
         stats.PoleRegion(rotations_with(9), level=95)
     with pytest.raises(ValueError, match="too few"):
         stats.PoleRegion(rotations_with(9), num_resamples=5)

@@ -15,7 +15,7 @@ from torch_stiefel.stats.inertia import (
     read_rotations,
     spread_quaternions,
 )
-from torch_stiefel.stats.resampling import Resampler, resample
+from torch_stiefel.stats.resampling import permuted, resample, with_replacement
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test
 
 
@@ -42,8 +42,8 @@ def one_sample_test(
     sample = spread_quaternions(observed.frames, "rotations")
     inertia = Inertia.of(sample, equatorial)
 
-    def bootstrap(draw: Resampler, size: int) -> Tensor:
-        return Inertia.of(draw.bootstrap(sample, size), equatorial).pole_statistic(inertia.pole)
+    def bootstrap(size: int) -> Tensor:
+        return Inertia.of(with_replacement(sample, size), equatorial).pole_statistic(inertia.pole)
 
     return chi_squared_test(
         "One-sample test of the pole",
@@ -110,15 +110,15 @@ def k_sample_test(
     ]
     counts, everything = tuple(map(len, groups)), torch.cat(groups)
 
-    def permutation(draw: Resampler, size: int) -> Tensor:
-        return pooled_statistic(draw.permute(everything, size).split(counts, -2), equatorial)
+    def permutation(size: int) -> Tensor:
+        return pooled_statistic(permuted(everything, size).split(counts, -2), equatorial)
 
-    def bootstrap(draw: Resampler, size: int) -> Tensor:
+    def bootstrap(size: int) -> Tensor:
         common = quaternion_to_rotation(Inertia.of(everything, equatorial).pole)
         resamples = []
         for sample, group in zip(rotations, groups, strict=True):
             turn = common @ quaternion_to_rotation(Inertia.of(group, equatorial).pole).mT
-            resamples.append(draw.bootstrap(rotation_to_quaternion(turn @ sample), size))
+            resamples.append(with_replacement(rotation_to_quaternion(turn @ sample), size))
         return separate_statistic(resamples, equatorial)
 
     return chi_squared_test(
@@ -173,9 +173,9 @@ def paired_test(
     sample = spread_quaternions(turns, "turns within the pairs")
     identity = sample.new_tensor([0, 0, 0, 1])
 
-    def swap(draw: Resampler, size: int) -> Tensor:
+    def swap(size: int) -> Tensor:
         # A swap inverts the turn, which negates its scalar part, up to the quaternion's sign.
-        swapped = (draw.uniform(size, len(sample), 1) < 0.5) * identity
+        swapped = (sample.new_empty(size, len(sample), 1).uniform_() < 0.5) * identity
         return Inertia.of(sample * (1 - 2 * swapped)).pole_statistic(identity)
 
     return chi_squared_test(

@@ -8,10 +8,11 @@ import torch
 from scipy.stats import chi2, f, norm
 from torch import Tensor
 
+from torch_stiefel._checks import check_level
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import Inertia, read_rotation, read_rotations, spread_quaternions
-from torch_stiefel.stats.resampling import resample
+from torch_stiefel.stats.resampling import resample, with_replacement
 from torch_stiefel.stats.results import format_numbers, format_report
 from torch_stiefel.stats.rotations import axes_to_eigenvectors, principal_axes
 
@@ -30,15 +31,14 @@ class _Region:
         seed: int | None,
         drop_invalid: bool,
     ) -> None:
-        if not 0 < level < 1:
-            raise ValueError(f"level must be a probability such as 0.95, but is {level}.")
+        check_level(level)
         observed = read_rotations(rotations, "rotations", drop_invalid)
         sample = spread_quaternions(observed.frames, "rotations")
         self._inertia = inertia = Inertia.of(sample, equatorial)
         self._dtype = observed.dtype
         self.level, self.df = level, df
         resampled = resample(
-            lambda draw, size: pivot(Inertia.of(draw.bootstrap(sample, size), equatorial), inertia),
+            lambda size: pivot(Inertia.of(with_replacement(sample, size), equatorial), inertia),
             sample,
             num_resamples,
             seed,

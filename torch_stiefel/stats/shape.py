@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_stiefel._checks import check_choice
 from torch_stiefel.stats.inertia import Inertia, read_rotations, spread_quaternions
-from torch_stiefel.stats.resampling import Resampler, resample
+from torch_stiefel.stats.resampling import resample, with_replacement
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test, upper_tail
 
 
@@ -53,7 +53,7 @@ def bipolarity_test(
     inertia = Inertia.of(sample)
     score, center = bipolarity_score(inertia), observed.frames.mean(0).det()
     resampled = resample(
-        lambda draw, size: bipolarity_score(Inertia.of(draw.bootstrap(sample, size)), center),
+        lambda size: bipolarity_score(Inertia.of(with_replacement(sample, size)), center),
         sample,
         num_resamples,
         seed,
@@ -93,8 +93,8 @@ def spherical_symmetry_test(
     inertia = Inertia.of(sample, equatorial)
     along, across = (sample @ inertia.eigenvectors).split([1, 3], -1)
 
-    def symmetrised(draw: Resampler, size: int) -> Tensor:
-        axes = draw.normal(size, *across.shape)
+    def symmetrised(size: int) -> Tensor:
+        axes = across.new_empty(size, *across.shape).normal_()
         turned = axes * across.norm(dim=-1, keepdim=True) / axes.norm(dim=-1, keepdim=True)
         quaternions = torch.cat([along.expand(size, -1, -1), turned], -1)
         return Inertia.of(quaternions, equatorial).symmetry_statistic()

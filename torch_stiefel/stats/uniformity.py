@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames
-from torch_stiefel.stats.resampling import Resampler, resample
+from torch_stiefel.stats.resampling import resample
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test
 
 
@@ -58,8 +58,8 @@ def rayleigh_test(
     sample = read_frames(frames, special=special, drop_invalid=drop_invalid).frames
     count, n, p = sample.shape
 
-    def simulate(draw: Resampler, size: int) -> Tensor:
-        uniform = uniform_frames(draw.normal(size, count, n, p), special)
+    def simulate(size: int) -> Tensor:
+        uniform = uniform_frames(sample.new_empty(size, count, n, p).normal_(), special)
         return rayleigh_statistic(uniform, special, modified)
 
     return chi_squared_test(

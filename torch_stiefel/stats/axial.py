@@ -1,0 +1,201 @@
+"""Maximum likelihood for data without a sign or basis: Bingham axes and MACG subspaces."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.distributions import Bingham, MatrixAngularGaussian
+from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.geometry.observations import as_real_tensor, is_scipy_rotation, read_frames
+from torch_stiefel.special import log_bingham_normalizer
+from torch_stiefel.stats.newton import invert_information, match_moments
+from torch_stiefel.stats.results import format_report
+
+_MAX_STEPS = 2000
+_SINGULAR = 1e-13
+
+
+@dataclass(frozen=True, repr=False)
+class BinghamFit:
+    """An estimate of A in the density exp(xᵀAx) / Z(A) on the unit sphere.
+
+    Attributes:
+        eigenvalues: Of A, shaped (n,), descending from 0: adding a constant changes nothing.
+        eigenvalue_errors: Their large-sample standard errors, 0 for the first.
+        axes: The eigenvectors, shaped (n, n), in columns. The first is the mode.
+        parameter: A.
+        log_likelihood: Against the uniform probability measure.
+        count: The number of observations used.
+    """
+
+    eigenvalues: Tensor
+    eigenvalue_errors: Tensor
+    axes: Tensor
+    parameter: Tensor
+    log_likelihood: float
+    count: int
+
+    def distribution(self) -> Bingham:
+        """The fitted law."""
+        return Bingham(self.parameter)
+
+    def __repr__(self) -> str:
+        return _report(f"Bingham fit to {self.count} axes", self)
+
+
+@dataclass(frozen=True, repr=False)
+class AngularGaussianFit:
+    """An estimate of Σ in the matrix angular central Gaussian (MACG) law.
+
+    Attributes:
+        eigenvalues: Of Σ, shaped (n,), descending, with product 1: the scale changes nothing.
+        eigenvalue_errors: Their large-sample standard errors.
+        axes: The eigenvectors, shaped (n, n), in columns.
+        covariance: Σ.
+        log_likelihood: Against the uniform probability measure.
+        count: The number of observations used.
+        p: The number of columns of each.
+    """
+
+    eigenvalues: Tensor
+    eigenvalue_errors: Tensor
+    axes: Tensor
+    covariance: Tensor
+    log_likelihood: float
+    count: int
+    p: int
+
+    def distribution(self) -> MatrixAngularGaussian:
+        """The fitted law."""
+        return MatrixAngularGaussian(self.covariance, self.p)
+
+    def __repr__(self) -> str:
+        return _report(f"Matrix angular Gaussian fit to {self.count} frames", self)
+
+
+def _report(title: str, fit: BinghamFit | AngularGaussianFit) -> str:
+    return format_report(
+        title,
+        [
+            ("eigenvalues", fit.eigenvalues),
+            ("  standard errors", fit.eigenvalue_errors),
+            ("axes", fit.axes),
+            ("log likelihood", f"{fit.log_likelihood:.2f}"),
+        ],
+    )
+
+
+def fit_bingham(vectors: Any, *, drop_invalid: bool = False) -> BinghamFit:
+    """The maximum likelihood Bingham law for unit vectors whose sign has no meaning.
+
+    Args:
+        vectors: Shape (N, n) or (N, n, 1) with N ≥ n, or a SciPy `Rotation`, whose quaternions
+            (x, y, z, w) are used.
+        drop_invalid: Leave out missing vectors and those far from unit length.
+    """
+    given = as_real_tensor(vectors.as_quat() if is_scipy_rotation(vectors) else vectors, "vectors")
+    given = given.squeeze(-1) if given.dim() == 3 else torch.atleast_2d(given)
+    if given.dim() != 2 or given.shape[1] < 2:
+        raise ValueError(
+            f"vectors must have shape (N, n) with n ≥ 2, but has {tuple(given.shape)}. "
+            "For frames with more columns use fit_angular_gaussian."
+        )
+    lengths = given.norm(dim=0), given.norm(dim=1)
+    if ((lengths[0] - 1).abs() < 0.01).all() and ((lengths[1] - 1).abs() > 0.01).all():
+        raise ValueError("The columns are unit vectors, so vectors is transposed: pass vectors.T.")
+    observed = read_frames(given.unsqueeze(-1), name="vectors", drop_invalid=drop_invalid)
+    sample = observed.frames.squeeze(-1)
+    count = len(sample)
+    axes = _spanning_axes(observed.frames)
+    moments = (sample @ axes).square().mean(0)
+
+    def pinned(eigenvalues: Tensor) -> Tensor:
+        return log_bingham_normalizer(torch.nn.functional.pad(eigenvalues, (1, 0)))
+
+    solution = match_moments(pinned, moments[1:], 0.5 / moments[0] - 0.5 / moments[1:])
+    if not solution.converged:
+        raise ValueError(f"No Bingham law with the second moments {moments.tolist()} was found.")
+    errors = (invert_information(solution.information).diagonal() / count).sqrt()
+    eigenvalues, errors = (torch.nn.functional.pad(x, (1, 0)) for x in (solution.parameter, errors))
+    return BinghamFit(
+        eigenvalues.to(observed.dtype),
+        errors.to(observed.dtype),
+        axes.to(observed.dtype),
+        (axes * eigenvalues @ axes.mT).to(observed.dtype),
+        count * float(eigenvalues @ moments - solution.log_normalizer),
+        count,
+    )
+
+
+def _spanning_axes(frames: Tensor) -> Tensor:
+    """The principal axes of the frames' columns, descending, provided that they span ℝⁿ."""
+    count, n, p = frames.shape
+    columns = frames.mT.flatten(0, 1)
+    if count * p >= n:
+        spread, axes = torch.linalg.eigh(columns.mT @ columns / count)
+        if spread[0] > _SINGULAR:
+            return axes.flip(-1)
+    raise ValueError(
+        f"The {count} observations are identical, or too few or too alike to span all {n} "
+        "dimensions, so the maximum likelihood concentration is infinite."
+    )
+
+
+def fit_angular_gaussian(frames: Any, *, drop_invalid: bool = False) -> AngularGaussianFit:
+    """The maximum likelihood MACG law, whose density is det(Σ)^(−p/2) det(XᵀΣ⁻¹X)^(−n/2).
+
+    Only the subspace that each frame spans matters.
+
+    Args:
+        frames: Shape (N, n, p) with p < n and N > n² / (p(n − p)).
+        drop_invalid: Leave out missing and non-orthonormal observations.
+    """
+    observed = read_frames(frames, drop_invalid=drop_invalid)
+    count, n, p = observed.frames.shape
+    if p == n:
+        raise ValueError("Square frames all span the same space, so they say nothing about Σ.")
+    if count * p * (n - p) <= n**2:
+        raise ValueError(
+            f"A unique estimate for {n} × {p} frames needs more than {n**2 / (p * (n - p)):.3g} "
+            f"observations, but there are {count}."
+        )
+    _spanning_axes(observed.frames)
+    root, log_likelihood = _whiten(observed.frames)
+    axes, scales, _ = torch.linalg.svd(root)
+    eigenvalues = scales.square()
+    # The law's symmetry makes the information the same for every traceless change of log Σ.
+    information = n * p * (n - p) / (2 * (n - 1) * (n + 2))
+    errors = eigenvalues * ((1 - 1 / n) / (count * information)) ** 0.5
+    return AngularGaussianFit(
+        eigenvalues.to(observed.dtype),
+        errors.to(observed.dtype),
+        axes.to(observed.dtype),
+        (root @ root.mT).to(observed.dtype),
+        log_likelihood,
+        count,
+        p,
+    )
+
+
+def _whiten(frames: Tensor) -> tuple[Tensor, float]:
+    """Tyler's iteration: a root of Σ, of determinant 1, that makes the subspaces isotropic."""
+    count, n, p = frames.shape
+    root = identity = identity_like(frames, n)
+    for _ in range(_MAX_STEPS):
+        whitened, stretch = torch.linalg.qr(
+            torch.linalg.solve_triangular(root, frames, upper=False)
+        )
+        columns = whitened.mT.flatten(0, 1)
+        scatter = columns.mT @ columns * (n / (count * p))
+        if (scatter - identity).abs().max() < 1e-9:
+            return root, -n * float(stretch.diagonal(0, -2, -1).abs().log().sum())
+        factor = torch.linalg.cholesky(scatter)
+        root = root @ factor / factor.diagonal().log().mean().exp()
+        if torch.linalg.cond(root) > 1e7:
+            break
+    raise ValueError(
+        "The likelihood has no maximum: too large a share of the frames coincide or meet one "
+        "subspace. Remove repeated observations."
+    )
