@@ -1,0 +1,131 @@
+"""Values, derivatives and log-Jacobians of the parametrisations."""
+
+import math
+
+import pytest
+import torch
+from torch.func import functional_call, grad, hessian, vmap
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.support.layers import moved, parameter_of, residual
+from tests.support.montecarlo import assert_mean
+from torch_stiefel.geometry import log_volume
+from torch_stiefel.nn import Polar, StiefelLinear, log_jacobian, orthogonal
+
+
+def layer_of(n, p, method, scale=0.3):
+    return moved(StiefelLinear(p, n, False, method=method, dtype=torch.float64), scale=scale)
+
+
+@pytest.mark.parametrize("size", [(7, 3), (4, 4), (100, 100)])
+def test_cayley_is_the_dense_cayley_transform(size):
+    layer = layer_of(*size, "cayley")
+    x, base = parameter_of(layer), layer.parametrizations.weight[0].base
+    identity = torch.eye(size[0], dtype=torch.float64)
+    tangent = base @ x if size[0] == size[1] else x
+    half = (identity - base @ base.T / 2) @ tangent @ base.T
+    generator = (half - half.T) / 2
+    expected = torch.linalg.solve(identity - generator, (identity + generator) @ base)
+    assert_close(layer.weight, expected)
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.5], ids=["zero", "random"])
+@pytest.mark.parametrize("size", [(5, 2), (2, 5), (3, 3), (40, 3)])
+def test_derivatives_match_finite_differences(method, size, scale):
+    layer = layer_of(*size, method, scale)
+    function, x = layer.parametrizations.weight[0], parameter_of(layer)
+    assert torch.autograd.gradcheck(function, x, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
+
+
+@pytest.mark.parametrize(("method", "size"), [("cayley", (96, 96)), ("givens", (1400, 2))])
+def test_derivatives_on_the_routes_for_large_weights(method, size):
+    layer = layer_of(*size, method, 0.05)
+    function, x = layer.parametrizations.weight[0], parameter_of(layer)
+    weights, direction = torch.randn_like(x), torch.randn_like(x)
+    gradient = grad(lambda x: (function(x) * weights).sum())
+    ahead, behind = x + 1e-6 * direction, x - 1e-6 * direction
+    change = (function(ahead) - function(behind)) / 2e-6
+    assert_close(torch.func.jvp(function, (x,), (direction,))[1], change)
+    for first in (gradient(x), torch.autograd.grad(function(x), x, weights)[0]):
+        assert_close((first * direction).sum(), (change * weights).sum(), atol=1e-6, rtol=1e-6)
+    bend = vmap(gradient)(torch.stack([ahead, behind]))
+    second = torch.autograd.grad(gradient(x), x, direction)[0]
+    assert_close(second, (bend[0] - bend[1]) / 2e-6, atol=1e-6, rtol=1e-6)
+
+
+def test_per_sample_gradients_and_hessians(method):
+    layer, inputs = layer_of(4, 2, method), torch.randn(3, 2, dtype=torch.float64)
+    x = parameter_of(layer).detach()
+
+    def loss(x, one):
+        return functional_call(layer, {"parametrizations.weight.original": x}, one).sin().sum()
+
+    expected = [torch.autograd.functional.jacobian(loss, (x, one))[0] for one in inputs]
+    assert_close(vmap(grad(loss), (None, 0))(x, inputs), torch.stack(expected))
+    expected = torch.autograd.functional.hessian(lambda x: loss(x, inputs), x)
+    assert_close(hessian(loss)(x, inputs), expected)
+
+
+@pytest.mark.parametrize("method", ["cayley", "givens"])
+@pytest.mark.parametrize("size", [(6, 3), (2, 5), (4, 4), (5, 1)])
+def test_a_charts_log_jacobian_matches_autograd(method, size):
+    layer, n, p = layer_of(*size, method), max(size), min(size)
+    jacobian = torch.autograd.functional.jacobian(
+        layer.parametrizations.weight[0], parameter_of(layer)
+    )
+    stretches = torch.linalg.svdvals(jacobian.view(n * p, n * p))[: n * p - p * (p + 1) // 2]
+    expected = stretches.log().sum() - log_volume(n, p) + (n == p) * math.log(2)
+    if method == "givens":  # The Frobenius norm counts an angle between two columns twice.
+        expected -= p * (p - 1) / 4 * math.log(2)
+    assert_close(log_jacobian(layer), expected)
+
+
+def test_the_polar_log_jacobian_is_a_density_that_makes_the_weight_uniform():
+    count, spread = 40000, 0.9
+    x = spread * torch.randn(count, 2, 1, dtype=torch.float64)
+    proposal = torch.distributions.Normal(0.0, spread).log_prob(x).sum((1, 2))
+    function = Polar(stack=True)
+    function.right_inverse(torch.tensor([[0.6], [-0.8]], dtype=torch.float64).expand_as(x))
+    weights = (function.log_jacobian(x) - proposal).exp()
+    assert_mean(weights, 1.0)
+    assert_mean(weights[:, None, None] * function(x), 0.0)
+
+
+def test_a_models_log_jacobian_sums_over_layers_and_blocks(method):
+    gates = moved(orthogonal(torch.nn.Linear(2, 6).double(), method=method, blocks=2))
+    model = torch.nn.Sequential(layer_of(2, 5, method), gates)
+    terms = gates.parametrizations.weight[0].log_jacobian(parameter_of(gates))
+    assert terms.shape == (2,)
+    assert_close(log_jacobian(model), log_jacobian(model[0]) + terms.sum())
+    assert torch.autograd.grad(log_jacobian(model), parameter_of(gates))[0].isfinite().all()
+
+
+class Census(TorchDispatchMode):
+    largest = 0
+
+    def __init__(self):
+        super().__init__()
+        self.operations = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.operations.add(func.overloadpacket.__name__)
+        for one in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(one, torch.Tensor):
+                self.largest = max(self.largest, one.numel())
+        return result
+
+
+@pytest.mark.parametrize("size", [(30000, 4), (4, 30000)])
+def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(method, size):
+    with Census() as building:
+        layer = StiefelLinear(*size, bias=False, method=method)
+    moved(layer, scale=0.01)
+    with Census() as running:
+        (layer.weight.sum() + log_jacobian(layer)).backward()
+    assert max(building.largest, running.largest) < 20 * 30000 * 4
+    assert not running.operations & {"_local_scalar_dense", "nonzero", "_linalg_check_errors"}
+    assert sum(value.numel() for value in layer.state_dict().values()) <= 2 * 30000 * 4 + 4
+    assert residual(layer.weight) < 1e-5

@@ -1,0 +1,29 @@
+"""Plain checks and a plain training loop for the tests of `torch_stiefel.nn`."""
+
+import torch
+
+
+def residual(matrices):
+    """max |QᵀQ − I| over a batch, on whichever side is the smaller."""
+    matrices = matrices.detach().double()
+    if matrices.shape[-2] < matrices.shape[-1]:
+        matrices = matrices.mT
+    return (matrices.mT @ matrices - torch.eye(matrices.shape[-1])).abs().max().item()
+
+
+def parameter_of(module, name="weight"):
+    return module.parametrizations[name].original
+
+
+def moved(module, name="weight", scale=0.3):
+    """The module, with its parameter away from zero."""
+    with torch.no_grad():
+        parameter_of(module, name).normal_(std=scale)
+    return module
+
+
+def train(optimizer, loss, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()

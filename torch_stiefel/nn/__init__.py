@@ -1,0 +1,21 @@
+"""Layers whose weights stay orthonormal under any optimiser. Importing this never imports Pyro."""
+
+from torch_stiefel.nn.bayesian import set_prior
+from torch_stiefel.nn.layers import StiefelLinear, orthogonal
+from torch_stiefel.nn.maps import Cayley, Givens, Polar
+from torch_stiefel.nn.riemannian import from_geoopt, to_geoopt
+from torch_stiefel.nn.training import freeze, log_jacobian, reanchor
+
+__all__ = [
+    "Cayley",
+    "Givens",
+    "Polar",
+    "StiefelLinear",
+    "freeze",
+    "from_geoopt",
+    "log_jacobian",
+    "orthogonal",
+    "reanchor",
+    "set_prior",
+    "to_geoopt",
+]

@@ -1,0 +1,68 @@
+"""Orthogonal weights as Pyro sample sites."""
+
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torch_stiefel._upstream.parametrize import chains, remove
+from torch_stiefel.constraints import frame_support
+from torch_stiefel.nn.base import FrameMap
+from torch_stiefel.nn.layers import AnyModule
+from torch_stiefel.nn.layout import Layout
+
+
+def set_prior(module: AnyModule, prior: Distribution, name: str = "weight") -> AnyModule:
+    """Make an orthogonal weight of any shape random, with a prior on its tall frames.
+
+    The module becomes a `PyroModule` in place. Its map gives way to the `PyroSample` site
+    `{name}_frame`, of shape (..., n, p), and the weight is a deterministic site computed from
+    that. A parent module must be a `PyroModule` too, so that sites get distinct names.
+
+    Args:
+        module: A layer on which `orthogonal(module, name)` has been called.
+        prior: A law on n × p frames, such as `StiefelUniform(n, p)`, with the weight's dtype and
+            device. Blocks and stacked matrices get independent draws.
+        name: The name of the weight.
+
+    Returns:
+        `module`.
+    """
+    from pyro.nn.module import PyroSample, to_pyro_module_
+
+    chain = chains(module).get(name)
+    if chain is None or len(chain) > 1 or not isinstance(chain[0], FrameMap):
+        raise ValueError(
+            f"{type(module).__name__}.{name} must have one parametrisation, an orthogonal one. "
+            f"Call torch_stiefel.nn.orthogonal(module, {name!r}) first."
+        )
+    layout = chain[0].layout
+    assert layout is not None
+    prior = _over_all_frames(prior, layout.frame_shape)
+    remove(module, name)
+    module.register_buffer(name, chain.original.detach())  # An RNN converts only when complete.
+    to_pyro_module_(module, recurse=False)
+    setattr(module, f"{name}_frame", PyroSample(prior))  # type: ignore[arg-type]
+    setattr(module, name, PyroSample(_WeightFromSite(f"{name}_frame", layout)))
+    return module
+
+
+def _over_all_frames(prior: Distribution, shape: tuple[int, ...]) -> Distribution:
+    n, p = shape[-2:]
+    support = frame_support(prior.support) if isinstance(prior, Distribution) else None  # type: ignore[arg-type]
+    if support is None or tuple(prior.event_shape) not in (shape, (n, p)):
+        raise ValueError(
+            f"prior must be a law on {n} × {p} frames, such as StiefelUniform({n}, {p}), but is "
+            f"{prior}. A wide weight is the transpose of its frame."
+        )
+    batch = shape[: -len(prior.event_shape)]
+    return prior.expand(batch).to_event(len(batch))
+
+
+@dataclass(frozen=True)
+class _WeightFromSite:
+    site: str
+    layout: Layout
+
+    def __call__(self, module: nn.Module) -> Tensor:
+        return self.layout.to_weight(getattr(module, self.site))

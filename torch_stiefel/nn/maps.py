@@ -1,0 +1,144 @@
+"""The Cayley, Givens and polar maps as parametrisations of a weight.
+
+Near zero each moves the weight as far as its parameter moves, so one learning rate suits all.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel.geometry.cayley import cayley_frame, denominator
+from torch_stiefel.geometry.frames import log_abs_det, log_volume
+from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
+from torch_stiefel.geometry.householder import Anchor
+from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.nn._division import divide
+from torch_stiefel.nn.base import FrameMap
+from torch_stiefel.transforms.polar import PolarTransform
+
+# Below this size the fixed cost of a custom gradient outweighs the product that it saves.
+_LARGE_SQUARE = 96
+
+
+class Cayley(FrameMap):
+    """The Cayley chart as a parametrisation, for `torch.nn.utils.parametrize`.
+
+    With base G, the coordinates are the tangent part GΩ + G⊥K of the parameter X: Ω is the skew
+    part of GᵀX, or of X itself for a square weight. The weight is the Cayley frame with B = Ω/2
+    and A = K/2. `log_jacobian` is a density against Lebesgue measure on K and the lower triangle
+    of Ω. A square weight keeps the sign of its determinant.
+
+    Args:
+        blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
+        stack: Read axes before the last two as a batch of matrices. Otherwise all axes after the
+            first are flattened, as for a convolution.
+    """
+
+    method = "cayley"
+
+    def _coordinates(self, x: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
+        """B, and G⊥A in place of A: the map needs only AᵀA and G⊥A, so G⊥ is never built."""
+        if x.shape[-2] == x.shape[-1]:
+            return (x - x.mT) * 0.25, base[..., :0, :]
+        half = x * 0.5
+        overlap = base.mT @ half
+        return (overlap - overlap.mT) * 0.5, half - base @ overlap
+
+    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+        skew, tilt = self._coordinates(x, base)
+        n, p = x.shape[-2:]
+        if n == p >= _LARGE_SQUARE and not in_forward_mode():
+            return divide(2 * base, denominator(skew, tilt)) - base
+        if n == p:
+            return base @ cayley_frame(skew, tilt)
+        along, across = cayley_frame(skew, tilt).split([p, n], -2)
+        return base @ along + across
+
+    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+        n, p = x.shape[-2:]
+        log_determinant = log_abs_det(denominator(*self._coordinates(x, base)))
+        return -(n - 1) * log_determinant - _log_chart_volume(n, p)
+
+
+class Givens(FrameMap):
+    """Givens rotations as a parametrisation, for `torch.nn.utils.parametrize`.
+
+    Read as a tall matrix, the parameter holds the angle θᵢⱼ of `geometry.angles_to_frame` in row j
+    of column i, for j > i; its other entries are unused. `log_jacobian` is a density against
+    Lebesgue measure on the angles, each θᵢ,ᵢ₊₁ in (−π, π) and the rest in (−π/2, π/2). A square
+    weight keeps the sign of its determinant.
+
+    Args:
+        blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
+        stack: Read axes before the last two as a batch of matrices. Otherwise all axes after the
+            first are flattened, as for a convolution.
+    """
+
+    method = "givens"
+    signs: Tensor | None
+
+    def __init__(self, *, blocks: int = 1, stack: bool = False) -> None:
+        super().__init__(blocks=blocks, stack=stack)
+        # The anchor's signs jump as the base moves, so they are state: rounding must not flip one.
+        self.register_buffer("signs", None)
+
+    def _move_base(self, frames: Tensor) -> None:
+        super()._move_base(frames)
+        if frames.shape[-2] > frames.shape[-1]:
+            self._store("signs", Anchor.at(frames.double()).signs.to(frames.dtype))
+
+    def _angles(self, x: Tensor) -> Tensor:
+        n, p = x.shape[-2:]
+        column, row = torch.triu_indices(p, n, 1, device=x.device)
+        return x.flatten(-2).index_select(-1, row * p + column)
+
+    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+        n, p = x.shape[-2:]
+        frame = angles_to_frame(self._angles(x), n, p)
+        if n == p:
+            return base @ frame
+        if self.signs is None:
+            return frame
+        return Anchor.with_signs(base, self.signs.to(base.dtype, copy=True)).apply(frame)
+
+    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+        n, p = x.shape[-2:]
+        powers = angle_planes(n, p, x.device)[1]
+        log_cosines = self._angles(x).cos().abs().log()
+        return (powers * log_cosines).sum(-1) - _log_chart_volume(n, p)
+
+
+class Polar(FrameMap):
+    """The polar map as a parametrisation, for `torch.nn.utils.parametrize`.
+
+    The weight is the polar factor of the base plus the parameter. The map is many to one, so
+    `log_jacobian` is, as for `PolarTransform`, a proper density against Lebesgue measure on the
+    whole parameter under which the weight is uniform.
+
+    Args:
+        blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
+        stack: Read axes before the last two as a batch of matrices. Otherwise all axes after the
+            first are flattened, as for a convolution.
+    """
+
+    method = "polar"
+
+    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+        return polar(base + x)
+
+    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+        n, p = x.shape[-2:]
+        transform = PolarTransform(n, p)
+        # The transform's inverse is affine, and stretches each entry by √(n + ν).
+        log_stretch = n * p / 2 * math.log(n + transform.repulsion)
+        return transform.log_abs_det_jacobian(transform.inv(base + x)) + log_stretch
+
+
+METHODS: dict[str, type[FrameMap]] = {kind.method: kind for kind in (Cayley, Givens, Polar)}
+
+
+def _log_chart_volume(n: int, p: int) -> float:
+    """A square chart covers one of two components."""
+    return log_volume(n, p) - (math.log(2) if n == p else 0.0)
