@@ -1,0 +1,1 @@
+"""Gaussian approximations and modes on the manifold: a Pyro guide, and two engines."""

@@ -1,0 +1,85 @@
+"""The shapes of one latent site as `AutoStiefelNormal` holds it, plates and subsamples included."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro.ops.tensor_utils import periodic_repeat
+from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.constraints import Constraint
+
+from torch_stiefel._upstream.autoguide import helpful_support_errors
+from torch_stiefel.constraints import frame_support, require_frames, stiefel
+from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, scale_last_column
+from torch_stiefel.geometry.polar_factor import polar
+
+
+@dataclass(frozen=True)
+class GuideSite:
+    """A site's support, and how many trailing dimensions its tensors have beyond its plates.
+
+    A frame's location is an n × p matrix whose polar factor is the mean. It starts with entries of
+    size 1, so that one learning rate suits it and the model's other sites.
+    """
+
+    name: str
+    support: Constraint
+    frames: stiefel | None
+    plates: tuple[str, ...]
+    is_local: bool  # Whether one of the plates takes a subsample.
+    event_dim: int
+    loc_dim: int
+    coordinate_dim: int
+    coordinate_shape: torch.Size  # With every plate at its full size.
+
+    @classmethod
+    def of(cls, node: Any) -> tuple["GuideSite", Tensor]:
+        """The site of a node in a trace, and the location that gives the node's value."""
+        name, law, value = node["name"], node["fn"], node["value"].detach()
+        value = value.expand(torch.broadcast_shapes(value.shape, law.shape()))
+        frames = frame_support(law.support)
+        if frames:
+            require_frames(f"The starting value of {name!r}", value, frames)
+            loc = math.sqrt(frames.n) * value
+        else:
+            with helpful_support_errors(node):
+                loc = biject_to(law.support).inv(value)
+        loc_dim, is_local = law.event_dim + loc.dim() - value.dim(), False
+        for plate in node["cond_indep_stack"]:
+            if plate.full_size not in (None, plate.size):
+                loc, is_local = periodic_repeat(loc, plate.full_size, plate.dim - loc_dim), True
+        shape = (*loc.shape[:-2], manifold_dimension(frames.n, frames.p)) if frames else loc.shape
+        site = cls(
+            name,
+            law.support,
+            frames,
+            tuple(plate.name for plate in node["cond_indep_stack"]),
+            is_local,
+            law.event_dim,
+            loc_dim,
+            loc_dim - bool(frames),
+            torch.Size(shape),
+        )
+        return site, loc.clone(memory_format=torch.contiguous_format)
+
+    def value_at(self, loc: Tensor) -> Tensor:
+        """The site's value at the Gaussian's mean."""
+        if not self.frames:
+            return biject_to(self.support)(loc)
+        base = polar(loc)
+        return scale_last_column(base, determinant_sign(base)) if self.frames.special else base
+
+    def times(self, factor: Tensor, shared: Tensor) -> Tensor:
+        """The coordinates' part of factor · shared, with particles to the left of the plates."""
+        shared = shared.reshape(*shared.shape[:-1], *[1] * self.coordinate_dim, shared.shape[-1])
+        return torch.einsum("...r,...r->...", factor, shared.to(factor.dtype))
+
+    def require_whole(self, scale: Tensor) -> None:
+        """Refuse a subsample of a site that first came whole, and so was coupled to others."""
+        if scale.shape != self.coordinate_shape:
+            raise ValueError(
+                f"The site {self.name!r} is subsampled now, but was not when the guide first ran. "
+                "Make the first call with a minibatch, or use rank=0."
+            )

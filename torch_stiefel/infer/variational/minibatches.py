@@ -1,0 +1,130 @@
+"""Minibatches that depend only on the seed and the step, so that runs resume and ranks agree."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torch_stiefel._random import seeded
+from torch_stiefel.infer.processes import Processes
+
+
+class Minibatches(Protocol):
+    """A source of the `batch` argument of a model. Each rank gets its own share of every batch."""
+
+    def draw(self, seed: int, step: int, processes: Processes) -> Any:
+        """A batch whose log joint density, averaged over the ranks, is unbiased for the whole."""
+
+    def sweep(self, processes: Processes) -> Iterable[Any]:
+        """Batches whose log joint densities, averaged over them and the ranks, are the whole."""
+
+
+class RowBatch(NamedTuple):
+    """Some rows of the data. The model multiplies their log likelihood by `weight`."""
+
+    rows: Tensor
+    weight: float
+
+
+def stream_seed(seed: int, *keys: int) -> int:
+    """A seed for one use at one step, unrelated to those for other keys."""
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0] >> 1)
+
+
+def share_of(items: Tensor, processes: Processes) -> Tensor:
+    """This rank's part of the first dimension."""
+    return items.tensor_split(processes.count)[processes.rank]
+
+
+class TensorBatches:
+    """The rows of a tensor in batches of at most `batch_size`, shuffled anew in each pass."""
+
+    def __init__(self, rows: Tensor, batch_size: int) -> None:
+        self.rows, self.count = rows, -(-len(rows) // batch_size)
+        self._order: tuple[tuple[int, int], tuple[Tensor, ...]] | None = None
+
+    def draw(self, seed: int, step: int, processes: Processes) -> RowBatch:
+        if self.count == 1:
+            return RowBatch(share_of(self.rows, processes), processes.count)
+        epoch, position = divmod(step, self.count)
+        if self._order is None or self._order[0] != (seed, epoch):
+            generator = torch.Generator("cpu").manual_seed(stream_seed(seed, epoch))
+            order = torch.randperm(len(self.rows), generator=generator, device="cpu")
+            self._order = (seed, epoch), order.to(self.rows.device).tensor_split(self.count)
+        chosen = share_of(self._order[1][position], processes)
+        return RowBatch(self.rows.index_select(0, chosen), self.count * processes.count)
+
+    def sweep(self, processes: Processes) -> Iterator[RowBatch]:
+        for rows in self.rows.tensor_split(self.count):
+            yield RowBatch(share_of(rows, processes), self.count * processes.count)
+
+
+class LoaderBatches:
+    """The batches of a `DataLoader`. The data are the rows that one pass through it delivers.
+
+    Under a `DistributedSampler` each rank reads its own rows. Otherwise all ranks read the same
+    batch, and each works on a part.
+    """
+
+    def __init__(self, loader: DataLoader, like: Tensor) -> None:
+        self.loader, self.like = loader, like
+        try:
+            self.count = len(loader)
+        except TypeError:  # A stream, which must be counted.
+            self.count = sum(1 for _ in loader)
+        if not self.count:
+            raise ValueError("The DataLoader gives no batch. Check its dataset and drop_last.")
+        self._pass: Iterator[Any] = iter(())
+        self._next: tuple[int, int, int] | None = None
+
+    def draw(self, seed: int, step: int, processes: Processes) -> RowBatch:
+        epoch, position = divmod(step, self.count)
+        if self._next != (seed, epoch, position):
+            item = self._begin(seed, epoch, position)
+        else:
+            item = self._take()
+        self._next = (seed, epoch, position + 1)
+        return self._batch(item, processes)
+
+    def sweep(self, processes: Processes) -> Iterator[RowBatch]:
+        for position in range(self.count):
+            yield self.draw(0, position, processes)
+
+    def _begin(self, seed: int, epoch: int, position: int) -> Any:
+        if isinstance(self.loader.sampler, DistributedSampler):
+            self.loader.sampler.set_epoch(epoch)
+        # A shuffling loader seeds itself from the global generator when it gives its first batch.
+        with seeded(stream_seed(seed, epoch)):
+            self._pass = iter(self.loader)
+            for _ in range(position):
+                self._take()
+            return self._take()
+
+    def _take(self) -> Any:
+        try:
+            return next(self._pass)
+        except StopIteration:
+            raise ValueError(
+                f"The DataLoader stopped short of its {self.count} batches. It must give the same "
+                "rows on every pass, so its dataset cannot be a one-shot iterator."
+            ) from None
+
+    def _batch(self, item: Any, processes: Processes) -> RowBatch:
+        rows = rows_of(item)
+        if not isinstance(self.loader.sampler, DistributedSampler):
+            rows = share_of(rows, processes)
+        return RowBatch(rows.to(self.like), self.count * processes.count)
+
+
+def rows_of(item: Any) -> Tensor:
+    """The tensor in what a `DataLoader` gives: the item itself, or the first of a tuple."""
+    rows = item[0] if isinstance(item, list | tuple) and item else item
+    if not isinstance(rows, Tensor):
+        raise TypeError(
+            "The DataLoader must give tensors of rows, or tuples that start with one, but gave "
+            f"{type(rows).__name__}."
+        )
+    return rows

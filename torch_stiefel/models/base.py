@@ -1,0 +1,105 @@
+"""What the ready models share: one `fit` in front of three engines."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch_stiefel._checks import check_choice, check_count
+from torch_stiefel._random import seeded
+from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.infer.sampler import sample
+from torch_stiefel.infer.tuned import TunedModel, Values
+from torch_stiefel.infer.variational.fit import fit_variational
+from torch_stiefel.infer.variational.minibatches import Minibatches
+from torch_stiefel.infer.variational.mode import find_mode
+
+_ENGINES: dict[str, Callable[..., Posterior]] = {
+    "hmc": sample,
+    "vi": fit_variational,
+    "map": find_mode,
+}
+# Passed over where they have no meaning, so that one set of options serves every method.
+_SAMPLER_OPTIONS = (
+    *("num_warmup", "num_samples", "num_chains", "thin"),
+    *("anchor", "compile", "target_acceptance"),
+)
+
+
+class ReadyModel(TunedModel):
+    """A Pyro model with one more method, `fit`."""
+
+    _methods: tuple[str, ...] = tuple(_ENGINES)
+
+    def fit(self, data: Any, *, method: str = "hmc", **options: Any) -> Posterior:
+        """Fit the model to data.
+
+        Args:
+            data: The observations, in any form that the model's own description lists.
+            method: "hmc" for draws from the posterior, "vi" for draws from a Gaussian
+                approximation on the manifold, or "map" for the mode.
+            options: For "hmc", those of `infer.sample`. The other two take its `seed`, `progress`,
+                `init`, `num_starts`, `keep` and `distributed`, pass over those that only tune
+                chains, and add `batch_size`, `max_steps` and `tolerance`. "vi" also takes
+                `num_samples`, `checkpoint`, `checkpoint_every`, `guide_rank`, `num_particles` and
+                `learning_rate`.
+
+        Returns:
+            A `Posterior` with aligned draws of shape (chains, draws, ...). "vi" gives one chain,
+            and "map" one chain of one draw.
+        """
+        check_choice("method", method, self._methods)
+        if method in _ENGINES:
+            options = _options_for(method, options)
+        # Even without a seed the start is repeatable: ranks and resumed runs must share it.
+        with seeded(options.get("seed") or 0):
+            data = self._parse(data)
+            options = self._defaults(data, method, options) | options
+            options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
+        return self._finish(self._run(data, method, options), data)
+
+    def _parse(self, data: Any) -> Any:
+        """Check the user's data, once, and give what the model and the other hooks are passed."""
+        return data
+
+    def _defaults(self, data: Any, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Options for the engine, such as `anchor`. The user's own, `options`, override them."""
+        return {}
+
+    def _start(self, data: Any, method: str, options: Mapping[str, Any]) -> Values:
+        """Starting values of latent sites. The user's `init` overrides them site by site."""
+        return {}
+
+    def _minibatches(self, data: Any, method: str, batch_size: int | None) -> Minibatches | None:
+        """Batches for "vi" or "map", passed as `self(data, batch=...)`; None for all the data."""
+        if batch_size is not None:
+            raise ValueError(f"{type(self).__name__} uses all its data at once. Drop batch_size.")
+        return None
+
+    def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
+        """Call the engine. A model with samplers of its own extends this and `_methods`."""
+        if method != "hmc":
+            batch_size = options.pop("batch_size", None)
+            if batch_size is not None:
+                check_count("batch_size", batch_size)
+            options["batches"] = self._minibatches(data, method, batch_size)
+        return _ENGINES[method](self, data, **options)
+
+    def _finish(self, posterior: Posterior, data: Any) -> Posterior:
+        """A last look at the aligned result, to add labels or notes."""
+        return posterior
+
+
+def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the method's engine takes; a misspelt one is refused before any work."""
+    parameters = inspect.signature(_ENGINES[method]).parameters.values()
+    known = [
+        "batch_size" if one.name == "batches" else one.name
+        for one in parameters
+        if one.kind is one.KEYWORD_ONLY
+    ]
+    for name in options:
+        if name not in known and name not in _SAMPLER_OPTIONS:
+            raise TypeError(
+                f"fit(method={method!r}) has no option {name!r}. It takes {', '.join(known)}."
+            )
+    return {name: value for name, value in options.items() if name in known}
