@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pyro import poutine
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.support.montecarlo import assert_mean, standard_error
 from torch_stiefel.distributions import (
@@ -231,3 +232,38 @@ def test_validation_accepts_rounded_data_and_reports_the_residual(case):
         torch.testing.assert_close(law.log_prob(rough), law.log_prob(draws), rtol=0, atol=1e-3)
     with pytest.raises(ValueError, match="residual.*0.002.*polar"):
         law.log_prob(1.001 * draws)
+
+
+@pytest.mark.parametrize(
+    ("build", "n", "p"),
+    [
+        (langevin, 4, 2),
+        (fisher, 3, 3),
+        (bingham, 3, 1),
+        (angular_gaussian, 3, 2),
+        (cayley_low_rank, 3, 2),
+    ],
+)
+def test_the_gradient_traces_without_reading_a_value(build, n, p):
+    case = Case(build, n, p)
+
+    def gradient(x, value):
+        x = x.detach().requires_grad_()
+        density = torch.vmap(lambda row: case.law(row, validate_args=False).log_prob(value))(x)
+        return torch.autograd.grad(density.sum(), x)[0]
+
+    value, other = case.law().sample(), 30 * case.matrix(2)
+    traced = make_fx(gradient, tracing_mode="fake")(case.matrix(2), value)
+    torch.testing.assert_close(traced(other, value), gradient(other, value))
+
+
+def test_nothing_is_made_on_the_default_device(case):
+    x = case.matrix(2)
+    with torch.device("meta"):
+        law = case.law(x)
+        draws = law.sample((3,))
+        if hasattr(law, "gibbs_sweep"):
+            draws = law.gibbs_sweep(draws)
+        density = law.log_prob(draws)
+    assert density.device == x.device
+    assert density.isfinite().all()

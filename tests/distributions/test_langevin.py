@@ -213,3 +213,13 @@ def test_mode_on_rotations_is_no_reflection():
     parameter = torch.diag(tensor([3, 2, -1]))
     torch.testing.assert_close(MatrixFisher(parameter).mode, torch.eye(3).double())
     torch.testing.assert_close(MatrixLangevin(parameter).mode, polar(parameter))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_mean_needs_no_recording_of_gradients(mode):
+    for parameter in (200 * frame(6, 3), frame(3, 2)):
+        with mode():
+            quiet = MatrixLangevin(parameter).mean
+        parameter.requires_grad_()
+        (expected,) = torch.autograd.grad(MatrixLangevin(parameter).log_normalizer, parameter)
+        torch.testing.assert_close(quiet, expected)

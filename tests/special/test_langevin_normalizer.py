@@ -115,7 +115,14 @@ def slow_rotation_normalizer(kappa):
 
 
 @pytest.mark.parametrize(
-    "kappa", [(9, 7, 3, -2), (30, 30, 30, -30), (70, 60, 60, -59), (25, 25, 25, 25, -25)]
+    "kappa",
+    [
+        (9, 7, 3, -2),
+        (30, 30, 30, -30),
+        (70, 60, 60, -59),
+        (25, 25, 25, 25, -25),
+        (9, 8, 8, 6, 5, -5),
+    ],
 )
 def test_a_large_negative_concentration_does_not_cancel(kappa):
     expected = slow_rotation_normalizer(kappa)
@@ -154,6 +161,13 @@ def test_huge_concentrations_pin_their_columns(n, huge, rest):
     # The columns decouple up to terms of order n² / 1e8.
     assert value.item() == pytest.approx((pinned[0] + free[0]).item(), abs=2e-5)
     torch.testing.assert_close(gradient, torch.cat([pinned[1], free[1]]), rtol=0, atol=5e-8)
+
+
+@pytest.mark.parametrize(("p", "kappa"), [(7, [4e4, 3, 1]), (16, [20.0, 9, 1])])
+def test_wide_frames_reduce_to_narrow_ones(p, kappa):
+    value, gradient = evaluate(kappa, 17)
+    zeros = [0] * (p - len(kappa))
+    assert_matches(evaluate(zeros + kappa, 17), value, [*zeros, *gradient])
 
 
 def test_twelve_columns_are_exact_to_a_sum_of_ten_thousand():

@@ -33,7 +33,7 @@ class LinearExponentialLaw(FrameDistribution):
         *,
         normalizer: str = "auto",
         sampler: str = "auto",
-        num_sweeps: int = 10,
+        num_sweeps: int = 20,
         validate_args: bool | None = None,
     ) -> None:
         check_tall("parameter", parameter)

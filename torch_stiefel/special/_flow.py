@@ -82,7 +82,9 @@ def by_flow(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
 
     rates = (kappa @ to_rates.T)[:, None, None, :]
     diagonals = (steps.unsqueeze(-1) * (t.unsqueeze(-1) * rates - decay.unsqueeze(-1))).flatten(2)
-    in_time = torch.kron(derivative.contiguous(), torch.eye(2**bits).to(generator))
+    in_time = torch.kron(
+        derivative.contiguous(), torch.eye(2**bits, dtype=torch.float64, device=kappa.device)
+    )
     in_space = torch.block_diag(*[generator] * _STAGES)
     inflow = derivative.sum(-1, keepdim=True)
     for step, diagonal in zip(steps.unbind(1), diagonals.unbind(1), strict=True):

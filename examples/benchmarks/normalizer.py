@@ -1,0 +1,140 @@
+"""Time the matrix Langevin normaliser with its gradient, and measure its approximations' errors."""
+
+import statistics
+import warnings
+from collections.abc import Callable, Iterator
+
+import pyro
+import torch
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+from torch import Tensor
+
+from examples.benchmarks.harness import figure, print_table, ratio, spread, time_calls
+from examples.common import argument_parser
+from torch_stiefel import ApproximationWarning
+from torch_stiefel.special import log_fisher_normalizer, log_langevin_normalizer
+
+CASES = [
+    (3, "12, 6", [12.0, 6.0]),
+    (3, "1e8, 3", [1e8, 3.0]),
+    (10000, "500", [500.0]),
+    (10, "10, 5, 1", [10.0, 5.0, 1.0]),
+    (50, "30 each", [30.0] * 10),
+    (10, "1e8, 500, 1", [1e8, 500.0, 1.0]),
+    (10, "1e8 down to 1", [1e8, 1e6, 1e4, 100.0, 10.0, 1.0]),
+    (20, "800 each", [800.0] * 12),
+]
+
+
+def value_and_gradient(kappa: Tensor, n: int) -> Callable[[], object]:
+    kappa = kappa.clone().requires_grad_()
+    return lambda: torch.autograd.grad(log_langevin_normalizer(kappa, n).sum(), kappa)
+
+
+def pyro_gradient(device: str) -> Callable[[], object]:
+    """One gradient, as NUTS takes it, of a model with one normal site and one observation."""
+    zero = torch.zeros((), dtype=torch.float64, device=device)
+
+    def model() -> None:
+        mean = pyro.sample("mean", pyro.distributions.Normal(zero, 1.0))
+        pyro.sample("data", pyro.distributions.Normal(mean, 1.0), obs=zero)
+
+    start, potential, *_ = initialize_model(model)
+    return lambda: potential_grad(potential, start)
+
+
+def single_rows(quick: bool, device: str, budget: float) -> Iterator[list[object]]:
+    trivial = time_calls(pyro_gradient(device), budget=budget)
+    yield ["one Pyro gradient of a trivial model", "", "", spread(trivial, 1e3), 1]
+    for n, label, values in CASES[: 5 if quick else None]:
+        kappa = torch.tensor(values, dtype=torch.float64, device=device)
+        times = time_calls(value_and_gradient(kappa, n), budget=budget)
+        yield [n, len(values), label, spread(times, 1e3), ratio(times, trivial)]
+
+
+def batch_rows(quick: bool, device: str, budget: float) -> Iterator[list[object]]:
+    size = 20 if quick else 1000
+    for n, p in [(3, 2), (10, 3), (20, 6)]:
+        kappa = 20 * torch.rand(size, p, dtype=torch.float64, device=device)
+        calls = [value_and_gradient(row, n) for row in kappa]
+        together = time_calls(value_and_gradient(kappa, n), budget=budget)
+        # The loop is timed on a twentieth of the rows.
+        looped = time_calls(lambda some=calls[::20]: [call() for call in some], budget=budget)
+        looped = [20 * seconds for seconds in looped]
+        yield [n, p, size, spread(together, 1e3), spread(looped, 1e3), ratio(looped, together)]
+
+
+def error_rows(quick: bool, device: str) -> Iterator[list[object]]:
+    """Against the exact value, on rays of equal, graded and half-zero concentrations."""
+    for n, p, special in [
+        (9, 9, False),
+        (12, 10, False),
+        (50, 10, False),
+        (500, 10, False),
+        (10, 10, True),
+    ]:
+        ramp = torch.linspace(1, 0.05, p, dtype=torch.float64, device=device)
+        shapes = torch.stack([ramp**0, ramp, ramp * (ramp > 0.5)])
+        sizes = torch.logspace(0, 1 if quick else 3, 10, dtype=torch.float64, device=device)
+        kappa = (sizes[:, None, None] * shapes).flatten(0, 1)
+
+        def evaluate(
+            kappa: Tensor, method: str, n: int = n, special: bool = special
+        ) -> tuple[Tensor, Tensor]:
+            kappa = kappa.clone().requires_grad_()
+            if special:
+                value = log_fisher_normalizer(kappa, method=method)
+            else:
+                value = log_langevin_normalizer(kappa, n, method=method)
+            return value.detach(), torch.autograd.grad(value.sum(), kappa)[0]
+
+        variants = {f"{n} × {p}": kappa}
+        if special:
+            mirrored = torch.cat([kappa[:, :-1], -kappa[:, -1:]], -1)
+            variants = {f"SO({n}), det F ≥ 0": kappa, f"SO({n}), det F < 0": mirrored}
+        for label, values in variants.items():
+            (exact, slope), (rough, rough_slope) = (
+                evaluate(values, "auto"),
+                evaluate(values, "saddlepoint"),
+            )
+            errors = (rough - exact).abs()
+            limit = (evaluate(values[-3:-2], "asymptotic")[0] - exact[-3]).abs()
+            figures = [
+                errors.max(),
+                statistics.median(errors.tolist()),
+                (rough_slope - slope).abs().max(),
+            ]
+            yield [label, *(f"{float(x):.2g}" for x in figures), figure(limit.item())]
+
+
+def main() -> None:
+    options = argument_parser(__doc__).parse_args()
+    torch.manual_seed(options.seed)
+    warnings.simplefilter("error", ApproximationWarning)
+    budget = 0.02 if options.quick else 0.5
+    print_table(
+        "Value and gradient",
+        ["n", "p", "κ", "ms", "Pyro gradients"],
+        single_rows(options.quick, options.device, budget),
+    )
+    print_table(
+        "Many concentrations, uniform on (0, 20)",
+        ["n", "p", "rows", "one batch, ms", "loop, ms", "speed-up"],
+        batch_rows(options.quick, options.device, budget),
+    )
+    print_table(
+        "Absolute errors of the approximations",
+        [
+            "Shape",
+            "saddlepoint: worst",
+            "median",
+            "worst in gradient",
+            "asymptotic at the largest equal κ",
+        ],
+        error_rows(options.quick, options.device),
+    )
+
+
+if __name__ == "__main__":
+    main()
