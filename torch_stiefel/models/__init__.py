@@ -1,3 +1,21 @@
 """Ready Bayesian models. Each is a plain Pyro model with one more method, `fit`."""
 
-__all__: list[str] = []
+from torch_stiefel.models.langevin import (
+    Cones,
+    LangevinMixture,
+    LangevinModel,
+    PredictiveCheck,
+    TruncatedExponential,
+)
+from torch_stiefel.models.pca import PPCA, FunctionalPCA, SparsePPCA
+
+__all__ = [
+    "PPCA",
+    "Cones",
+    "FunctionalPCA",
+    "LangevinMixture",
+    "LangevinModel",
+    "PredictiveCheck",
+    "SparsePPCA",
+    "TruncatedExponential",
+]

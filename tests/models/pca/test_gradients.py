@@ -1,0 +1,131 @@
+"""The Pyro code against SciPy's densities, and the hand-written gradients against the Pyro code."""
+
+from functools import partial
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pyro import poutine
+from scipy.stats import multivariate_normal
+
+from tests.support.components import spiked_rows, with_gaps
+from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.infer.joint import PyroJoint
+from torch_stiefel.infer.space import Space
+from torch_stiefel.infer.target import Target
+from torch_stiefel.infer.variational.minibatches import RowBatch
+from torch_stiefel.models import PPCA, FunctionalPCA, SparsePPCA
+
+
+def assert_fused_matches(model, data, tolerance=1e-8, **batch):
+    parsed = model._parse(data)
+    program = partial(model, parsed, **batch)
+    space = Space.of(program)
+    joint = PyroJoint(program, space, vectorised=True)
+    fused = Target(space, joint, model._fused_density(parsed, **batch))
+    position = torch.randn(2, space.size, dtype=data.dtype)
+    expected = Target(space, joint)(position)
+    for one, other in zip(fused(position), expected, strict=True):
+        assert one.dtype == other.dtype
+        assert (one - other).norm() <= tolerance * other.norm()
+    torch.testing.assert_close(fused.gradient(position), fused(position)[1])
+
+
+@given(
+    kind=st.sampled_from(["dense", "horseshoe", "normal_gamma"]),
+    rows=st.integers(6, 14),
+    features=st.integers(4, 14),
+    rank=st.integers(1, 3),
+    center=st.booleans(),
+    missing=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
+    torch.manual_seed(0)
+    data = spiked_rows(rows, features, [4.0], dtype=dtype)[0] + 1
+    # A large global scale, so that the horseshoe's truncation matters.
+    build = PPCA if kind == "dense" else partial(SparsePPCA, prior=kind, scale=0.7)
+    tolerance = 1e-8 if dtype == torch.float64 else 1e-4
+    assert_fused_matches(build(rank, center=center), with_gaps(data, 0.1 * missing), tolerance)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_gradient_of_a_batch(center, missing):
+    data = with_gaps(spiked_rows(20, 6, [4.0])[0] + 1, missing)
+    assert_fused_matches(PPCA(2, center=center), data, batch=RowBatch(data[3:8], 4.0))
+
+
+@given(
+    smooth=st.booleans(),
+    autoregressive=st.booleans(),
+    rank=st.integers(1, 3),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_functional_gradient(smooth, autoregressive, rank, dtype):
+    torch.manual_seed(0)
+    data = spiked_rows(7, 20, [9.0], dtype=dtype)[0]
+    model = FunctionalPCA(rank, smooth=smooth, autoregressive=autoregressive)
+    assert_fused_matches(model, data, 1e-8 if dtype == torch.float64 else 1e-3)
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        lambda: {"variance_prior": "flat", "noise_prior": "flat", "mean_prior": "flat"},
+        lambda: {"variance_prior": dist.LogNormal(torch.tensor([1.0, 0.0]), 1.0)},
+        lambda: {"noise_prior": torch.distributions.Gamma(2.0, 1.0)},
+        lambda: {"noise_prior": dist.InverseGamma(2.0, 1.0), "mean_prior": dist.Normal(1.0, 2.0)},
+        lambda: {"mean_prior": dist.StudentT(3.0, 1.0, 2.0)},
+        lambda: {"mean_prior": dist.MultivariateNormal(torch.ones(5), torch.eye(5) + 1)},
+        lambda: {"frame_prior": MatrixLangevin(torch.randn(5, 2, dtype=torch.float64))},
+    ],
+)
+def test_gradient_with_other_priors(priors):
+    assert_fused_matches(PPCA(2, **priors()), spiked_rows(12, 5, [4.0])[0], 1e-6)
+
+
+def traced(model, data):
+    trace = poutine.trace(model).get_trace(data)
+    trace.compute_log_prob()
+    return trace.nodes
+
+
+def dense_log_density(data, means, covariance):
+    rows = zip(data.cpu().numpy(), means.expand_as(data).cpu().numpy(), strict=True)
+    covariance = covariance.cpu().numpy()
+
+    def one(row, mean):
+        seen = ~np.isnan(row)
+        return multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(row[seen])
+
+    return data.new_tensor([one(*pair) for pair in rows])
+
+
+@pytest.mark.parametrize("missing", [0, 0.25])
+def test_ppca_likelihood_is_the_normal_density(missing):
+    data = with_gaps(spiked_rows(9, 6, [4.0])[0], missing)
+    sites = traced(PPCA(2), data)
+    frame, variances, noise, mean = (
+        sites[name]["value"] for name in ("frame", "variances", "noise_variance", "mean")
+    )
+    covariance = frame * variances @ frame.T + noise * torch.eye(6, dtype=data.dtype)
+    torch.testing.assert_close(sites["data"]["log_prob"], dense_log_density(data, mean, covariance))
+
+
+@pytest.mark.parametrize("missing", [0, 0.25])
+@pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8])
+def test_functional_likelihood_is_the_normal_density(missing, correlation):
+    data = with_gaps(spiked_rows(6, 12, [4.0])[0], missing)
+    fixed = {"autocorrelation": data.new_tensor(correlation)}
+    sites = traced(poutine.condition(FunctionalPCA(2), fixed), data)
+    value = {name: site.get("value") for name, site in sites.items()}
+    means = value["mean"] + value["left_frame"] * value["singular_values"] @ value["frame"].T
+    lags = (torch.arange(12)[:, None] - torch.arange(12)).abs()
+    covariance = value["noise_variance"] * fixed["autocorrelation"] ** lags
+    torch.testing.assert_close(
+        sites["data"]["log_prob"], dense_log_density(data, means, covariance)
+    )

@@ -1,0 +1,166 @@
+"""Probabilistic PCA with an orthonormal frame."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_stiefel.constraints import frame_support
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.geometry.alignment import align_columns
+from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.infer.tuned import Values, prior_terms
+from torch_stiefel.models.pca.priors import PriorChoice
+from torch_stiefel.models.pca.rows import Rows
+from torch_stiefel.models.pca.spectrum import Solution, is_concentrated, scatter_matrix
+from torch_stiefel.models.pca.spiked_model import Components, Pull, SpikedModel
+
+# With fewer features, the product with the covariance is no part of a gradient's cost.
+_LEAST_FEATURES_TO_ROTATE = 32
+
+
+class PPCA(SpikedModel):
+    """Probabilistic PCA, also called the spiked covariance model.
+
+    Rows are independent draws from N(mean, Q diag(variances) Qᵀ + noise_variance · I). `fit` takes
+    a tensor, array or DataFrame of shape (rows, features), with NaN for values missing at random;
+    "vi" and "map" also take a `DataLoader` of rows. The posterior has the sites `frame`
+    (features, rank), `variances` (rank,) in descending order, `noise_variance` and `mean`
+    (features,). Each column of the frame is turned to the same side in all draws.
+
+    In the Pyro model the variances are unordered, and `mean` is a deterministic function of the
+    latent `mean_offset`, its distance from the column means in standard errors.
+
+    Each prior is a distribution in the data's units, or "flat". The defaults scale with v, the sum
+    of the columns' variances.
+
+    Args:
+        rank: The number of components, less than the number of features and of rows.
+        center: Learn a mean. Otherwise it is zero.
+        variance_prior: For each variance; by default HalfCauchy(v).
+        noise_prior: For the noise variance; by default HalfCauchy(v / features).
+        mean_prior: For the mean, on all real numbers; by default Normal(column means, 10 √v).
+        frame_prior: A law on frames, of the data's dtype; by default the uniform one.
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        *,
+        center: bool = True,
+        variance_prior: PriorChoice = None,
+        noise_prior: PriorChoice = None,
+        mean_prior: PriorChoice = None,
+        frame_prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(rank, center, variance_prior, noise_prior, mean_prior)
+        if frame_prior is not None and not (
+            isinstance(frame_prior, Distribution) and frame_support(frame_prior.support)
+        ):
+            raise TypeError(
+                f"frame_prior must be a law on frames, such as MatrixLangevin, not {frame_prior!r}."
+            )
+        self.frame_prior = frame_prior
+
+    def _frame_law(self, rows: Rows) -> Any:
+        like, law = rows.centre, self.frame_prior
+        if law is None:
+            return StiefelUniform(rows.features, self.rank, dtype=like.dtype, device=like.device)
+        if (shape := tuple(law.batch_shape + law.event_shape)) != (rows.features, self.rank):
+            raise ValueError(
+                f"frame_prior must draw one {rows.features} × {self.rank} frame, not shape {shape}."
+            )
+        return law
+
+    def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        frame = pyro.sample("frame", self._frame_law(rows))
+        if frame.dtype != rows.centre.dtype:
+            raise TypeError(
+                f"The frame is {frame.dtype}, but the data are {rows.centre.dtype}. Build "
+                "frame_prior from tensors of the data's dtype."
+            )
+        return frame, pyro.sample("variances", self._variance_law(rows))
+
+    def _fused_components(self, rows: Rows) -> Components:
+        variance_law = self._variance_law(rows)
+
+        def components(values: Values) -> tuple[Tensor, Tensor, Pull]:
+            def pull(
+                in_frame: Tensor, in_variances: Tensor, with_density: bool
+            ) -> tuple[Tensor | float, Values]:
+                density, gradient = variance_law.terms(values["variances"], with_density)
+                if self.frame_prior is not None:
+                    share, slope = prior_terms(self.frame_prior, values["frame"], with_density)
+                    density, in_frame = density + (0 if share is None else share), in_frame + slope
+                return density, {"frame": in_frame, "variances": in_variances + gradient}
+
+            return values["frame"], values["variances"], pull
+
+        return components
+
+    def _start_components(self, rows: Rows, solution: Solution) -> Values:
+        frame = solution.frame
+        if self.frame_prior is not None:  # The likelihood cannot see signs, but the prior may.
+            law, flips = self._frame_law(rows), 1 - 2 * identity_like(frame, self.rank)
+            gain = law.log_prob(frame * flips.unsqueeze(-2)) - law.log_prob(frame)
+            frame = torch.where(gain > 0, -frame, frame)
+        return {"frame": frame, "variances": solution.variances}
+
+    def _run(self, data: Rows, method: str, options: dict[str, Any]) -> Posterior:
+        if method != "hmc":
+            return super()._run(data, method, options)
+        options.setdefault("anchor", self._suits_a_chart(data, options))
+        if not self._is_rotation_invariant(data):
+            return super()._run(data, method, options)
+        # In the covariance's eigenbasis a gradient costs features × rank, not features² × rank.
+        spectrum, basis = torch.linalg.eigh(scatter_matrix(data).div_(data.count))
+        spectrum, basis = spectrum.flip(0), basis.flip(1).to(data.centre.dtype)
+        rotated = torch.cat([block @ basis for block in data.centred_blocks()])
+        turned = replace(data, source=rotated, centre=0 * data.centre, spectrum=spectrum)
+        options["init"] = _turned(options["init"], basis.mT)
+        posterior = super()._run(turned, method, options)
+        samples = self._align(_turned(posterior.samples, basis))
+        if "mean" in samples:
+            samples["mean"] += data.centre
+        posterior.samples = samples
+        return posterior
+
+    def _suits_a_chart(self, rows: Rows, options: Mapping[str, Any]) -> bool:
+        start = options["init"]
+        variances, noise = (
+            torch.as_tensor(start[name]) for name in ("variances", "noise_variance")
+        )
+        is_one_start = variances.dim() == 1 and noise.dim() == 0
+        return is_one_start and is_concentrated(rows, variances, noise)
+
+    def _is_rotation_invariant(self, rows: Rows) -> bool:
+        """Whether turning the rows only turns the posterior. A subclass may have broken that."""
+        has_plain_priors = self.frame_prior is None and not isinstance(
+            self.mean_prior, Distribution
+        )
+        is_tall = _LEAST_FEATURES_TO_ROTATE <= rows.features <= len(rows.values)
+        return type(self) is PPCA and has_plain_priors and is_tall and rows.is_complete
+
+    def _align(self, samples: Values) -> Values:
+        if "variances" not in samples:
+            return samples
+        if "frame" not in samples:
+            return samples | {"variances": samples["variances"].sort(descending=True).values}
+        frame, variances = align_columns(samples["frame"], samples["variances"])
+        return samples | {"frame": frame, "variances": variances}
+
+
+def _turned(values: Mapping[str, Tensor], rotation: Tensor) -> Values:
+    """The values with the sites that have a feature axis multiplied by `rotation`."""
+    turned = dict(values)
+    for name in {"frame", "mean", "mean_offset"} & set(values):
+        value = torch.as_tensor(values[name]).to(rotation)
+        axis = -2 if name == "frame" else -1
+        if value.shape[axis:][:1] == rotation.shape[:1]:  # The sampler reports a wrong shape.
+            turned[name] = (value.movedim(axis, -1).contiguous() @ rotation.mT).movedim(-1, axis)
+    return turned

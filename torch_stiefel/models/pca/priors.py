@@ -1,0 +1,148 @@
+"""Priors on the scalar parameters, fitted to the data's dtype and to their site's shape."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+
+from torch_stiefel.infer.tuned import prior_terms
+
+PriorChoice = Distribution | Literal["flat"] | None
+
+
+def check_prior(name: str, choice: object, least: float | None = 0, most: float = math.inf) -> None:
+    """Refuse anything but None, "flat" or a law whose values lie between the bounds."""
+    if choice is None or (isinstance(choice, str) and choice == "flat"):
+        return
+    if not isinstance(choice, Distribution):
+        raise TypeError(f'{name} must be a distribution, "flat" or None, not {choice!r}.')
+    support = _scalar_law(choice).support
+    lower = getattr(support, "lower_bound", -math.inf)
+    upper = getattr(support, "upper_bound", math.inf)
+    if least is not None and (
+        torch.as_tensor(lower < least).any() or torch.as_tensor(upper > most).any()
+    ):
+        raise ValueError(f"{name} must keep between {least} and {most}, but has support {support}.")
+
+
+def _scalar_law(law: Distribution) -> Distribution:
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    return law
+
+
+class Prior(dist.TorchDistribution):
+    """A user's law, or the improper flat one if `law` is None, as one event shaped as `like`."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(
+        self,
+        law: Distribution | None,
+        like: Tensor,
+        flat_support: constraints.Constraint = constraints.positive,
+    ) -> None:
+        self.law, self.like = None if law is None else _scalar_law(law), like
+        self._support = flat_support if self.law is None else self.law.support
+        super().__init__(torch.Size(), like.shape, validate_args=False)
+
+    @classmethod
+    def chosen(
+        cls,
+        name: str,
+        choice: PriorChoice,
+        default: Distribution,
+        like: Tensor,
+        flat_support: constraints.Constraint = constraints.positive,
+    ) -> "Prior":
+        """The prior that the option `name` asks for."""
+        if not isinstance(choice, Distribution):
+            return cls(default if choice is None else None, like, flat_support)
+        shape = choice.batch_shape + choice.event_shape
+        if shape != like.shape and (choice.event_shape or shape not in ((), (1,) * like.dim())):
+            raise ValueError(
+                f"{name} must draw one number or shape {tuple(like.shape)}, not {tuple(shape)}."
+            )
+        return cls(choice, like)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(self._support, self.like.dim() - self._support.event_dim)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = torch.Size((*sample_shape, *self.event_shape))
+        if self.law is None:  # It has no draws, but engines ask for one to learn the shape.
+            return biject_to(self._support)(self.like.new_zeros(shape))
+        batch = shape[: len(shape) - len(self.law.event_shape)]
+        return self.law.expand(batch).sample().to(self.like)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        batch = value.shape[: value.dim() - self.like.dim()]
+        if self.law is None:
+            return value.new_zeros(batch)
+        return self.law.log_prob(value).reshape(*batch, -1).sum(-1)
+
+    def nearest(self, value: Tensor) -> Tensor:
+        """`value`, with any entry outside the support moved well inside it."""
+        inside = biject_to(self._support)(torch.zeros_like(value)).to(value)
+        return torch.where(self._support.check(value), value, inside)
+
+    def terms(self, value: Tensor, with_density: bool) -> tuple[Tensor | float, Tensor]:
+        """The log density, or 0 if it is not wanted, and its gradient, for (chains, ...)."""
+        law = self.law
+        if law is None:
+            return 0.0, torch.zeros_like(value)
+        if type(law) is Arcsine:
+            gradient = value / (1 - value.square())
+        elif type(law) is dist.InverseGamma:
+            gradient = (law.rate / value - law.concentration - 1) / value
+        else:
+            density, gradient = prior_terms(law, value, with_density)
+            return 0.0 if density is None else density, gradient
+        return self.log_prob(value).double() if with_density else 0.0, gradient
+
+
+class Gaps(Prior):
+    """The law of the steps between draws from `prior`, sorted downwards, and on to zero."""
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__(prior.law, prior.like)
+        self.prior, self._support = prior, constraints.positive
+        self.log_orders = math.lgamma(len(prior.like) + 1)
+
+    @staticmethod
+    def between(descending: Tensor) -> Tensor:
+        return -descending.diff(append=torch.zeros_like(descending[..., :1]))
+
+    @staticmethod
+    def summed(gaps: Tensor) -> Tensor:
+        return gaps.flip(-1).cumsum(-1).flip(-1)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        if self.law is None:
+            return super().sample(sample_shape)
+        return self.between(self.prior.sample(sample_shape).sort(descending=True).values)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.prior.log_prob(self.summed(value)) + self.log_orders
+
+
+class Arcsine(dist.TorchDistribution):
+    """The law on (−1, 1) with density 1 / (π √(1 − x²))."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.interval(-1.0, 1.0)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Arcsine":
+        return Arcsine(torch.Size(batch_shape), validate_args=False)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        uniform = torch.rand(self.shape(torch.Size(sample_shape)), dtype=torch.float64)
+        return (math.pi * uniform).cos()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -0.5 * torch.log1p(-value.square()) - math.log(math.pi)
