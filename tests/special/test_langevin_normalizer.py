@@ -213,6 +213,11 @@ def test_saddlepoint_error_is_as_stated(n, bound):
     assert (evaluate(kappa, n, method="saddlepoint")[0] - evaluate(kappa, n)[0]).abs().max() < bound
 
 
+def test_saddlepoint_follows_a_negative_tie_on_rotations():
+    kappa = tensor([3, 30, 300])[:, None] * tensor([1] * 7 + [-1])
+    assert (evaluate(kappa, method="saddlepoint")[0] - evaluate(kappa)[0]).abs().max() < 1.5
+
+
 def test_past_the_exact_range_it_warns_and_hands_over_smoothly():
     sums = tensor([19999.9, 20000.1, 25000, 29999.9, 30000.1, 1e9])
     kappa = sums[:, None] * tensor([0.9996, 0.0004] + [0] * 7)

@@ -115,9 +115,9 @@ def _integrate(
     gaps: Tensor, real: Tensor, imaginary: Tensor, log_weight: Tensor, angle: Tensor
 ) -> Tensor:
     """The trapezoid sum, in real arithmetic because compilers fuse that."""
-    across, up = real.unsqueeze(-1) + gaps.unsqueeze(-2), imaginary.unsqueeze(-1)
-    log_size = torch.sub(real + log_weight, torch.hypot(across, up).log().sum(-1), alpha=0.5)
-    phase = torch.sub(imaginary + angle, torch.atan2(up, across).sum(-1), alpha=0.5)
+    across, up = real.unsqueeze(-2) + gaps.unsqueeze(-1), imaginary.unsqueeze(-2)
+    log_size = torch.sub(real + log_weight, torch.hypot(across, up).log().sum(-2), alpha=0.5)
+    phase = torch.sub(imaginary + angle, torch.atan2(up, across).sum(-2), alpha=0.5)
     peak = log_size.detach()[..., :1]
     total = ((log_size - peak).exp() * phase.cos()).sum(-1)
     return total.log() + (peak.squeeze(-1) + math.lgamma(gaps.shape[-1] / 2))

@@ -64,7 +64,8 @@ def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Ten
 
     Args:
         concentration: Shape (..., n): signed singular values, in any order.
-        method: As for `log_langevin_normalizer`, whose limits apply with p = n − 1.
+        method: As for `log_langevin_normalizer`, whose limits apply with p = n − 1. Here
+            `"saddlepoint"` can be off by 2 or more if the least κ is negative and nearly tied.
 
     Returns:
         Shape (...), computed in float64. It has two derivatives and works under `torch.func`.
