@@ -11,7 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.support.layers import moved, parameter_of, residual
 from tests.support.montecarlo import assert_mean
 from torch_stiefel.geometry import log_volume
-from torch_stiefel.nn import Polar, StiefelLinear, log_jacobian, orthogonal
+from torch_stiefel.geometry.cayley import unpack
+from torch_stiefel.nn import Cayley, Polar, StiefelLinear, log_jacobian, orthogonal
+from torch_stiefel.transforms import CayleyTransform
 
 
 def layer_of(n, p, method, scale=0.3):
@@ -30,6 +32,14 @@ def test_cayley_is_the_dense_cayley_transform(size):
     assert_close(layer.weight, expected)
 
 
+def test_cayley_agrees_with_the_transform():
+    skew, tilt = unpack(coordinates := torch.randn(15, dtype=torch.float64), 7, 3)
+    x, transform = 2 * torch.cat([skew, tilt]), CayleyTransform(7, 3)
+    assert_close(Cayley()(x), transform(coordinates))
+    expected = transform.log_abs_det_jacobian(coordinates) - 15 * math.log(2)
+    assert_close(Cayley().log_jacobian(x), expected)
+
+
 @pytest.mark.parametrize("scale", [0.0, 0.5], ids=["zero", "random"])
 @pytest.mark.parametrize("size", [(5, 2), (2, 5), (3, 3), (40, 3)])
 def test_derivatives_match_finite_differences(method, size, scale):
@@ -39,7 +49,9 @@ def test_derivatives_match_finite_differences(method, size, scale):
     assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
 
 
-@pytest.mark.parametrize(("method", "size"), [("cayley", (96, 96)), ("givens", (1400, 2))])
+@pytest.mark.parametrize(
+    ("method", "size"), [("cayley", (96, 96)), ("cayley", (100, 96)), ("givens", (1400, 2))]
+)
 def test_derivatives_on_the_routes_for_large_weights(method, size):
     layer = layer_of(*size, method, 0.05)
     function, x = layer.parametrizations.weight[0], parameter_of(layer)

@@ -1,4 +1,4 @@
-"""GM⁻¹ for large square matrices, which is where a square Cayley layer spends its time."""
+"""NM⁻¹, which is where a large Cayley layer spends its time."""
 
 from typing import Any
 
@@ -6,14 +6,21 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from torch_stiefel._upstream.autograd import in_forward_mode
+
+# Below this size the fixed cost of a custom gradient outweighs the product that it saves.
+_LARGE = 96
+
 
 def divide(numerator: Tensor, matrix: Tensor) -> Tensor:
-    """`numerator` times the inverse of `matrix`, both (..., n, n). It has no forward mode."""
+    """`numerator` (..., n, p) times the inverse of `matrix` (..., p, p)."""
+    if matrix.shape[-1] < _LARGE or in_forward_mode():
+        return numerator @ torch.linalg.inv_ex(matrix)[0]
     return _Division.apply(numerator, matrix)[0]
 
 
 class _Division(torch.autograd.Function):
-    """The gradient reuses the quotient: two products, where autograd would take three."""
+    """The gradient reuses the quotient: two products, fewer than autograd would take."""
 
     generate_vmap_rule = True
 

@@ -8,8 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import in_forward_mode
-from torch_stiefel.geometry.cayley import cayley_frame, denominator
+from torch_stiefel.geometry.cayley import denominator
 from torch_stiefel.geometry.frames import log_abs_det, log_volume
 from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 from torch_stiefel.geometry.householder import Anchor
@@ -17,9 +16,6 @@ from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.nn._division import divide
 from torch_stiefel.nn.base import FrameMap
 from torch_stiefel.transforms.polar import PolarTransform
-
-# Below this size the fixed cost of a custom gradient outweighs the product that it saves.
-_LARGE_SQUARE = 96
 
 
 class Cayley(FrameMap):
@@ -47,14 +43,10 @@ class Cayley(FrameMap):
         return (overlap - overlap.mT) * 0.5, half - base @ overlap
 
     def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+        # [G G⊥] times `cayley_frame` is 2(G + G⊥A)M⁻¹ − G, which saves a product each way.
         skew, tilt = self._coordinates(x, base)
-        n, p = x.shape[-2:]
-        if n == p >= _LARGE_SQUARE and not in_forward_mode():
-            return divide(2 * base, denominator(skew, tilt)) - base
-        if n == p:
-            return base @ cayley_frame(skew, tilt)
-        along, across = cayley_frame(skew, tilt).split([p, n], -2)
-        return base @ along + across
+        numerator = base + tilt if tilt.shape[-2] else base
+        return torch.add(-base, divide(numerator, denominator(skew, tilt)), alpha=2)
 
     def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
         n, p = x.shape[-2:]

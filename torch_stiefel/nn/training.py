@@ -52,8 +52,9 @@ def reanchor(module: AnyModule, optimizer: torch.optim.Optimizer | None = None) 
 
     Args:
         module: A layer or a whole model.
-        optimizer: If given, it forgets its state for these parameters, which was gathered in the
-            old coordinates. Its state for other parameters is kept, except by L-BFGS.
+        optimizer: If given, it forgets its state for these parameters (L-BFGS: all its state),
+            which was gathered in the old coordinates. Pass it after a long stall. When
+            re-anchoring often leave it out: each restart makes Adam take a full-sized step.
 
     Returns:
         `module`.
