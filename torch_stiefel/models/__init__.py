@@ -1,5 +1,7 @@
 """Ready Bayesian models. Each is a plain Pyro model with one more method, `fit`."""
 
+from torch_stiefel.models.eigenmodel.model import Eigenmodel
+from torch_stiefel.models.eigenmodel.network import Network
 from torch_stiefel.models.langevin import (
     Cones,
     LangevinMixture,
@@ -12,9 +14,11 @@ from torch_stiefel.models.pca import PPCA, FunctionalPCA, SparsePPCA
 __all__ = [
     "PPCA",
     "Cones",
+    "Eigenmodel",
     "FunctionalPCA",
     "LangevinMixture",
     "LangevinModel",
+    "Network",
     "PredictiveCheck",
     "SparsePPCA",
     "TruncatedExponential",

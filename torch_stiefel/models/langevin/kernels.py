@@ -1,0 +1,109 @@
+"""Markov transitions for a few unconstrained numbers, all chains at once, and their tuning."""
+
+import math
+import random
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from pyro.ops.dual_averaging import DualAveraging
+from torch import Tensor
+
+# Positions (..., p) to log densities (...).
+LogDensity = Callable[[Tensor], Tensor]
+
+_TRAJECTORY_TIME = 1.7  # Just over a quarter of the period of a standard normal.
+_MAX_LEAPFROG_STEPS = 32
+_COVARIANCE_AT = (0.25, 0.65)  # Shares of the warm-up.
+
+
+class Point(NamedTuple):
+    """Positions (..., p), with their log densities (...) and the gradients of those."""
+
+    position: Tensor
+    density: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def at(cls, log_density: LogDensity, position: Tensor) -> "Point":
+        with torch.enable_grad():
+            leaf = position.detach().requires_grad_()
+            density = log_density(leaf)
+            (gradient,) = torch.autograd.grad(density.sum(), leaf)
+        return cls(position, density.detach(), gradient)
+
+
+def decide(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """Which proposals are accepted, and with what probability. NaN is a rejection."""
+    probability = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
+    return torch.rand_like(probability) < probability, probability
+
+
+def climb(log_density: LogDensity, position: Tensor, num_steps: int = 40) -> Tensor:
+    """Roughly the mode, by steps that grow while the gradient keeps its sign (Rprop)."""
+    step, previous = torch.full_like(position, 0.5), torch.zeros_like(position)
+    for _ in range(num_steps):
+        sign = Point.at(log_density, position).gradient.nan_to_num().sign()
+        step = torch.where(sign * previous < 0, step / 2, step * 1.1).clamp(max=1)
+        position, previous = position + sign * step, sign
+    return position
+
+
+def rough_scale(concentration: Tensor, count: Tensor | float, n: int) -> Tensor:
+    """A guess at the posterior standard deviation of log κ after `count` observations."""
+    information = 1 / (n / concentration.square() + 2 / max(n - 1, 1))
+    return (1 + count * information).rsqrt()
+
+
+class Kernel:
+    """Random-walk and Hamiltonian moves with one covariance and step size, learnt in warm-up."""
+
+    def __init__(self, scale: Tensor, num_warmup: int, target_acceptance: float, seed: int) -> None:
+        self.root, self.step_size = scale.diag_embed(), 1.0
+        self._num_warmup, self._target = num_warmup, target_acceptance
+        self._window_ends = [round(share * num_warmup) for share in _COVARIANCE_AT]
+        self._averaging, self._history = DualAveraging(gamma=0.2), list[Tensor]()
+        self._jitter = random.Random(seed)
+
+    def random_walk(self, position: Tensor) -> Tensor:
+        """A symmetric proposal."""
+        return position + self.step_size * torch.randn_like(position) @ self.root.mT
+
+    def hamiltonian(self, log_density: LogDensity, start: Point) -> tuple[Point, Tensor]:
+        """One HMC transition, and its acceptance probability."""
+        time = _TRAJECTORY_TIME * self._jitter.uniform(0.5, 1.5)
+        num_steps = min(max(round(time / self.step_size), 1), _MAX_LEAPFROG_STEPS)
+        root = self.step_size * self.root
+        noise = torch.randn_like(start.position)
+        end, momentum = start, noise
+        for step in range(num_steps):
+            momentum = torch.addmm(momentum, end.gradient, root, alpha=1 if step else 0.5)
+            end = Point.at(log_density, torch.addmm(end.position, momentum, root.mT))
+        momentum = torch.addmm(momentum, end.gradient, root, alpha=0.5)
+        kinetic = (momentum.square() - noise.square()).sum(-1) / 2
+        taken, probability = decide(end.density - start.density - kinetic)
+        rows = taken.unsqueeze(-1)
+        chosen = Point(
+            torch.where(rows, end.position, start.position),
+            torch.where(taken, end.density, start.density),
+            torch.where(rows, end.gradient, start.gradient),
+        )
+        return chosen, probability
+
+    def adapt(self, iteration: int, position: Tensor, acceptance: Tensor) -> None:
+        """Learn from one iteration, if it belongs to the warm-up."""
+        if iteration >= self._num_warmup:
+            return
+        self._averaging.step(self._target - float(acceptance.mean()))
+        latest, average = self._averaging.get_state()
+        self.step_size = math.exp(min(average if iteration == self._num_warmup - 1 else latest, 3))
+        self._history.append(position)
+        if iteration + 1 in self._window_ends and len(self._history) >= 20:
+            # The first third may be a drift towards the typical set.
+            draws = torch.stack(self._history[len(self._history) // 3 :])
+            centred = (draws - draws.mean(0)).flatten(0, 1)
+            scatter = centred.mT @ centred
+            trust = len(centred) / (len(centred) + 10 * len(scatter))
+            floor = (1 - trust) * scatter.diagonal() + 0.01 * self.root.square().sum(-1)
+            self.root = torch.linalg.cholesky((trust * scatter + floor.diag()) / len(centred))
+            self._averaging, self._history, self.step_size = DualAveraging(gamma=0.2), [], 1.0

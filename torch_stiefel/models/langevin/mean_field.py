@@ -1,0 +1,154 @@
+"""Coordinate-ascent variational inference for the truncated stick-breaking mixture.
+
+The factors of the assignments, the sticks and each G are exact: categorical, Beta and matrix
+Langevin. That of the coordinates of each κ is a diagonal Gaussian, integrated by 2p sigma points.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Beta
+from tqdm.auto import tqdm
+
+from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.tuned import Values
+from torch_stiefel.models.langevin.clusters import MixtureProblem
+from torch_stiefel.models.langevin.kernels import Point, rough_scale
+
+_STEPS_PER_ROUND = 4
+_MERGES_TRIED = 3
+_LEAST_COUNT = 0.02
+_DAMPING = 0.7
+
+
+class Approximation(NamedTuple):
+    """Clusters are in descending size. `mean` and `scale` have one row if κ is shared."""
+
+    responsibilities: Tensor  # (K, N)
+    mean: Tensor  # (K, p)
+    scale: Tensor  # (K, p)
+    elbo: float = -math.inf
+
+    def select(self, rows: Tensor, shared: bool) -> "Approximation":
+        factors = (self.mean, self.scale) if shared else (self.mean[rows], self.scale[rows])
+        return Approximation(self.responsibilities[rows], *factors)
+
+    def sigma_points(self) -> Tensor:
+        """Shape (2, p, K, p): on either side of the mean along each coordinate."""
+        p = self.mean.shape[-1]
+        offsets = p**0.5 * identity_like(self.mean, p).unsqueeze(1) * self.scale
+        return torch.stack([self.mean + offsets, self.mean - offsets])
+
+
+def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    return 1 + counts, alpha + (counts.sum() - counts.cumsum(0)).clamp(min=0)
+
+
+def _frame_factors(problem: MixtureProblem, state: Approximation) -> MatrixLangevin:
+    kappa = problem.coordinates.concentration(state.sigma_points()).mean((0, 1))
+    sums = torch.tensordot(state.responsibilities, problem.frames, 1)
+    return MatrixLangevin(sums * kappa.unsqueeze(-2))
+
+
+def _improve(problem: MixtureProblem, state: Approximation) -> Approximation:
+    """Update every factor once. The bound is that of the new factors."""
+    counts, order = state.responsibilities.sum(-1).sort(descending=True)
+    state = state.select(order[counts > _LEAST_COUNT], problem.shared)
+    counts, p = state.responsibilities.sum(-1), problem.frames.shape[-1]
+    frame_law = _frame_factors(problem, state)
+    frame = frame_law.mean
+    alignment = (frame * torch.tensordot(state.responsibilities, problem.frames, 1)).sum(-2)
+
+    log_density = problem.conditional(*problem.pool(counts, alignment))
+    gradients = Point.at(log_density, state.sigma_points()).gradient
+    slope = gradients.mean((0, 1))
+    curvature = (gradients[1] - gradients[0]).diagonal(0, 0, 2) / (2 * p**0.5 * state.scale)
+    # Below its mode the density of log κ is not concave, so the step is held to unit length.
+    precision = curvature.maximum(slope.abs()).clamp(min=0.1)
+    scale = (state.scale * precision.rsqrt()).sqrt()
+    state = state._replace(mean=state.mean + _DAMPING * slope / precision, scale=scale)
+
+    points = state.sigma_points()
+    kappa = problem.coordinates.concentration(points)
+    ones, rest = _sticks(counts, problem.alpha)
+    log_broken, log_left = (x.digamma() - (ones + rest).digamma() for x in (ones, rest))
+    offset = log_broken + log_left.cumsum(0) - log_left - problem.log_normalizer(kappa).mean((0, 1))
+    parameter = frame * kappa.mean((0, 1)).unsqueeze(-2)
+    scores = torch.addmm(offset.unsqueeze(-1), parameter.flatten(1), problem.frames.flatten(1).mT)
+    evidence = scores.logsumexp(0)
+    elbo = (
+        evidence.sum()
+        + (
+            math.log(problem.alpha) + (problem.alpha - 1) * log_left + Beta(ones, rest).entropy()
+        ).sum()
+        + frame_law.entropy().sum()
+        + problem.coordinates.log_prior(points, kappa).mean((0, 1)).sum()
+        + (scale.log() + math.log(2 * math.pi * math.e) / 2).sum()
+    )
+    return state._replace(responsibilities=(scores - evidence).exp(), elbo=float(elbo))
+
+
+def _refine(problem: MixtureProblem, state: Approximation) -> Approximation:
+    for _ in range(_STEPS_PER_ROUND):
+        state = _improve(problem, state)
+    return state
+
+
+def _merges(state: Approximation, shared: bool) -> list[Approximation]:
+    """The state with each of its most overlapping pairs of clusters made one."""
+    unit = torch.nn.functional.normalize(state.responsibilities, dim=-1)
+    pairs = torch.triu_indices(len(unit), len(unit), 1, device=unit.device)
+    chosen = (unit @ unit.mT)[pairs[0], pairs[1]].argsort(descending=True)[:_MERGES_TRIED]
+    slots, merged = torch.arange(len(unit), device=unit.device), []
+    for kept, absorbed in pairs.mT[chosen].tolist():
+        merged.append(state.select(slots[slots != absorbed], shared))
+        merged[-1].responsibilities[kept] += state.responsibilities[absorbed]
+    return merged
+
+
+def fit_mean_field(
+    problem: MixtureProblem, max_clusters: int, max_steps: int, tolerance: float, progress: bool
+) -> tuple[Approximation, bool]:
+    """The best factors found, and whether the bound settled within `max_steps` rounds.
+
+    Coordinate ascent alone leaves a large cluster shared among several components almost for ever,
+    so each round also tries merges, and keeps one that does better after equally many updates.
+    """
+    labels, _, position = problem.start(1, max_clusters)
+    responsibilities = torch.nn.functional.one_hot(labels[0], max_clusters).mT.to(position)
+    counts = responsibilities.sum() if problem.shared else responsibilities.sum(-1, keepdim=True)
+    kappa = problem.coordinates.concentration(position[0])
+    scale = rough_scale(kappa, counts, problem.frames.shape[1])
+    state = _refine(problem, Approximation(responsibilities, position[0], scale))
+    for _ in tqdm(range(max_steps), disable=not progress):
+        previous, state = state, _refine(problem, state)
+        trials = (_refine(problem, merged) for merged in _merges(previous, problem.shared))
+        better = next((trial for trial in trials if trial.elbo > state.elbo), None)
+        if better is not None:
+            state = better
+        elif abs(state.elbo - previous.elbo) < tolerance:
+            return state, True
+    return state, False
+
+
+def sample_mean_field(problem: MixtureProblem, state: Approximation, num_samples: int) -> Values:
+    """Draws shaped (1, num_samples, ...) of the weights, G, κ and the assignments."""
+    broken = Beta(*_sticks(state.responsibilities.sum(-1), problem.alpha)).sample((num_samples,))
+    left = torch.nn.functional.pad((1 - broken).cumprod(-1)[:, :-1], (1, 0), value=1.0)
+    noise = state.mean.new_empty(num_samples, *state.mean.shape).normal_()
+    assignments = torch.cat(
+        [
+            block.multinomial(num_samples, replacement=True).int()
+            for block in state.responsibilities.mT.split(2**14)
+        ]
+    )
+    samples = {
+        "assignments": assignments.mT,
+        "weights": broken * left,
+        "frame": _frame_factors(problem, state).sample((num_samples,)),
+        "concentration": problem.coordinates.concentration(state.mean + state.scale * noise),
+    }
+    return {name: value.unsqueeze(0) for name, value in samples.items()}

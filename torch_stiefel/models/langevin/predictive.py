@@ -1,0 +1,143 @@
+"""Predictions from draws of mixtures of Langevin laws; a single law is a mixture of one."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_count
+from torch_stiefel._random import seeded
+from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.geometry.observations import Observations, read_frames
+from torch_stiefel.infer.memory import check_draws_fit
+from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.special import log_langevin_normalizer
+
+_ENTRIES_AT_ONCE = 2**22
+_LAWS_AT_ONCE = 2**11
+
+
+def pooled_sites(posterior: Posterior, *names: str) -> list[Tensor]:
+    """These sites with the chains joined, or an error that says why they are not there."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"Pass the Posterior that fit returned first, not {type(posterior)}.")
+    if missing := [name for name in names if name not in posterior.samples]:
+        raise ValueError(
+            f"The posterior has no site {missing[0]!r}. Pass one that this model's fit returned, "
+            "and do not leave the site out with keep."
+        )
+    return [posterior.samples[name].flatten(0, 1) for name in names]
+
+
+class Components(NamedTuple):
+    """For each of D draws, K laws: weights (D, K), parameters (D, K, n, p) and κ (D, K, p).
+
+    The last two are float64, and results take the dtype of the weights.
+    """
+
+    weights: Tensor
+    parameter: Tensor
+    concentration: Tensor
+
+    def read(self, frames: Any) -> Observations:
+        """Checked frames of the fitted shape."""
+        observed = read_frames(frames, minimum=1)
+        if observed.frames.shape[1:] != self.parameter.shape[2:]:
+            raise ValueError(
+                f"The model was fitted to frames of shape {tuple(self.parameter.shape[2:])}, but "
+                f"these have {tuple(observed.frames.shape[1:])}."
+            )
+        return observed._replace(frames=observed.frames.to(self.parameter.device))
+
+    def log_terms(self, frames: Tensor) -> Iterator[Tensor]:
+        """log (weight × density) for float64 frames (M, n, p), in blocks (some draws, K, M)."""
+        laws = min(_LAWS_AT_ONCE, _ENTRIES_AT_ONCE // len(frames))
+        size = max(1, laws // self.weights.shape[1])
+        for weights, parameter, kappa in zip(*(part.split(size) for part in self), strict=True):
+            offset = weights.double().log() - log_langevin_normalizer(kappa, frames.shape[1])
+            yield parameter.flatten(-2) @ frames.flatten(1).mT + offset.unsqueeze(-1)
+
+    def log_density(self, frames: Any, joint: bool) -> Tensor:
+        """The log of the density's mean over draws: of each frame, or of all together."""
+        observed, total = self.read(frames), None
+        for terms in self.log_terms(observed.frames):
+            block = terms.logsumexp(1)
+            block = (block.sum(-1) if joint else block).logsumexp(0)
+            total = block if total is None else total.logaddexp(block)
+        assert total is not None
+        return (total - math.log(len(self.weights))).to(observed.dtype)
+
+    def sample(self, num_frames: int, seed: int | None) -> Tensor:
+        """New frames of shape (D, num_frames, n, p)."""
+        check_count("num_frames", num_frames)
+        size = num_frames * self.parameter[:, 0].numel() * self.parameter.itemsize
+        check_draws_fit({"frames": size}, self.parameter.device, "Lower num_frames.")
+        with seeded(seed):
+            if self.weights.shape[1] == 1:
+                frames = MatrixLangevin(self.parameter[:, 0]).sample((num_frames,)).transpose(0, 1)
+            else:
+                chosen = torch.multinomial(self.weights, num_frames, replacement=True)
+                parameter = self.parameter.take_along_dim(chosen[..., None, None], 1)
+                laws = parameter.flatten(0, 1).split(_LAWS_AT_ONCE * 8)
+                frames = torch.cat([MatrixLangevin(part).sample() for part in laws]).view(
+                    parameter.shape
+                )
+        return frames.to(self.weights.dtype)
+
+
+@dataclass(frozen=True, repr=False)
+class PredictiveCheck:
+    """A discrepancy of the data, beside that of data sets simulated from the fitted model.
+
+    Attributes:
+        observed: Of the data, at each posterior draw used; shape (draws,).
+        replicated: Of one simulated data set at each of those draws.
+        pvalue: The share of draws in which `replicated` is at least `observed`. Near 0 or 1, the
+            model cannot reproduce this feature of the data.
+    """
+
+    observed: Tensor
+    replicated: Tensor
+    pvalue: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior predictive check: observed {self.observed.mean():.4g}, replicated "
+            f"{self.replicated.mean():.4g} on average; p-value {self.pvalue:.3g} "
+            f"from {len(self.observed)} draws"
+        )
+
+
+def log_density_spread(frames: Tensor, parameter: Tensor) -> Tensor:
+    """The standard deviation of the log densities, which outliers and heavy tails inflate."""
+    return (frames * parameter.unsqueeze(-3)).sum((-2, -1)).std(-1, correction=0)
+
+
+def check_predictions(
+    components: Components,
+    frames: Any,
+    discrepancy: Callable[[Tensor, Tensor], Tensor],
+    num_samples: int,
+    seed: int | None,
+) -> PredictiveCheck:
+    """Replicate the data at up to `num_samples` evenly spaced draws of a single law."""
+    check_count("num_samples", num_samples)
+    data = components.read(frames).frames
+    parameters = components.parameter[:, 0]
+    parameters = parameters[:: math.ceil(len(parameters) / num_samples)]
+    pairs = []
+    with seeded(seed):
+        for parameter in parameters.split(max(1, _ENTRIES_AT_ONCE // data.numel())):
+            replicas = MatrixLangevin(parameter).sample((len(data),)).transpose(0, 1)
+            pair = [discrepancy(x, parameter) for x in (data.expand_as(replicas), replicas)]
+            if pair[0].shape != parameter.shape[:1]:
+                raise ValueError(
+                    f"discrepancy must give one number a draw, {len(parameter)} here, but gave "
+                    f"shape {tuple(pair[0].shape)}."
+                )
+            pairs.append(torch.stack(pair))
+    observed, replicated = torch.cat(pairs, 1).to(components.weights.dtype)
+    return PredictiveCheck(observed, replicated, float((replicated >= observed).double().mean()))

@@ -1,0 +1,115 @@
+"""Priors on the concentrations, and the unconstrained coordinates in which samplers move them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions.utils import broadcast_all
+
+# Farther out than this a coordinate has no posterior mass, and its concentration may overflow.
+_LARGEST_COORDINATE = 40.0
+
+
+class TruncatedExponential(dist.TorchDistribution):
+    """The exponential law restricted to [low, ∞), with density rate · exp(−rate (x − low)).
+
+    As a prior on concentrations it keeps a mixture from explaining everything by one wide cluster.
+
+    Args:
+        rate: Positive; the mean is low + 1 / rate.
+        low: The least value.
+        validate_args: Whether to check the parameters and the values.
+    """
+
+    arg_constraints = {"rate": constraints.positive, "low": constraints.real}
+    has_rsample = True
+
+    def __init__(
+        self, rate: Tensor | float, low: Tensor | float, validate_args: bool | None = None
+    ) -> None:
+        self.rate, self.low = broadcast_all(rate, low)
+        # A plain number as the bound tells the engines that it depends on no other site.
+        self._bound = low if isinstance(low, int | float) else self.low
+        super().__init__(self.rate.shape, validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        """The numbers from `low` up."""
+        return constraints.greater_than_eq(self._bound)
+
+    @property
+    def mean(self) -> Tensor:
+        """low + 1 / rate."""
+        return self.low + 1 / self.rate
+
+    @property
+    def variance(self) -> Tensor:
+        """1 / rate²."""
+        return self.rate**-2
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same law with a larger batch shape."""
+        return type(self)(self.rate.expand(batch_shape), self._bound, self._validate_args)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draws of shape sample_shape + batch_shape."""
+        noise = self.rate.new_empty(self.shape(torch.Size(sample_shape))).exponential_()
+        return self.low + noise / self.rate
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density against length."""
+        if self._validate_args:
+            self._validate_sample(value)
+        density = self.rate.log() - self.rate * (value - self.low)
+        return torch.where(value >= self.low, density, -math.inf)
+
+
+def check_concentration_prior(prior: Distribution) -> None:
+    """Refuse anything but a law of one positive number."""
+    is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
+    if not is_scalar or not getattr(prior.support, "lower_bound", -1) >= 0:
+        raise ValueError(
+            "concentration_prior must be a distribution of one positive number, such as "
+            f"Gamma(2.0, 0.1), which every column then has; but it is {prior!r}."
+        )
+
+
+def prior_like(prior: Distribution, like: Tensor) -> Any:
+    """The same law, as Pyro's class, with parameters in the dtype and on the device of `like`."""
+    family = getattr(dist, type(prior).__name__, None)
+    if isinstance(prior, TruncatedExponential):
+        return TruncatedExponential(prior.rate.to(like), float(prior.low))
+    if family is None or not issubclass(family, type(prior)):
+        return prior
+    try:
+        return family(**{name: getattr(prior, name).to(like) for name in prior.arg_constraints})
+    except (TypeError, AttributeError):  # Its constructor takes more than tensors.
+        return prior
+
+
+class Coordinates:
+    """The map from unconstrained numbers onto a prior's support, and their prior density."""
+
+    def __init__(self, prior: Distribution, like: Tensor) -> None:
+        self.prior, self._like = prior_like(prior, like), like
+        self._transform = biject_to(self.prior.support)
+
+    def concentration(self, position: Tensor) -> Tensor:
+        """κ at `position`; finite wherever a trajectory has strayed."""
+        bounded = position.nan_to_num().clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
+        return self._transform(bounded)
+
+    def log_prior(self, position: Tensor, concentration: Tensor) -> Tensor:
+        """The log density of `position`, summed over its last axis."""
+        jacobian = self._transform.log_abs_det_jacobian(position, concentration)
+        density = self.prior.log_prob(concentration) + jacobian
+        return torch.where(position.abs() < _LARGEST_COORDINATE, density, -math.inf).sum(-1)
+
+    def draw(self, *shape: int) -> Tensor:
+        """Positions drawn from the prior."""
+        position = self._transform.inv(self.prior.sample(shape).to(self._like))
+        return position.clamp(1 - _LARGEST_COORDINATE, _LARGEST_COORDINATE - 1)
