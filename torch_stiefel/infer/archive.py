@@ -74,6 +74,17 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, T
     raise ValueError(f"{path} {problem}.")
 
 
+def tensors_under(
+    group: str, tensors: Mapping[str, Tensor], device: torch.device | str
+) -> dict[str, Tensor]:
+    """The tensors named `group/name`, by name."""
+    return {
+        key.removeprefix(f"{group}/"): value.to(device)
+        for key, value in tensors.items()
+        if key.startswith(f"{group}/")
+    }
+
+
 def _problem(header: object, kind: str) -> str | None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         return f"is not a torch_stiefel {kind} file"

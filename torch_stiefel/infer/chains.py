@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.hmc import Proposal, State, propose
+from torch_stiefel.infer.hmc import Proposal, State, propose, stages
 from torch_stiefel.infer.metric import Metric
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.reflections import reflect
@@ -42,15 +42,14 @@ class Kernel:
         """Go to the start of one of an iteration's two random streams."""
         self._generator.manual_seed(self._first_seed + 2 * iteration + stream)
 
-    def jittered_steps(self, mean_steps: float, iteration: int) -> int:
-        """Between half and one and a half times the mean, evenly, so that no period resonates."""
-        mean_steps = min(mean_steps, self.max_steps / 1.5)
-        return max(1, round(mean_steps * (0.5 + iteration * _GOLDEN % 1)))
-
     def step(
-        self, state: State, tuning: Tuning, num_steps: int, iteration: int
-    ) -> tuple[State, Proposal]:
-        """One transition of every chain."""
+        self, state: State, tuning: Tuning, mean_steps: float, iteration: int
+    ) -> tuple[State, Proposal, int]:
+        """One transition of every chain, and the number of steps that it took."""
+        # Lengths spread evenly from half to one and a half times the mean, so no period resonates.
+        wanted = min(mean_steps, self.max_steps / 1.5) * (0.5 + iteration * _GOLDEN % 1)
+        unit = stages(state.position.shape[1])
+        num_steps = unit * max(1, round(wanted / unit))
         self.begin(iteration)
         noise = self.noise(state.position)
         threshold = torch.empty_like(state.log_density).exponential_(generator=self._generator)
@@ -64,4 +63,4 @@ class Kernel:
         state = state.where(error < threshold, proposal.state)
         if tuning.axes:
             state = reflect(self.target, state, tuning.axes, self._generator)
-        return state, proposal
+        return state, proposal, num_steps

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.archive import PathLike, check_writable, read_archive, write_archive
+from torch_stiefel.infer.archive import (
+    PathLike,
+    check_writable,
+    read_archive,
+    tensors_under,
+    write_archive,
+)
 from torch_stiefel.infer.chains import Tuning
 from torch_stiefel.infer.draws import Draws
 from torch_stiefel.infer.hmc import State
@@ -70,11 +76,7 @@ class Checkpoint:
             return None
 
         def group(name: str) -> Values:
-            return {
-                key.removeprefix(f"{name}/"): value.to(target.space.device)
-                for key, value in self._tensors.items()
-                if key.startswith(f"{name}/")
-            }
+            return tensors_under(name, self._tensors, target.space.device)
 
         state, run, samples = State(**group("state")), group("run"), group("samples")
         space = target.space

@@ -11,6 +11,11 @@ from torch_stiefel.infer.metric import Metric
 from torch_stiefel.infer.target import Target
 
 _DIVERGENT_ENERGY_ERROR = 1000.0
+# The two-stage integrator of Blanes, Casas and Sanz-Serna (2014) is leapfrog with kicks that are
+# alternately lighter and heavier. It errs less for each gradient but is stable over a shorter step,
+# so it pays where many coordinates add their errors.
+_TWO_STAGE_SIZE = 64
+_LIGHT_KICK = 4 * 0.211781
 
 
 class State(NamedTuple):
@@ -50,6 +55,11 @@ class Proposal(NamedTuple):
         return self.energy_error > _DIVERGENT_ENERGY_ERROR
 
 
+def stages(size: int) -> int:
+    """A trajectory over this many coordinates takes a multiple of this many steps."""
+    return 2 if size >= _TWO_STAGE_SIZE else 1
+
+
 def propose(
     target: Target,
     metric: Metric,
@@ -63,9 +73,9 @@ def propose(
     diagonal, down, up = metric.factors()
     has_low_rank = len(up) > 0
     energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
-    half_step = step_size / 2
+    light = _LIGHT_KICK if stages(noise.shape[-1]) == 2 else 1.0
     position = state.position
-    momentum = torch.addcmul(metric.momentum(noise), half_step, state.gradient)
+    momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)
     for remaining in reversed(range(num_steps)):
         velocity = momentum * diagonal
         if has_low_rank:
@@ -74,8 +84,9 @@ def propose(
         if visit:
             visit(position)
         if remaining:
-            momentum.addcmul_(step_size, target.gradient(position))
+            kick = 2 - light if remaining % 2 else light
+            momentum.addcmul_(step_size, target.gradient(position), value=kick)
     end = State.at(target, position)
-    momentum.addcmul_(half_step, end.gradient)
+    momentum.addcmul_(step_size, end.gradient, value=light / 2)
     error = metric.kinetic_energy(momentum) - end.log_density - energy
     return Proposal(end, energy, error.nan_to_num(math.inf, math.inf, math.inf))

@@ -50,7 +50,9 @@ class PyroJoint:
 
     def evaluate(self, given: Values, vectorised: bool) -> tuple[Tensor, Values]:
         """One run of the model, for all chains or for a single one. Errors pass through."""
-        leaves = {name: value.detach().requires_grad_() for name, value in given.items()}
+        leaves = {
+            name: value.detach().contiguous().requires_grad_() for name, value in given.items()
+        }
         with torch.enable_grad():
             density = _run(self._log_joint, leaves, vectorised)["density"]
         if not density.requires_grad:

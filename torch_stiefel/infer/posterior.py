@@ -1,11 +1,14 @@
 """The result of every fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_level
+from torch_stiefel.infer.archive import PathLike, read_archive, tensors_under, write_archive
+from torch_stiefel.infer.arviz_export import to_arviz
 from torch_stiefel.infer.summary import Summary, summarise
 
 _APPROXIMATE = {
@@ -88,6 +91,41 @@ class Posterior:
             note += f", {self.num_divergences} divergences"
         notes = [_APPROXIMATE.get(self.method, note + "."), *self.info.get("notes", ())]
         return summarise(chosen, self.method, level, max_rows, notes)
+
+    def to_arviz(
+        self, model: Callable[..., object] | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """The draws and sampler statistics as an `arviz.InferenceData`, with named dimensions.
+
+        Args:
+            model: Pass the fitted model to add pointwise log likelihoods, which `arviz.loo` needs.
+            args: The model's arguments, such as the data.
+            kwargs: Its keyword arguments.
+        """
+        return to_arviz(self, model, args, kwargs)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one file, with no pickle. A failure leaves any old file whole."""
+        tensors = {f"samples/{name}": draws for name, draws in self.samples.items()}
+        tensors |= {f"stats/{name}": values for name, values in self.stats.items()}
+        fields = {"method": self.method, "dims": self.dims, "info": self.info}
+        write_archive(path, "posterior", fields, tensors)
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "Posterior":
+        """Read what `save` wrote in this or any earlier release.
+
+        Raises:
+            ValueError: If the file is damaged, is not a saved posterior, or has a newer format.
+        """
+        fields, tensors = read_archive(path, "posterior")
+        return cls(
+            tensors_under("samples", tensors, device),
+            method=fields["method"],
+            stats=tensors_under("stats", tensors, device),
+            dims=fields["dims"],
+            info=fields["info"],
+        )
 
     def __repr__(self) -> str:
         sites = ", ".join(f"{name}: {tuple(one.shape[2:])}" for name, one in self.samples.items())

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_stiefel._warnings import PerformanceWarning, warn
@@ -33,9 +34,13 @@ class Problem:
         position = starting_positions(self.model, self.space, init, count)
         return self._target(self.space, position), position
 
-    def optima(self, init: Mapping[str, Tensor], count: int) -> tuple[Values, Tensor]:
-        """The latent values (count, ...) and log densities of local optima, the best first."""
+    def optima(
+        self, init: Mapping[str, Tensor], count: int, more_at_random: int = 0
+    ) -> tuple[Values, Tensor]:
+        """The latent values (starts, ...) and log densities of local optima, the best first."""
         target, position = self.start(init, count)
+        if more_at_random:
+            position = torch.cat([position, self.start({}, more_at_random)[1]])
         tops = climb(target, position)
         heights, order = tops.log_density.sort(descending=True)
         return self.latent_values(target, tops.position[order]), heights

@@ -60,8 +60,9 @@ class Run:
         mean_steps = warmup.mean_steps(tuning)
         try:
             for iteration in range(progress.iteration, total):
-                num_steps = kernel.jittered_steps(mean_steps, iteration)
-                state, proposal = kernel.step(progress.state, tuning, num_steps, iteration)
+                state, proposal, num_steps = kernel.step(
+                    progress.state, tuning, mean_steps, iteration
+                )
                 divergences = progress.divergences + proposal.diverging
                 progress = Progress(iteration + 1, state, tuning, divergences)
                 done = progress.iteration - self.settings["num_warmup"]

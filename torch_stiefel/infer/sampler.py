@@ -1,5 +1,6 @@
 """`sample`: Hamiltonian Monte Carlo on any Pyro model, all chains in one tensor computation."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -105,7 +106,9 @@ def sample(
     file = None if checkpoint is None else Checkpoint(checkpoint, settings)
     settings["seed"] = seed = processes.agree_on(resolve_seed(settings["seed"]))
 
-    with seeded(seed), torch.no_grad():
+    with seeded(seed), torch.no_grad(), warnings.catch_warnings():
+        # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
+        warnings.filterwarnings("ignore", "There is a performance drop")
         problem = Problem(model, args, model_kwargs or {})
         draws = Draws(problem.space, num_chains, num_samples // thin, keep)
         with pyro.validation_enabled(False):
@@ -114,7 +117,7 @@ def sample(
             if compile:
                 from torch_stiefel.infer.compiled import compile_target  # Slow to import.
 
-                target = compile_target(target, position)
+                target = compile_target(target, position[: num_chains // processes.count])
             run = Run(Kernel(target, seed, max_steps, processes), draws, settings, file)
             end = run.advance(position, progress and processes.rank == 0)
     posterior = _collect(problem.tuned, draws, end, settings)

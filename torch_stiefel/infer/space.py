@@ -83,15 +83,22 @@ class Space:
 
     def split(self, position: Tensor) -> list[Tensor]:
         """Each site's coordinates, with a leading chain dimension."""
-        return [
-            part.reshape(len(position), *site.coordinate_shape).to(site.dtype)
-            for site, part in zip(self.sites, position.split(self.sizes, -1), strict=True)
-        ]
+        parts = list(position.split_with_sizes(self.sizes, 1))
+        for index, site in enumerate(self.sites):
+            # Even a call that does nothing shows in the cost of a small model's gradient.
+            if len(site.coordinate_shape) != 1:
+                parts[index] = parts[index].reshape(position.shape[0], *site.coordinate_shape)
+            if site.dtype != position.dtype:
+                parts[index] = parts[index].to(site.dtype)
+        return parts
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """The inverse of `split`."""
-        flat = [part.reshape(len(part), size) for part, size in zip(parts, self.sizes, strict=True)]
-        return torch.cat(flat, -1)
+        flat = [
+            part if part.dim() == 2 else part.reshape(part.shape[0], size)
+            for part, size in zip(parts, self.sizes, strict=True)
+        ]
+        return torch.cat(flat, 1)
 
 
 def _any_value(site: dict) -> Tensor:

@@ -1,9 +1,10 @@
-"""Choosing the length of a trajectory.
+"""Choosing the length of a trajectory, after ChEES (Hoffman, Radul and Sountsov, 2021).
 
-ChEES (Hoffman, Radul and Sountsov, 2021) maximises the squared change in |x − mean|² for each
-gradient spent, by stochastic gradient ascent, which needs many chains. Here the change is recorded
-at every step of a few trial trajectories, so the whole curve is seen at once. The same is done for
-single coordinates and for the widest directions, and the slowest of them sets the length.
+ChEES maximises the squared change in |x − mean| for each gradient spent, by stochastic gradient
+ascent, which needs many chains. Here a few trial trajectories are recorded at every step, so the
+whole curve is seen at once, also for single coordinates and for the widest directions. The length
+is the time at which the slowest of these features nears its peak rate of change, and somewhat more
+if some feature is still correlated with its start by then.
 """
 
 import math
@@ -11,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.hmc import State, propose
+from torch_stiefel.infer.hmc import State, propose, stages
 from torch_stiefel.infer.metric import Metric
 from torch_stiefel.infer.target import Target
 
@@ -20,8 +21,9 @@ _WIDE_DIRECTIONS = 3
 # On a Gaussian the rate of change first comes this near its peak after a quarter of a period,
 # when the new position is independent of the old.
 _NEAR_PEAK = 0.9
-_TRIAL_OVER_LENGTH = 1.7
-_MAX_DOUBLINGS = 3
+_MOST_EXTENSION = 1.3
+_TRIAL_OVER_LENGTH = 1.4
+_MAX_TRIALS = 3
 
 
 def choose_length(
@@ -36,35 +38,49 @@ def choose_length(
     """The mean integration time, from trials that start at states spread over `history`."""
     features = _Features(target, metric, torch.stack([state.position for state in history]))
     starts = history[::-1][:: max(1, len(history) // len(noises))]
-    trials = list(zip(starts, noises, strict=False))
-    for _ in range(_MAX_DOUBLINGS):
-        num_steps = min(max_steps, max(3, math.ceil(_TRIAL_OVER_LENGTH * length / step_size)))
-        # Opposite momenta cancel most of the noise in the curve's shape.
-        change = sum(
-            features.squared_change(state, sign * noise, step_size, num_steps)
-            for state, noise in trials
-            for sign in (1, -1)
+    unit = stages(target.space.size)
+    for _ in range(_MAX_TRIALS):
+        wanted = min(max_steps, max(3, _TRIAL_OVER_LENGTH * length / step_size))
+        num_steps = unit * math.ceil(wanted / unit)
+        # Opposite momenta cancel most of the noise in the curves.
+        paths, weights = zip(
+            *(
+                features.path(state, sign * noise, step_size, num_steps)
+                for state, noise in zip(starts, noises, strict=False)
+                for sign in (1, -1)
+            ),
+            strict=True,
         )
-        steps = _steps_to_near_peak(torch.as_tensor(change))
-        if steps == 0:  # Every trial diverged.
+        if torch.cat(weights).sum() < 1:  # Almost every trial failed.
             return length / 2
+        steps = _wanted_steps(torch.cat(paths, 1), torch.cat(weights))
         length = steps * step_size
-        if steps < 0.8 * num_steps or num_steps == max_steps:
-            break
-        length *= 1.5
+        if steps < 0.9 * num_steps or num_steps >= max_steps:
+            return length
     return length
 
 
-def _steps_to_near_peak(change: Tensor) -> float:
-    """For squared changes (steps, features): the latest time at which a rate nears its peak."""
-    steps = torch.arange(1, len(change) + 1, dtype=change.dtype, device=change.device)
-    rate = torch.cat([torch.zeros_like(change[:1]), change / steps.unsqueeze(-1)])
+def _wanted_steps(paths: Tensor, weights: Tensor) -> float:
+    """From centred features (1 + steps, trials, features) and the trials' weights."""
+    paths = (paths * weights.sqrt().unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
+    products, squares = (paths * paths[0]).sum(1), paths.square().sum(1)
+    correlation = 2 * products / (squares + squares[0])
+    steps = torch.arange(len(paths), dtype=paths.dtype, device=paths.device).unsqueeze(-1)
+    rate = (squares + squares[0] - 2 * products) / steps.clamp(min=1)
     # Only the first peak counts: later ones are the luck of a few heavy-tailed trajectories.
     past_peak = (rate < _NEAR_PEAK * rate.cummax(0).values).cumsum(0) > 0
-    level = _NEAR_PEAK * rate.masked_fill(past_peak, 0).amax(0, keepdim=True)
-    after = (rate >= level).int().argmax(0, keepdim=True).clamp(min=1)
-    low, high = rate.gather(0, after - 1), rate.gather(0, after)
-    return (after - (high - level) / (high - low)).nan_to_num(0.0).max().item()
+    peak = rate.masked_fill(past_peak, 0).amax(0)
+    efficient = _first_fall(1 - rate / peak, 1 - _NEAR_PEAK).masked_fill(peak <= 0, 0).max()
+    independent = _first_fall(correlation.nan_to_num(0.0), 0.0).max()
+    return independent.clamp(efficient, _MOST_EXTENSION * efficient).clamp(min=0.5).item()
+
+
+def _first_fall(curves: Tensor, level: float) -> Tensor:
+    """The interpolated step at which each curve, which starts at 1, first falls to `level`."""
+    below = curves <= level
+    after = below.int().argmax(0, keepdim=True).clamp(min=1)
+    high, low = curves.gather(0, after - 1), curves.gather(0, after)
+    return (after - (level - low) / (high - low))[0].where(below.any(0), len(curves) - 1)
 
 
 class _Features:
@@ -74,6 +90,7 @@ class _Features:
         self.target, self.metric = target, metric
         self.centre = positions.mean(0)
         whitened = metric.whiten((positions - self.centre).flatten(0, 1))
+        self.mean_radius = whitened.norm(dim=-1).mean()
         self.directions = whitened[-_WIDE_DIRECTIONS:].mT
         for _ in range(5):
             self.directions = torch.linalg.qr(whitened.mT @ (whitened @ self.directions))[0]
@@ -86,18 +103,18 @@ class _Features:
         )
 
     def __call__(self, position: Tensor) -> Tensor:
-        whitened = self.metric.whiten(position - self.centre)
-        radius = whitened.norm(dim=-1, keepdim=True)
-        return torch.cat([radius, whitened @ self.directions, position[:, self.coordinates]], -1)
+        offset = position - self.centre
+        whitened = self.metric.whiten(offset)
+        radius = whitened.norm(dim=-1, keepdim=True) - self.mean_radius
+        return torch.cat([radius, whitened @ self.directions, offset[:, self.coordinates]], -1)
 
-    def squared_change(
+    def path(
         self, state: State, noise: Tensor, step_size: float, num_steps: int
-    ) -> Tensor:
-        """Summed over the chains, each weighted by its acceptance: shape (steps, features)."""
-        path: list[Tensor] = []
+    ) -> tuple[Tensor, Tensor]:
+        """The features along a trajectory, (1 + steps, chains, features), and its acceptance."""
+        path = [self(state.position)]
         step = noise.new_full((len(noise), 1), step_size)
         proposal = propose(
             self.target, self.metric, state, noise, step, num_steps, lambda x: path.append(self(x))
         )
-        change = (torch.stack(path) - self(state.position)).double().square()
-        return (change * proposal.acceptance.unsqueeze(-1)).nan_to_num(0.0, 0.0).sum(1)
+        return torch.stack(path).double(), proposal.acceptance

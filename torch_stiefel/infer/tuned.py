@@ -34,6 +34,12 @@ class TunedModel:
         """Undo the symmetries in draws of shape (chains, draws, ...). Large sites may be absent."""
         return samples
 
+    def _pointwise_log_likelihood(
+        self, *args: Any, **kwargs: Any
+    ) -> Callable[[Values], Values] | None:
+        """From one draw to each observation's log density, if the Pyro code only has their sum."""
+        return None
+
 
 def prior_terms(
     prior: Distribution, value: Tensor, with_density: bool

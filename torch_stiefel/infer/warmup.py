@@ -17,7 +17,7 @@ from torch_stiefel.infer.trajectory import choose_length
 _ARRIVAL_STEPS = 8
 _ARRIVAL_WINDOW = 12
 _MAX_STEP_SEARCH = 40
-_CAUTION = 0.75  # A step size that survives two steps is often too long for many.
+_CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
 _HISTORY_STATES = 640  # Over all chains: it bounds the memory and the linear algebra of a window.
 _HISTORY_ENTRIES = 2**25
 # Where the windows end, as shares of the warm-up: the first is cut into arrival windows.
@@ -82,8 +82,8 @@ def run_window(
     stride = math.ceil((window.stop - window.start) / max(4, room // len(state.position)))
     history = []
     for iteration in range(window.start, window.stop):
-        num_steps = kernel.jittered_steps(min(mean_steps(tuning), most_steps), iteration)
-        state, proposal = kernel.step(state, tuning, num_steps, iteration)
+        steps = min(mean_steps(tuning), most_steps)
+        state, proposal, _ = kernel.step(state, tuning, steps, iteration)
         acceptance = proposal.acceptance if arriving else proposal.acceptance.mean(0, keepdim=True)
         averaging.step((target_acceptance - acceptance).unsqueeze(-1).to(state.position.dtype))
         tuning = tuning._replace(step_size=averaging.get_state()[0].exp())
@@ -108,7 +108,7 @@ def _learn(kernel: Kernel, history: list[State], tuning: Tuning, purpose: str) -
     if purpose != "arrive":
         step_size = _shared(step_size)
         step = step_size[0].item()
-        pairs = math.ceil((12 if purpose == "length" else 4) / len(state.position))
+        pairs = math.ceil((16 if purpose == "length" else 4) / len(state.position))
         noises = [kernel.noise(state.position) for _ in range(pairs)]
         length = length or _ARRIVAL_STEPS * step
         length = choose_length(
@@ -122,11 +122,11 @@ def _shared(step_size: Tensor) -> Tensor:
 
 
 def _search_step_size(kernel: Kernel, metric: Metric, state: State, step_size: Tensor) -> Tensor:
-    """For each chain, double or halve the step until two steps just keep the energy within 1."""
+    """For each chain, double or halve the step until four steps just keep the energy within 1."""
     noise = kernel.noise(state.position)
 
     def is_small_enough(step_size: Tensor) -> Tensor:
-        error = propose(kernel.target, metric, state, noise, step_size, 2).energy_error
+        error = propose(kernel.target, metric, state, noise, step_size, 4).energy_error
         return error.abs().unsqueeze(-1) < 1
 
     growing = is_small_enough(step_size)

@@ -1,0 +1,83 @@
+"""A target whose model, maps and gradient are traced once and compiled into one function."""
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, GraphModule, Interpreter, Node
+
+from torch_stiefel._upstream.inductor import LINALG_CHECK, compile_graph, trace
+from torch_stiefel._warnings import PerformanceWarning, warn
+from torch_stiefel.infer.target import Target, agree, first_line
+
+
+def compile_target(target: Target, position: Tensor) -> Target:
+    """The compiled target for positions of this shape, or `target` itself with a notice."""
+    if target.density is target.joint and not target.joint.vectorised:
+        reason = "it does not run under torch.vmap"
+    else:
+        try:
+            expected = target(position)
+            compiled = _CompiledTarget(target, position)
+            if agree(compiled(position), expected):
+                return compiled
+            reason = "the compiled density differs"
+        except Exception as error:  # Tracing and the C++ compiler fail in many ways.
+            reason = first_line(error)
+    warn(
+        f"The model could not be compiled ({reason}), so it runs as it is. Compiling needs a C++ "
+        "compiler, and a model that reads no tensor's value in Python: no `if`, `.item()` or "
+        "boolean indexing. Do such work on the data before the model.",
+        PerformanceWarning,
+    )
+    return target
+
+
+class _CompiledTarget(Target):
+    def __init__(self, eager: Target, position: Tensor) -> None:
+        super().__init__(eager.space, eager.joint, eager.density)
+        self._shape = position.shape
+        graph = _with_statuses_as_outputs(trace(eager, position))
+        graph = trace(torch.func.functionalize(graph), position)
+        graph, self._constants = _fold_constants(graph, position)
+        self._function = compile_graph(graph, [position, *self._constants])
+
+    def _evaluate(self, position: Tensor, with_density: bool) -> tuple[Tensor | None, Tensor]:
+        if position.shape == self._shape:
+            density, gradient, *statuses = self._function(position.contiguous(), *self._constants)
+            if not any(status.any() for status in statuses):
+                return density, gradient
+        return super()._evaluate(position, with_density)
+
+
+def _with_statuses_as_outputs(module: GraphModule) -> GraphModule:
+    """A failed factorisation must be seen, and a compiler may drop the check that raises."""
+    graph = module.graph
+    checks = [node for node in graph.nodes if node.target is LINALG_CHECK]
+    output = graph.output_node()
+    output.args = ((*output.all_input_nodes, *(check.args[0] for check in checks)),)
+    for check in checks:
+        graph.erase_node(check)
+    module.recompile()
+    return module
+
+
+def _fold_constants(module: GraphModule, position: Tensor) -> tuple[GraphModule, list[Tensor]]:
+    """Do once all that does not depend on the position, and pass the results as further inputs.
+
+    With the data out of the graph, new data of the same shape hit the compiler's cache.
+    """
+    module.graph.eliminate_dead_code()
+    varying: dict[Node, None] = {}
+    for node in module.graph.nodes:
+        if node.op in ("placeholder", "output") or varying.keys() & set(node.all_input_nodes):
+            varying[node] = None
+    fixed = {n: None for node in varying for n in node.all_input_nodes if n not in varying}
+    interpreter = Interpreter(module, garbage_collect_values=False)
+    interpreter.run(position)
+    graph = Graph()
+    first, *rest = varying
+    copies = {first: graph.placeholder("position")}
+    copies |= {node: graph.placeholder(f"constant_{index}") for index, node in enumerate(fixed)}
+    for node in rest:
+        copies[node] = graph.node_copy(node, copies.__getitem__)
+        copies[node].meta = {}
+    return GraphModule({}, graph), [interpreter.env[node].detach() for node in fixed]
