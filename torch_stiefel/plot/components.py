@@ -1,0 +1,176 @@
+"""The columns of a frame under a posterior: as loadings, as curves, and by their angles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_level, check_tall
+from torch_stiefel._extras import require
+from torch_stiefel.geometry import frames as geometry
+
+_MAX_LABELS = 60
+
+
+def loadings(
+    frames: Tensor,
+    *,
+    component: int = 0,
+    level: float = 0.9,
+    names: Sequence[object] | None = None,
+    truth: Tensor | None = None,
+    ax: Any = None,
+) -> Any:
+    """One column's entries: their posterior medians and central intervals.
+
+    Args:
+        frames: Aligned draws of shape (..., n, p), such as `posterior.samples["frame"]`.
+        component: The column to show, counted from 0.
+        level: The probability of each interval.
+        names: A name for each of the n rows. At most 60 are written out.
+        truth: A frame (n, p) to mark with crosses. Its column is turned to the draws' side.
+        ax: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    low, middle, high = _band(frames, [component], level)[..., 0]
+    places = np.arange(len(middle))
+    if names is not None and len(names) != len(places):
+        raise ValueError(f"names must have {len(places)} entries, but has {len(names)}.")
+    true = None if truth is None else _facing("truth", truth, frames, component, middle)
+    ax = _axes(ax, width=min(11.0, max(5.0, 0.17 * len(places))))
+    size = min(4.0, max(1.0, 300 / len(places)))
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.vlines(places, low, high, "C0", linewidth=size / 2.5, label=f"{100 * level:g}% interval")
+    ax.plot(places, middle, "o", color="C0", markersize=size, label="median")
+    if true is not None:
+        ax.plot(places, true, "x", color="C3", markersize=size + 1, label="truth")
+    if names is None:
+        ax.locator_params(axis="x", integer=True)
+        ax.set_xlabel("feature")
+    else:
+        stride = math.ceil(len(places) / _MAX_LABELS)
+        ax.set_xticks(places[::stride], [str(name) for name in names][::stride], rotation=90)
+    ax.set_ylabel(f"loading on component {component + 1}")
+    _legend_above(ax)
+    return ax
+
+
+def component_curves(
+    frames: Tensor,
+    *,
+    components: Sequence[int] | None = None,
+    grid: Any = None,
+    level: float = 0.9,
+    reference: Tensor | None = None,
+    ax: Any = None,
+) -> Any:
+    """Columns as curves: their posterior medians, with pointwise central bands.
+
+    Args:
+        frames: Aligned draws of shape (..., n, p).
+        components: The columns to show, counted from 0; by default all.
+        grid: The positions of the n rows; by default 0, 1, 2, ….
+        level: The probability of the band at each point.
+        reference: A frame (n, p) to draw in grey behind, such as classical PCA's. Its columns are
+            turned to the draws' side.
+        ax: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_tall("frames", frames)
+    chosen = list(range(frames.shape[-1]) if components is None else components)
+    low, middle, high = _band(frames, chosen, level)
+    places = np.arange(len(middle)) if grid is None else torch.as_tensor(grid).cpu().numpy()
+    if places.shape != (len(middle),):
+        raise ValueError(f"grid must have shape ({len(middle)},), but has {places.shape}.")
+    ax = _axes(ax, width=7.0)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for index, component in enumerate(chosen):
+        if reference is not None:
+            curve = _facing("reference", reference, frames, component, middle[:, index])
+            ax.plot(places, curve, color="0.55", linewidth=0.7)
+        colour = f"C{component}"
+        ax.fill_between(places, low[:, index], high[:, index], color=colour, alpha=0.25, lw=0)
+        ax.plot(places, middle[:, index], color=colour, label=f"component {component + 1}")
+    ax.set(xlabel="position", ylabel=f"median and {100 * level:g}% band")
+    ax.margins(x=0)
+    _legend_above(ax)
+    return ax
+
+
+def angle_histograms(
+    frames: Tensor, base: Tensor, *, by_column: bool = False, bins: int = 40, ax: Any = None
+) -> Any:
+    """Histograms of the principal angles between each draw's subspace and that of `base`.
+
+    Args:
+        frames: Draws of shape (..., n, p).
+        base: A frame (n, p), such as the mode or the truth.
+        by_column: Show instead the angle between each column and the same column of `base`,
+            whatever their signs, as Jauch and Pourzanjani et al. do.
+        bins: The number of bins, which the histograms share.
+        ax: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    draws = _draws(frames)
+    _check_like("base", base, frames)
+    base = base.detach().to(draws)
+    if by_column:
+        angles = geometry.principal_angles(draws.mT.unsqueeze(-1), base.mT.unsqueeze(-1))[..., 0]
+    else:
+        angles = geometry.principal_angles(draws, base)
+    values = angles.cpu().numpy()
+    edges = np.histogram_bin_edges(values, bins)
+    ax = _axes(ax, width=6.0)
+    for index, column in enumerate(values.T):
+        label = f"{'column' if by_column else 'angle'} {index + 1}"
+        ax.hist(column, edges, density=True, color=f"C{index}", alpha=0.55, label=label)
+    ax.set(xlabel=f"{'angle' if by_column else 'principal angle'} (radians)", ylabel="density")
+    _legend_above(ax)
+    return ax
+
+
+def _draws(frames: Tensor) -> Tensor:
+    check_tall("frames", frames)
+    return frames.detach().reshape(-1, *frames.shape[-2:])
+
+
+def _band(frames: Tensor, components: list[int], level: float) -> np.ndarray:
+    """The lower end, the median and the upper end: (3, n, components)."""
+    check_level(level)
+    draws = _draws(frames)
+    if not components or not all(0 <= index < draws.shape[-1] for index in components):
+        raise ValueError(f"The components are 0 to {draws.shape[-1] - 1}, not {components}.")
+    chosen = draws[..., components].cpu().numpy()
+    return np.quantile(chosen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+
+def _check_like(name: str, frame: Tensor, frames: Tensor) -> None:
+    check_tall(name, frame)
+    if frame.shape != frames.shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape {tuple(frames.shape[-2:])}, but has {tuple(frame.shape)}."
+        )
+
+
+def _facing(name: str, frame: Tensor, frames: Tensor, column: int, side: np.ndarray) -> np.ndarray:
+    _check_like(name, frame, frames)
+    values = frame[:, column].detach().cpu().numpy()
+    return -values if values @ side < 0 else values
+
+
+def _axes(ax: Any, width: float) -> Any:
+    pyplot = require("matplotlib.pyplot", "plot")
+    return ax or pyplot.figure(figsize=(width, 3.6), layout="constrained").add_subplot()
+
+
+def _legend_above(ax: Any) -> None:
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
