@@ -20,3 +20,16 @@ def with_gaps(data, share):
     gaps = torch.rand(data.shape) < share
     gaps[0] = False
     return data.masked_fill(gaps, math.nan)
+
+
+class LargestTensor(torch.overrides.TorchFunctionMode):
+    """Records the most entries of any tensor that a torch function returns within the block."""
+
+    entries = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for part in result if isinstance(result, tuple) else [result]:
+            if isinstance(part, torch.Tensor):
+                self.entries = max(self.entries, part.numel())
+        return result

@@ -14,7 +14,7 @@ from torch_stiefel.infer.tuned import Values
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.smoothness import Waves
-from torch_stiefel.models.pca.spectrum import tipping_bishop
+from torch_stiefel.models.pca.spectrum import fits_one_chart, tipping_bishop
 
 _PRIOR_DRAWS = 4000
 _PRIOR_TAIL = 0.001
@@ -29,6 +29,19 @@ class Curves:
     priors: dict[str, Prior]
     waves: Waves | None
     start: Values
+
+    @property
+    def is_concentrated(self) -> bool:
+        """Whether the uniform frames stay near their start, so that one chart suits each."""
+        sizes, noise = self.start["singular_values"], _slow_noise_variance(self.start)
+        length = self.rows.count if self.waves else max(self.rows.count, self.rows.features)
+        return fits_one_chart(noise / sizes.diff().square() / 2, length * noise / sizes.square())
+
+
+def _slow_noise_variance(start: Values) -> Tensor:
+    """The noise's spectral density at low frequencies, where the components are."""
+    phi = start.get("autocorrelation", 0)
+    return start["noise_variance"] * (1 + phi) / (1 - phi)
 
 
 def best_low_rank(rows: Rows, rank: int) -> Values:
@@ -81,10 +94,9 @@ def smooth_start(grid: Tensor, prior: Prior, start: Values) -> tuple[Waves, Valu
     shortest, middle, longest = draws.quantile(
         draws.new_tensor([_PRIOR_TAIL, 0.5, 1 - _PRIOR_TAIL])
     )
-    frame, phi = start["frame"], float(start["autocorrelation"])
+    frame, typical_size = start["frame"], start["singular_values"].log().mean().exp()
     # The standard error of a slow wave's weight, in a curve whose values are of size 1.
-    slow_noise = (start["noise_variance"] * (1 + phi) / (1 - phi)).sqrt()
-    error = float(slow_noise / start["singular_values"].log().mean().exp())
+    error = float(_slow_noise_variance(start).sqrt() / typical_size)
     waves = Waves.covering(grid, float(shortest), float(longest), 2 * error, 4 * frame.shape[1])
     spread, factor = waves.scales(middle)
     design = (waves.basis * (spread * factor).mT).double()

@@ -1,6 +1,6 @@
 """Functional PCA: a low-rank SVD with smooth components and autocorrelated noise."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -96,7 +96,9 @@ class FunctionalPCA(ComponentModel):
         rows, waves, mean = parsed.rows, parsed.waves, parsed.rows.centre
         values = {name: pyro.sample(name, prior) for name, prior in parsed.priors.items()}
         kind: dict[str, Any] = {"dtype": mean.dtype, "device": mean.device}
-        left = pyro.sample("left_frame", StiefelUniform(rows.count, self.rank, **kind))
+        values["left_frame"] = pyro.sample(
+            "left_frame", StiefelUniform(rows.count, self.rank, **kind)
+        )
         if waves is None:
             frame = pyro.sample("frame", StiefelUniform(rows.features, self.rank, **kind))
         else:
@@ -106,13 +108,8 @@ class FunctionalPCA(ComponentModel):
             frame = pyro.deterministic("frame", polar(matrix), event_dim=2)
         if self.center:
             mean = pyro.deterministic("mean", mean, event_dim=1)
-        signal = left * values["singular_values"].unsqueeze(-2) @ frame.mT
-        # Under a plate of particles, the sites above have an axis of size 1 in the rows' place.
-        signal = signal.squeeze(-3) if signal.dim() > 2 else signal
-        noise = values["noise_variance"]
-        correlation = values.get("autocorrelation", torch.zeros_like(noise))
         with pyro.plate("rows", rows.count, dim=-1):
-            law = AutoregressiveNormal(mean + signal, noise, correlation)
+            law = _law_of_rows(mean, values | {"frame": frame})
             return pyro.sample("data", law, obs=rows.values)
 
     def _parse(self, data: Any) -> Any:
@@ -146,6 +143,9 @@ class FunctionalPCA(ComponentModel):
             priors["length_scale"], start["length_scale"] = prior, frames["length_scale"]
         scalars = {name: prior.nearest(start[name]) for name, prior in priors.items()}
         return Curves(rows, priors, waves, scalars | frames | {"left_frame": start["left_frame"]})
+
+    def _defaults(self, data: Curves, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {"num_warmup": 300, "anchor": data.is_concentrated} if method == "hmc" else {}
 
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
@@ -183,6 +183,15 @@ class FunctionalPCA(ComponentModel):
                 )
         return super()._finish(posterior, data.rows)
 
+    def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
+        rows = Rows.of(data, self.rank, self.center)
+
+        def densities(draw: Values) -> Values:
+            self._required_sites(draw)
+            return {"data": _law_of_rows(rows.centre, draw).log_prob(rows.values)}
+
+        return densities
+
     def _predictive_sites(self) -> list[str]:
         sites = ["frame", "left_frame", "singular_values", "noise_variance"]
         return sites + ["autocorrelation"] * self.autoregressive
@@ -207,3 +216,12 @@ class FunctionalPCA(ComponentModel):
 
     def _log_density(self, residual: Tensor, draws: Values) -> Tensor:
         return self._regress(residual, draws)[1]
+
+
+def _law_of_rows(mean: Tensor, values: Values) -> AutoregressiveNormal:
+    signal = values["left_frame"] * values["singular_values"].unsqueeze(-2) @ values["frame"].mT
+    # Under a plate of particles, every site has an axis of size 1 in the rows' place.
+    signal = signal.squeeze(-3) if signal.dim() > 2 else signal
+    noise = values["noise_variance"]
+    correlation = values.get("autocorrelation", torch.zeros_like(noise))
+    return AutoregressiveNormal(mean + signal, noise, correlation)

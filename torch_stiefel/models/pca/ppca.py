@@ -111,6 +111,10 @@ class PPCA(SpikedModel):
             frame = torch.where(gain > 0, -frame, frame)
         return {"frame": frame, "variances": solution.variances}
 
+    def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        # The chains start at the mode, so warm-up has only the tuning to do.
+        return {"num_warmup": 300} if method == "hmc" else super()._defaults(data, method, options)
+
     def _run(self, data: Rows, method: str, options: dict[str, Any]) -> Posterior:
         if method != "hmc":
             return super()._run(data, method, options)

@@ -91,7 +91,7 @@ class ComponentModel(ReadyModel):
 
     def _finish(self, posterior: Posterior, data: Rows) -> Posterior:
         if data.names is not None:
-            posterior.info["features"] = data.names
+            posterior.info["coords"] = {self.dims["frame"][0]: data.names}
         return posterior
 
     def _by_blocks(
@@ -105,7 +105,7 @@ class ComponentModel(ReadyModel):
             raise ValueError(
                 f"The posterior has {features} features, but data have {table.values.shape[1]}."
             )
-        fitted = posterior.info.get("features")
+        fitted = posterior.info.get("coords", {}).get(self.dims["frame"][0])
         for index, (new, old) in enumerate(zip(table.names or (), fitted or (), strict=False)):
             if new != old:
                 raise ValueError(
@@ -121,17 +121,22 @@ class ComponentModel(ReadyModel):
 
         return ((chunks(rows.to(draws["frame"])), count) for rows in blocks(table.values))
 
+    def _required_sites(self, draws: Values) -> list[str]:
+        """The sites that predictions need, once it is sure that `draws` has them."""
+        names = [*self._predictive_sites(), *["mean"] * self.center]
+        if absent := [name for name in names if name not in draws]:
+            raise ValueError(
+                f"This needs the sites {names}, but the posterior lacks {absent}. Fit this same "
+                "model, and name them in keep."
+            )
+        if not self.center and "mean" in draws:
+            raise ValueError("The posterior has a mean. Use the model that it was fitted with.")
+        return names
+
     def _thinned(self, posterior: Posterior, max_draws: int) -> Values:
         check_count("max_draws", max_draws)
         if not isinstance(posterior, Posterior):
             raise TypeError(f"posterior must be the result of fit, not {type(posterior).__name__}.")
-        names = [*self._predictive_sites(), *["mean"] * self.center]
-        if absent := [name for name in names if name not in posterior.samples]:
-            raise ValueError(
-                f"Predictions need the sites {names}, but the posterior lacks {absent}. Fit this "
-                "same model, and name them in keep."
-            )
-        if not self.center and "mean" in posterior.samples:
-            raise ValueError("The posterior has a mean. Use the model that it was fitted with.")
+        names = self._required_sites(posterior.samples)
         stride = math.ceil(posterior.num_chains * posterior.num_samples / max_draws)
         return {name: posterior.samples[name].flatten(0, 1)[::stride] for name in names}

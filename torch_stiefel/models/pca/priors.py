@@ -14,19 +14,22 @@ from torch_stiefel.infer.tuned import prior_terms
 PriorChoice = Distribution | Literal["flat"] | None
 
 
-def check_prior(name: str, choice: object, least: float | None = 0, most: float = math.inf) -> None:
-    """Refuse anything but None, "flat" or a law whose values lie between the bounds."""
+def check_prior(
+    name: str, choice: object, least: float = 0, most: float = math.inf, *, fills: bool = False
+) -> None:
+    """Refuse anything but None, "flat" or a law within the bounds, or one that `fills` them."""
     if choice is None or (isinstance(choice, str) and choice == "flat"):
         return
     if not isinstance(choice, Distribution):
         raise TypeError(f'{name} must be a distribution, "flat" or None, not {choice!r}.')
     support = _scalar_law(choice).support
-    lower = getattr(support, "lower_bound", -math.inf)
-    upper = getattr(support, "upper_bound", math.inf)
-    if least is not None and (
-        torch.as_tensor(lower < least).any() or torch.as_tensor(upper > most).any()
-    ):
+    lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf))
+    upper = torch.as_tensor(getattr(support, "upper_bound", math.inf))
+    if (lower < least).any() or (upper > most).any():
         raise ValueError(f"{name} must keep between {least} and {most}, but has support {support}.")
+    if fills and ((lower > least).any() or (upper < most).any()):
+        kind = "positive" if least == 0 else "real"
+        raise ValueError(f"{name} must allow all {kind} numbers, but has support {support}.")
 
 
 def _scalar_law(law: Distribution) -> Distribution:

@@ -13,7 +13,7 @@ from torch_stiefel.distributions import horseshoe_prior, normal_gamma_prior
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.geometry.givens import frame_to_angles
 from torch_stiefel.infer.tuned import Values
-from torch_stiefel.models.pca.priors import Gaps, PriorChoice
+from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.sparse_gradients import SLAB_DF, SLAB_SCALE, Horseshoe, NormalGamma
 from torch_stiefel.models.pca.spectrum import Solution
@@ -55,6 +55,7 @@ class SparsePPCA(SpikedModel):
         mean_prior: PriorChoice = None,
     ) -> None:
         super().__init__(rank, center, variance_prior, noise_prior, mean_prior)
+        check_prior("variance_prior", variance_prior, fills=True)
         check_choice("prior", prior, tuple(_DEFAULT_SCALES))
         self.prior, self.scale = prior, _DEFAULT_SCALES[prior] if scale is None else float(scale)
         if not 0 < self.scale < math.inf:
@@ -113,7 +114,11 @@ class SparsePPCA(SpikedModel):
 
     def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         # A large loading pins the product of its scale and its noise to a narrow, curved ridge.
-        return {"target_acceptance": 0.95} if method == "hmc" else {}
+        return (
+            {"target_acceptance": 0.95}
+            if method == "hmc"
+            else super()._defaults(data, method, options)
+        )
 
     def _align(self, samples: Values) -> Values:
         if "frame" not in samples:

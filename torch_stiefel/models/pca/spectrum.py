@@ -89,4 +89,9 @@ def is_concentrated(rows: Rows, variances: Tensor, noise: Tensor) -> bool:
     # The large-sample variance of the angle by which two eigenvectors turn into each other.
     between = total[:-1] * total[1:] / total.diff().square() / count
     outwards = (rows.features - len(total)) * total * noise / (total - noise).square() / count
+    return fits_one_chart(between, outwards)
+
+
+def fits_one_chart(between: Tensor, outwards: Tensor) -> bool:
+    """From the mean squared angles of columns towards their neighbours and out of their span."""
     return bool((between < _CHART_ANGLE_VARIANCE).all() and (outwards < _CHART_TILT).all())

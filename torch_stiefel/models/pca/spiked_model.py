@@ -7,7 +7,6 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
-import torch.distributed
 from torch import Tensor
 from torch.distributions import AffineTransform, Distribution, TransformedDistribution, constraints
 
@@ -33,6 +32,7 @@ Components = Callable[[Values], tuple[Tensor, Tensor, Pull]]
 
 _BATCH_ENTRIES = 2**22
 _LEAST_BATCH_ROWS = 64
+_LARGE_FRAME_ENTRIES = 20_000
 
 
 class SpikedModel(ComponentModel):
@@ -56,7 +56,7 @@ class SpikedModel(ComponentModel):
         super().__init__(rank, center)
         check_prior("variance_prior", variance_prior)
         check_prior("noise_prior", noise_prior)
-        check_prior("mean_prior", mean_prior, least=None)
+        check_prior("mean_prior", mean_prior, -math.inf, fills=True)
         if mean_prior is not None and not center:
             raise ValueError("With center=False the mean is zero. Drop mean_prior.")
         self.variance_prior, self.noise_prior = variance_prior, noise_prior
@@ -149,11 +149,18 @@ class SpikedModel(ComponentModel):
             start["mean_offset"] = torch.zeros_like(data.centre)
         return start
 
+    def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        defaults: dict[str, Any] = {}
+        size = max(_LEAST_BATCH_ROWS, _BATCH_ENTRIES // data.features)
+        if isinstance(data.source, Tensor) and (size < data.count or options.get("distributed")):
+            defaults["batch_size"] = size
+        if method == "vi" and data.features * self.rank > _LARGE_FRAME_ENTRIES:
+            defaults |= {"tolerance": 0.25, "num_samples": 200}
+        return defaults
+
     def _minibatches(self, data: Rows, method: str, batch_size: int | None) -> Minibatches | None:
         if isinstance(data.source, Tensor):
-            size = batch_size or max(_LEAST_BATCH_ROWS, _BATCH_ENTRIES // data.features)
-            is_whole = size >= data.count and not torch.distributed.is_initialized()
-            return None if is_whole else TensorBatches(data.source, size)
+            return None if batch_size is None else TensorBatches(data.source, batch_size)
         if batch_size is not None:
             raise ValueError("The DataLoader has its own batch size. Drop batch_size.")
         return LoaderBatches(data.source, data.centre)
@@ -163,6 +170,17 @@ class SpikedModel(ComponentModel):
             posterior.samples.pop("mean_offset", None)
             posterior.dims.pop("mean_offset", None)
         return super()._finish(posterior, data)
+
+    def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
+        rows = self._parse(data)
+
+        def densities(draw: Values) -> Values:
+            self._required_sites(draw)
+            residual = rows.values - draw["mean"] if self.center else rows.values
+            parts = draw["frame"], draw["variances"], draw["noise_variance"]
+            return {"data": spiked_log_density(residual, *parts, rows.is_complete)}
+
+        return densities
 
     def _predictive_sites(self) -> list[str]:
         return ["frame", "variances", "noise_variance"]
