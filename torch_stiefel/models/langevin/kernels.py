@@ -64,6 +64,7 @@ class Kernel:
         self._window_ends = [round(share * num_warmup) for share in _COVARIANCE_AT]
         self._averaging, self._history = DualAveraging(gamma=0.2), list[Tensor]()
         self._jitter = random.Random(seed)
+        self._caution: Tensor | None = None
 
     def random_walk(self, position: Tensor) -> Tensor:
         """A symmetric proposal."""
@@ -73,13 +74,13 @@ class Kernel:
         """One HMC transition, and its acceptance probability."""
         time = _TRAJECTORY_TIME * self._jitter.uniform(0.5, 1.5)
         num_steps = min(max(round(time / self.step_size), 1), _MAX_LEAPFROG_STEPS)
-        root = self.step_size * self.root
+        step = self.step_size if self._caution is None else self.step_size * self._caution
         noise = torch.randn_like(start.position)
         end, momentum = start, noise
-        for step in range(num_steps):
-            momentum = torch.addmm(momentum, end.gradient, root, alpha=1 if step else 0.5)
-            end = Point.at(log_density, torch.addmm(end.position, momentum, root.mT))
-        momentum = torch.addmm(momentum, end.gradient, root, alpha=0.5)
+        for done in range(num_steps):
+            momentum = momentum + (step if done else step / 2) * (end.gradient @ self.root)
+            end = Point.at(log_density, torch.addmm(end.position, step * momentum, self.root.mT))
+        momentum = momentum + step / 2 * (end.gradient @ self.root)
         kinetic = (momentum.square() - noise.square()).sum(-1) / 2
         taken, probability = decide(end.density - start.density - kinetic)
         rows = taken.unsqueeze(-1)
@@ -98,6 +99,10 @@ class Kernel:
         latest, average = self._averaging.get_state()
         self.step_size = math.exp(min(average if iteration == self._num_warmup - 1 else latest, 3))
         self._history.append(position)
+        # At first, a chain that starts on a steep slope shortens its own steps until it is down.
+        factor = torch.where(acceptance < 0.01, 0.5, 2.0).unsqueeze(-1).to(position.dtype)
+        caution = (factor if self._caution is None else factor * self._caution).clamp(max=1)
+        self._caution = caution if iteration + 1 < self._window_ends[0] else None
         if iteration + 1 in self._window_ends and len(self._history) >= 20:
             # The first third may be a drift towards the typical set.
             draws = torch.stack(self._history[len(self._history) // 3 :])
