@@ -6,7 +6,7 @@ from torch.fx import Graph, GraphModule, Interpreter, Node
 
 from torch_stiefel._upstream.inductor import LINALG_CHECK, compile_graph, trace
 from torch_stiefel._warnings import PerformanceWarning, warn
-from torch_stiefel.infer.target import Target, agree, first_line
+from torch_stiefel.infer.target import Target, agree, first_line, trial_point
 
 
 def compile_target(target: Target, position: Tensor) -> Target:
@@ -15,6 +15,7 @@ def compile_target(target: Target, position: Tensor) -> Target:
         reason = "it does not run under torch.vmap"
     else:
         try:
+            position = trial_point(target, position)
             expected = target(position)
             compiled = _CompiledTarget(target, position)
             if agree(compiled(position), expected):

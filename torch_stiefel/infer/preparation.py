@@ -12,7 +12,7 @@ from torch_stiefel.infer.climb import climb
 from torch_stiefel.infer.joint import PyroJoint
 from torch_stiefel.infer.space import Space
 from torch_stiefel.infer.starts import starting_positions
-from torch_stiefel.infer.target import Target, agree, first_line
+from torch_stiefel.infer.target import Target, agree, first_line, trial_point
 from torch_stiefel.infer.tuned import FusedDensity, TunedModel, Values
 
 
@@ -25,8 +25,8 @@ class Problem:
         self.model = partial(model, *args, **kwargs)
         self.space = Space.of(self.model)
         self.tuned = model if isinstance(model, TunedModel) else TunedModel()
-        has_fixed_maps = all(site.transform for site in self.space.sites)
-        self._density = self.tuned._fused_density(*args, **kwargs) if has_fixed_maps else None
+        can_fuse = all(site.transform for site in self.space.sites) and not _is_extended(self.tuned)
+        self._density = self.tuned._fused_density(*args, **kwargs) if can_fuse else None
         self._joint: PyroJoint | None = None
 
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:
@@ -59,6 +59,7 @@ class Problem:
     def _target(self, space: Space, position: Tensor) -> Target:
         if self._joint is None:
             plain = Target(space, PyroJoint(self.model, space, vectorised=False))
+            position = trial_point(plain, position)
             expected = plain(position[:1])
             if not agree(plain(position[:1]), expected):
                 raise ValueError(
@@ -71,6 +72,12 @@ class Problem:
             vectorised = runs_model and _vectorises(plain, position, expected)
             self._joint = PyroJoint(self.model, space, vectorised)
         return Target(space, self._joint, self._density)
+
+
+def _is_extended(model: TunedModel) -> bool:
+    """Whether a subclass has changed the Pyro code and left the hand-written density behind."""
+    newest = next(c for c in type(model).__mro__ if vars(c).keys() & {"__call__", "_fused_density"})
+    return "_fused_density" not in vars(newest)
 
 
 def _difference(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 
+from torch_stiefel._checks import check_choice
 from torch_stiefel.constraints import frame_support, is_disconnected, stiefel
 from torch_stiefel.infer.reparam import CHARTS
 from torch_stiefel.infer.tuned import Values
@@ -68,6 +69,8 @@ class Space:
                 f"The latent sites are on several devices: {sorted(map(str, devices))}. Build "
                 "every prior from tensors on the data's device."
             )
+        for site in sites:
+            check_choice(f"The dtype of {site.name!r}", site.dtype, (torch.float32, torch.float64))
         return cls(sites, derived, devices.pop())
 
     def anchored(self, method: str, values: Mapping[str, Tensor]) -> "Space":

@@ -9,8 +9,9 @@ from torch_stiefel.infer.pullbacks import pullback_of
 from torch_stiefel.infer.space import Space
 from torch_stiefel.infer.tuned import FusedDensity, Values
 
-# Generous, because even a float64 model may have float32 parts.
-_ROUNDING = 1e-3
+# Generous, because sums cancel and even a float64 model may have float32 parts.
+_ROUNDING = {torch.float64: 1e-5, torch.float32: 1e-3}
+_NUDGE = 0.05
 
 
 class Target:
@@ -64,10 +65,18 @@ class Target:
         return density, self.space.join(pulled)
 
 
+def trial_point(target: Target, position: Tensor) -> Tensor:
+    """A point near `position` at which to compare targets. At a mode a gradient is all rounding."""
+    index = torch.arange(position.shape[1], dtype=position.dtype, device=position.device)
+    nudged = position + _NUDGE * (1 + index).square().sin()
+    return nudged if all(part.isfinite().all() for part in target(nudged[:1])) else position
+
+
 def agree(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> bool:
     """Whether two evaluations of density and gradient differ only by rounding."""
+    tolerance = _ROUNDING[first[1].dtype]
     return all(
-        bool((one - other).norm() <= _ROUNDING * (1 + other.norm()))
+        bool((one - other).norm() <= tolerance * (1 + other.norm()))
         for one, other in zip(first, second, strict=True)
     )
 

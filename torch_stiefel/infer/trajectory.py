@@ -80,7 +80,8 @@ def _first_fall(curves: Tensor, level: float) -> Tensor:
     below = curves <= level
     after = below.int().argmax(0, keepdim=True).clamp(min=1)
     high, low = curves.gather(0, after - 1), curves.gather(0, after)
-    return (after - (level - low) / (high - low))[0].where(below.any(0), len(curves) - 1)
+    overshoot = ((level - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
+    return (after - overshoot)[0].where(below.any(0), len(curves) - 1)
 
 
 class _Features:

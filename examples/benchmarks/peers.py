@@ -1,0 +1,153 @@
+"""Running NumPyro and stock Pyro as peers, each on two cores in processes of its own.
+
+Models must be module-level functions, so that they reach those processes; a NumPyro model imports
+JAX inside its body. Imports and process start-up are not timed, for any side.
+"""
+
+import multiprocessing
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
+
+from torch_stiefel.infer import effective_sample_size
+
+CORES = 2
+
+
+class PeerRun(NamedTuple):
+    """Draws of shape (chains, draws, ...), and where the time went."""
+
+    samples: dict[str, torch.Tensor]
+    compile_seconds: float
+    warmup_seconds: float
+    sampling_seconds: float
+    num_steps: torch.Tensor | None = None  # Leapfrog steps, (chains, draws).
+
+    def rate(self, ess: float, total_draws: int, with_compilation: bool = True) -> float:
+        """ESS per second. A shorter run is extended to `total_draws` at its sampling speed."""
+        chains, draws = next(iter(self.samples.values())).shape[:2]
+        factor = total_draws / (chains * draws)
+        fixed = self.warmup_seconds + self.compile_seconds * with_compilation
+        return ess * factor / (fixed + self.sampling_seconds * factor)
+
+
+def smallest_ess(*sites: torch.Tensor) -> float:
+    """The least bulk ESS over all entries, summed chain by chain so that modes need not agree."""
+    return min(sum(map(effective_sample_size, site.split(1))).min().item() for site in sites)
+
+
+def run_numpyro(
+    model: Callable[..., object],
+    args: Sequence[Any],
+    sites: Sequence[str],
+    *,
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int = CORES,
+    seed: int = 0,
+    init: Mapping[str, np.ndarray] | None = None,
+) -> PeerRun:
+    """NumPyro's default NUTS in float64, with the chains shared between two parallel devices."""
+    job = model, args, sites, num_warmup, num_samples, num_chains, seed, init
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        samples, *seconds, steps = pool.submit(_numpyro, *job).result()
+    tensors = {name: torch.tensor(value) for name, value in samples.items()}
+    return PeerRun(tensors, *seconds, torch.tensor(steps))
+
+
+def _numpyro(
+    model: Callable[..., object],
+    args: Sequence[Any],
+    sites: Sequence[str],
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int,
+    seed: int,
+    init: Mapping[str, np.ndarray] | None,
+) -> tuple[Any, ...]:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    import jax
+    import numpyro
+
+    numpyro.set_host_device_count(CORES)
+    numpyro.enable_x64()
+
+    def chain(key: Any) -> Any:
+        strategy = numpyro.infer.init_to_value(values=dict(init or {}))
+        kernel = numpyro.infer.NUTS(model, init_strategy=strategy)
+        state = kernel.init(key, num_warmup, model_args=tuple(args), model_kwargs={})
+        constrain = kernel.postprocess_fn(tuple(args), {})
+
+        def step(state: Any, _: None) -> Any:
+            state = kernel.sample(state, tuple(args), {})
+            values = constrain(state.z)
+            return state, ({name: values[name] for name in sites}, state.num_steps)
+
+        return jax.lax.scan(step, state, length=num_warmup + num_samples)[1]
+
+    keys = jax.random.split(jax.random.PRNGKey(seed), num_chains).reshape(CORES, -1, 2)
+    start = time.perf_counter()
+    compiled = jax.pmap(lambda keys: jax.lax.map(chain, keys)).lower(keys).compile()
+    ready = time.perf_counter()
+    results = jax.block_until_ready(compiled(keys))
+    seconds = time.perf_counter() - ready
+    samples, steps = jax.tree.map(lambda x: np.array(x).reshape(-1, *x.shape[2:]), results)
+    # Every leapfrog step costs the same, so the steps tell how the time divides.
+    warmup = seconds * steps[:, :num_warmup].sum() / steps.sum()
+    samples = {name: value[:, num_warmup:] for name, value in samples.items()}
+    return samples, ready - start, warmup, seconds - warmup, steps[:, num_warmup:]
+
+
+def run_pyro(
+    model: Callable[..., object],
+    args: Sequence[Any],
+    sites: Sequence[str],
+    *,
+    num_warmup: int,
+    num_samples: int,
+    seed: int = 0,
+    init: Mapping[str, torch.Tensor] | None = None,
+    max_tree_depth: int = 10,
+) -> PeerRun:
+    """Pyro's default NUTS, one chain on each core."""
+    job = model, args, sites, num_warmup, num_samples, init, max_tree_depth
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+        chains = [pool.submit(_pyro, *job, CORES * seed + core) for core in range(CORES)]
+        samples, warmups, samplings = zip(*(chain.result() for chain in chains), strict=True)
+    tensors = {name: torch.tensor(np.stack([one[name] for one in samples])) for name in sites}
+    return PeerRun(tensors, 0.0, sum(warmups) / CORES, sum(samplings) / CORES)
+
+
+def _pyro(
+    model: Callable[..., object],
+    args: Sequence[Any],
+    sites: Sequence[str],
+    num_warmup: int,
+    num_samples: int,
+    init: Mapping[str, torch.Tensor] | None,
+    max_tree_depth: int,
+    seed: int,
+) -> tuple[Any, ...]:
+    torch.set_num_threads(1)
+    pyro.set_rng_seed(seed)
+    strategy = init_to_value(values=dict(init or {}))
+    kernel = NUTS(model, init_strategy=strategy, max_tree_depth=max_tree_depth)
+    times = [time.perf_counter()]
+    mcmc = MCMC(
+        kernel,
+        num_samples,
+        num_warmup,
+        disable_progbar=True,
+        hook_fn=lambda *_: times.append(time.perf_counter()),
+    )
+    mcmc.run(*args)
+    samples = {name: mcmc.get_samples()[name].cpu().numpy() for name in sites}
+    return samples, times[num_warmup] - times[0], times[-1] - times[num_warmup]
