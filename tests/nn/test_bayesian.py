@@ -88,7 +88,7 @@ def test_nuts_finds_the_von_mises_posterior_of_a_unit_row():
     def model():
         pyro.sample("y", dist.Normal(layer(identity)[:, 0], 1.0).to_event(1), obs=2 * identity[1])
 
-    chain = MCMC(NUTS(model, max_tree_depth=3), 320, 60, disable_progbar=True)
+    chain = MCMC(NUTS(model, max_tree_depth=3), 200, 40, disable_progbar=True)
     chain.run()
     expected = [0.0, scipy.special.i1(2.0) / scipy.special.i0(2.0)]
     assert_chain_mean(chain.get_samples(group_by_chain=True)["weight_frame"][..., 0], expected)

@@ -50,7 +50,7 @@ def register(module: nn.Module, name: str, parametrization: nn.Module) -> None:
 def remove(module: nn.Module, name: str) -> None:
     """Delete a parametrised tensor and its parametrisations, leaving copies of the module alone."""
     owns_properties = _owns_properties(module)
-    del module.parametrizations[name]  # type: ignore[union-attr]
+    del module.parametrizations[name]  # type: ignore[operator, union-attr]
     if not chains(module):
         del module.parametrizations
     if owns_properties:

@@ -14,9 +14,6 @@ from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.nn.layout import Layout
 
-# A base further than this many epsilons from orthonormal was rounded in a narrower dtype.
-_ROUNDING = 16
-
 
 class FrameMap(NoticesCasts):
     """A map from a parameter of the weight's shape to the weight, which takes zero to `base`.
@@ -115,7 +112,8 @@ class FrameMap(NoticesCasts):
         if base is None or not has_values(base):
             return
         check_real("An orthogonal weight", base)
-        if orthonormality_residual(base).max() > _ROUNDING * torch.finfo(base.dtype).eps:
+        # The limit lies well above this dtype's rounding, so that checkpoints load bit for bit.
+        if orthonormality_residual(base).max() > torch.finfo(base.dtype).eps ** 0.75:
             # Not in place: after load_state_dict(assign=True) the tensor is the caller's.
             setattr(self, self._base_name, polar(base.double()).to(base.dtype).contiguous())
 

@@ -75,8 +75,10 @@ def _check_weight(module: nn.Module, name: str) -> None:
             f"{owner}.{name} is already parametrised. Call "
             f"torch.nn.utils.parametrize.remove_parametrizations(module, {name!r}) first."
         )
-    tensors = dict(module.named_parameters(recurse=False, remove_duplicate=False))
-    tensors.update(module.named_buffers(recurse=False, remove_duplicate=False))
+    tensors = {
+        **dict(module.named_parameters(recurse=False, remove_duplicate=False)),
+        **dict(module.named_buffers(recurse=False, remove_duplicate=False)),
+    }
     if name not in tensors:
         raise ValueError(
             f"{owner} has no parameter or buffer {name!r} of its own; it has {list(tensors)}. "

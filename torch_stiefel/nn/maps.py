@@ -46,7 +46,8 @@ class Cayley(FrameMap):
         # [G G⊥] times `cayley_frame` is 2(G + G⊥A)M⁻¹ − G, which saves a product each way.
         skew, tilt = self._coordinates(x, base)
         numerator = base + tilt if tilt.shape[-2] else base
-        return torch.add(-base, divide(numerator, denominator(skew, tilt)), alpha=2)
+        # Not torch.add(..., alpha=2): Inductor fuses that with the product and drops alpha.
+        return divide(2 * numerator, denominator(skew, tilt)) - base
 
     def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
         n, p = x.shape[-2:]
