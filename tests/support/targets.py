@@ -27,8 +27,8 @@ def short_sample(model, *args, **options):
     """`infer.sample` with many short chains, which cost little more than one."""
     settings = {
         "num_warmup": 100,
-        "num_samples": 60,
-        "num_chains": 32,
+        "num_samples": 40,
+        "num_chains": 40,
         "seed": 0,
         "progress": False,
     }
