@@ -1,0 +1,1 @@
+"""The network eigenmodel of Hoff (2009)."""

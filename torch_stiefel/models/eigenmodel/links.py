@@ -1,0 +1,126 @@
+"""The probit and logit links: plain for Pyro, and in a fast form for the fused likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import logsigmoid
+
+# Past these erfc nears underflow, and its asymptotic series is exact to rounding.
+_ERFC_LIMITS = {torch.float64: 25.0, torch.float32: 8.0}
+# Where the fast slope turns into a straight line, and how steeply that rises.
+_LINEAR_TAILS = {torch.float64: (5.0, 1.76), torch.float32: (2.9, 1.745)}
+
+
+class Link(NamedTuple):
+    """A symmetric distribution function F, with P(edge) = F(predictor).
+
+    `exact(u)` takes u = `input_scale` · z, and gives log F(z) and its derivative in z divided by
+    `slope_scale`; the scales spare passes over all dyads. `slope(u, scratch)` gives the derivative
+    alone, faster, and up to 2% off where F(z) < 1e-4. That is harmless inside a trajectory, which
+    is accepted or not on exact values. Both may overwrite their arguments.
+    """
+
+    cdf: Callable[[Tensor], Tensor]
+    log_cdf: Callable[[Tensor], Tensor]
+    quantile: Callable[[Tensor], Tensor]
+    exact: Callable[[Tensor], tuple[Tensor, Tensor]]
+    slope: Callable[[Tensor, Tensor], Tensor]
+    input_scale: float
+    slope_scale: float
+
+
+# Φ(z) = erfc(u) / 2 with u = −z/√2, and the slope of its log goes as exp(−u²) / erfc(u).
+def _probit_exact(u: Tensor) -> tuple[Tensor, Tensor]:
+    limit = _ERFC_LIMITS[u.dtype]
+    bounded = u.clamp(-limit, limit)
+    tail, far = bounded.erfc(), u.clamp_(min=limit)
+    tail.mul_(_erfc_series(far)).mul_(1 / _erfc_series(u.new_full((), limit)))
+    slope = _bell_(bounded).div_(tail)
+    return tail.mul_(0.5).log_().addcmul_(far - limit, far.add_(limit), value=-1), slope
+
+
+def _probit_slope(u: Tensor, scratch: Tensor) -> Tensor:
+    # erf takes half the time of erfc, but 1 − erf runs out of digits sooner.
+    limit, rise = _LINEAR_TAILS[u.dtype]
+    bounded, tail = scratch.unbind()
+    torch.clamp(u, -_ERFC_LIMITS[u.dtype], limit, out=bounded)
+    torch.sub(u.new_ones(()), torch.erf(bounded, out=tail), out=tail)
+    return u.sub_(limit).clamp_(min=0).addcdiv_(_bell_(bounded), tail, value=1 / rise).mul_(rise)
+
+
+def _bell_(u: Tensor) -> Tensor:
+    """exp(−u²), in place; exp2 is much faster than exp."""
+    return torch.addcmul(u.new_zeros(()), u, u, value=-1 / math.log(2), out=u).exp2_()
+
+
+def _erfc_series(t: Tensor) -> Tensor:
+    """√π exp(t²) erfc(t) for large t."""
+    inverse = t.reciprocal()
+    square = inverse.square()
+    series = square * (105 / 16)
+    for coefficient in (-15 / 8, 3 / 4, -1 / 2):
+        series.add_(coefficient).mul_(square)
+    return inverse.addcmul_(inverse, series)
+
+
+def _normal_cdf(z: Tensor) -> Tensor:
+    return torch.erfc(z / -math.sqrt(2)) / 2  # ndtr loses the lower tail.
+
+
+def _log_normal_cdf(z: Tensor) -> Tensor:
+    # log_ndtr's gradient overflows in the far lower tail in float32.
+    lower = z.clamp(max=0) / -math.sqrt(2)
+    return torch.where(
+        z < 0,
+        (torch.special.erfcx(lower) / 2).log() - lower.square(),
+        torch.log1p(-_normal_cdf(-z.clamp(min=-1))),
+    )
+
+
+LINKS = {
+    "probit": Link(
+        _normal_cdf,
+        _log_normal_cdf,
+        torch.special.ndtri,
+        _probit_exact,
+        _probit_slope,
+        -math.sqrt(0.5),
+        math.sqrt(2 / math.pi),
+    ),
+    "logit": Link(
+        torch.sigmoid,
+        logsigmoid,
+        torch.logit,
+        lambda u: (logsigmoid(-u), u.sigmoid_()),
+        lambda u, _: u.sigmoid_(),
+        -1.0,
+        1.0,
+    ),
+}
+
+
+class LinkedBernoulli(dist.TorchDistribution):
+    """0 or 1, with P(1) = F(predictor) for a named link; accurate in both tails."""
+
+    arg_constraints = {"predictor": constraints.real}
+    support = constraints.boolean
+
+    def __init__(self, predictor: Tensor, link: str) -> None:
+        self.predictor, self.link = predictor, link
+        super().__init__(predictor.shape)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return (
+            LINKS[self.link]
+            .cdf(self.predictor.detach())
+            .expand(self.shape(sample_shape))
+            .bernoulli()
+        )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return LINKS[self.link].log_cdf((2 * value - 1) * self.predictor)
