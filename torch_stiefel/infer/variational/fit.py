@@ -160,14 +160,12 @@ def _warn_about(state: State, info: dict[str, Any]) -> list[str]:
     notes = []
     if not info["converged"]:
         is_cut_short = state.step < info["max_steps"]
+        remedy = "Raise max_steps, batch_size or num_particles, or pass a better init."
+        moved = f": it last moved {state.unrest:.2g} standard deviations, against a tolerance of "
+        detail = f"{moved}{info['tolerance']}" if state.unrest < math.inf else ""
         notes.append(
-            f"The variational fit had not settled after {state.step} steps: it last moved "
-            f"{state.unrest:.2g} standard deviations, against a tolerance of {info['tolerance']}. "
-            + (
-                "It was interrupted."
-                if is_cut_short
-                else "Raise max_steps, batch_size or num_particles, or pass a better init."
-            )
+            f"The variational fit had not settled after {state.step} steps{detail}. "
+            + ("It was interrupted." if is_cut_short else remedy)
         )
     if state.failures:
         notes.append(

@@ -9,6 +9,7 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.constraints import softplus_positive
 from pyro.infer.autoguide.initialization import InitMessenger, init_to_feasible
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
@@ -70,6 +71,7 @@ class AutoStiefelNormal(PrototypedGuide):
         shared = self._draw_shared(coupled[0]) if coupled else None
         values, projections, grams = {}, [], []
         for name, site in self._sites.items():
+            site.rein_in(self._parameter("scales", f"{name}_unconstrained").data)
             with ExitStack() as stack:
                 for plate in site.plates:
                     stack.enter_context(plates[plate])
@@ -78,6 +80,7 @@ class AutoStiefelNormal(PrototypedGuide):
                 if shared is not None and name in coupled:
                     site.require_whole(scale)
                     factor = self._parameter("factors", name)
+                    scale = scale * (1 + factor.square().sum(-1)).rsqrt()  # Keeps the marginals.
                     mean = centre + scale * site.times(factor, shared)
                 law = dist.Normal(mean, scale).to_event(site.coordinate_dim)
                 x = pyro.sample(f"{name}_unconstrained", law, infer={"is_auxiliary": True})
@@ -91,7 +94,8 @@ class AutoStiefelNormal(PrototypedGuide):
         if shared is not None:
             # q(x) = q(z) q(x | z) / q(z | x), so with this the sites' densities add up to q(x).
             density = _log_conditional(shared, sum(projections), sum(grams))
-            pyro.factor(f"{type(self).__name__}_marginal", -density, has_rsample=True)
+            correction = dist.Delta(shared, -density, event_dim=1)
+            pyro.sample(f"{type(self).__name__}_marginal", correction, infer={"is_auxiliary": True})
         return values
 
     @torch.no_grad()
@@ -120,9 +124,10 @@ class AutoStiefelNormal(PrototypedGuide):
             warn_of_one_component(name, site.frames)
             unit = 1 / math.sqrt(site.frames.n) if site.frames else 1.0
             scale = loc.new_full(site.coordinate_shape, unit * self._init_scale)
-            positive = dist.constraints.softplus_positive
             deep_setattr(self.locs, name, PyroParam(loc, event_dim=site.loc_dim))
-            deep_setattr(self.scales, name, PyroParam(scale, positive, site.coordinate_dim))
+            deep_setattr(
+                self.scales, name, PyroParam(scale, softplus_positive, site.coordinate_dim)
+            )
             if self.rank and not site.is_local:
                 # In units of the scale, and not zero, where it would have no gradient.
                 factor = scale.new_empty(*scale.shape, self.rank).normal_(0, 0.1 / self.rank**0.5)

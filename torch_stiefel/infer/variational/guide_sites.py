@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro.distributions.constraints import softplus_positive
 from pyro.ops.tensor_utils import periodic_repeat
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import biject_to, transform_to
 from torch.distributions.constraints import Constraint
 
 from torch_stiefel._upstream.autoguide import helpful_support_errors
 from torch_stiefel.constraints import frame_support, require_frames, stiefel
+from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, scale_last_column
 from torch_stiefel.geometry.polar_factor import polar
 
@@ -70,6 +72,22 @@ class GuideSite:
             return biject_to(self.support)(loc)
         base = polar(loc)
         return scale_last_column(base, determinant_sign(base)) if self.frames.special else base
+
+    def rein_in(self, raw_scale: Tensor) -> None:
+        """Shrink a frame's scales, in place, wherever a column's variances add up to more than 1.
+
+        That is the spread of the uniform law. A wider Gaussian gathers opposite its own centre, and
+        a guide that starts far from the mode would grow towards it there instead of moving.
+        """
+        if not self.frames:
+            return
+        to_scale = transform_to(softplus_positive)
+        scale = to_scale(raw_scale)
+        angles, tilt = cayley.unpack(scale.square(), self.frames.n, self.frames.p)
+        columns = (angles.abs().sum(-2) + tilt.sum(-2)).unsqueeze(-2)
+        excess = cayley.pack(columns.maximum(columns.mT), columns.expand_as(tilt))
+        shrunk = to_scale.inv(0.999 * scale * excess.rsqrt())
+        raw_scale.copy_(torch.where(excess > 1, shrunk, raw_scale))
 
     def times(self, factor: Tensor, shared: Tensor) -> Tensor:
         """The coordinates' part of factor · shared, with particles to the left of the plates."""

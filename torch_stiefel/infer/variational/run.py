@@ -16,7 +16,8 @@ from torch_stiefel.infer.variational.scales import refined_scales, site_scales
 from torch_stiefel.infer.variational.windows import Window, rate_share, unrest, window_length
 
 STEP_STREAM, FACTOR_STREAM, DRAW_STREAM, ELBO_STREAM = range(4)
-_FIRST_FACTOR = 0.1  # In units of the scale. At zero the factor would have no gradient.
+_JITTER = 0.5  # In units of the scale, like the next.
+_FIRST_FACTOR = 0.1  # At zero the factor would have no gradient.
 
 
 class State(NamedTuple):
@@ -33,6 +34,8 @@ class State(NamedTuple):
     @classmethod
     def first(cls, objective: Objective, centre: Centre) -> "State":
         scale = refined_scales(objective, centre, site_scales(objective, centre), rounds=2)
+        # Mirrored draws would balance for ever on a saddle point.
+        centre = centre.moved(_JITTER * scale * torch.randn_like(scale))
         return cls._at_rest(0, Gaussian(centre, scale, scale.new_empty(len(scale), 0)))
 
     @classmethod

@@ -1,0 +1,63 @@
+"""Checkpoints and interruptions of a variational fit."""
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.support.row_models import NoisyFrames, noisy_frames
+from torch_stiefel import ConvergenceWarning
+
+VI = {"method": "vi", "progress": False, "num_samples": 20, "checkpoint_every": 7}
+
+
+class Killed(BaseException):
+    pass
+
+
+class Mortal(NoisyFrames):
+    """Counts its batches, and stops the run at a given one."""
+
+    def __init__(self, life=-1, death=Killed):
+        self.life, self.death, self.used = life, death, 0
+
+    def _fused_density(self, data, batch=None):
+        self.used += 1
+        if self.used == self.life:
+            raise self.death
+        return super()._fused_density(data, batch)
+
+
+@pytest.mark.parametrize("source", ["tensor", "loader"])
+def test_a_run_killed_twice_gives_the_draws_of_an_unbroken_one(tmp_path, source):
+    rows = noisy_frames(50)
+    loader = DataLoader(rows, batch_size=10, shuffle=True)
+    data, options = (rows, {"batch_size": 10}) if source == "tensor" else (loader, {})
+    options |= VI | {"guide_rank": 1, "tolerance": 9}
+    unbroken = Mortal()
+    expected = unbroken.fit(data, seed=3, **options)
+    options["checkpoint"] = tmp_path / "fit.zip"
+    for life in (50, 60):  # Before the factor is added, and after.
+        with pytest.raises(Killed):
+            Mortal(life).fit(data, seed=3, **options)
+    last = Mortal()
+    resumed = last.fit(data, **options)  # The seed is in the file.
+    torch.testing.assert_close(resumed.samples, expected.samples, rtol=0, atol=0)
+    assert resumed.info == expected.info
+    assert last.used < unbroken.used - 80
+
+
+def test_a_checkpoint_refuses_another_run_but_allows_more_steps(tmp_path):
+    rows, options = noisy_frames(50), VI | {"checkpoint": tmp_path / "fit.zip", "seed": 0}
+    with pytest.warns(ConvergenceWarning):
+        NoisyFrames().fit(rows, max_steps=10, **options)
+    with pytest.raises(ValueError, match="made with guide_rank=0, not 2"):
+        NoisyFrames().fit(rows, guide_rank=2, **options)
+    with pytest.raises(ValueError, match="other data"):
+        NoisyFrames().fit(rows[1:], **options)
+    assert NoisyFrames().fit(rows, **options).info["converged"]
+
+
+def test_ctrl_c_returns_the_fit_so_far():
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        posterior = Mortal(50, KeyboardInterrupt).fit(noisy_frames(50), batch_size=10, seed=0, **VI)
+    assert posterior.num_samples == 20 and not posterior.info["converged"]
