@@ -1,0 +1,60 @@
+"""Time, peak memory and held-out AUC of the variational eigenmodel on large sparse networks.
+
+The networks are drawn from the model, with 10 edges a node. The fit is the default one, in float32.
+Peak memory is that of the whole process, simulation and imports included, so sizes run upwards.
+"""
+
+import resource
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+
+from examples.benchmarks.harness import figure, print_table, time_once
+from examples.benchmarks.planted_network import planted_network
+from examples.common import argument_parser
+from torch_stiefel.models import Eigenmodel
+
+
+def peak_gigabytes(device: str) -> float:
+    if torch.device(device).type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def rows(sizes: list[int], device: str, seed: int, **options: float) -> Iterator[list[object]]:
+    model = Eigenmodel(3)
+    for n in sizes:
+        torch.manual_seed(seed)
+        planted = planted_network(n, device)
+        fit = partial(model.fit, planted.network, method="vi", seed=seed, progress=False, **options)
+        posterior, seconds = time_once(fit)
+        fitted = planted.auc(model.edge_probabilities(posterior, planted.pairs))
+        true = planted.auc(planted.true_scores)
+        yield [
+            *(n, planted.network.edges.shape[1], posterior.info["num_steps"], figure(seconds)),
+            *(
+                f"{peak_gigabytes(device):.2f}",
+                f"{fitted:.4f}",
+                f"{true:.4f}",
+                f"{true - fitted:.4f}",
+            ),
+        ]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[5000, 50_000])
+    arguments = parser.parse_args()
+    sizes, options = ([1500], {"tolerance": 2.0}) if arguments.quick else (arguments.nodes, {})
+    print_table(
+        "A sparse eigenmodel of rank 3 by VI",
+        ["Nodes", "Edges", "Steps", "Seconds", "Peak GB", "AUC", "True parameters' AUC", "Gap"],
+        rows(sorted(sizes), arguments.device, arguments.seed, **options),
+    )
+
+
+if __name__ == "__main__":
+    main()
