@@ -1,7 +1,7 @@
 """The Dirichlet process mixture of matrix Langevin laws (Rao, Lin and Dunson, section 6)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -13,7 +13,6 @@ from torch_stiefel._checks import check_choice, check_count
 from torch_stiefel._random import seeded
 from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.geometry.observations import read_frames
 from torch_stiefel.infer.diagnostics import warn_about_mixing
 from torch_stiefel.infer.memory import check_draws_fit
 from torch_stiefel.infer.posterior import Posterior
@@ -24,13 +23,14 @@ from torch_stiefel.models.langevin.mean_field import fit_mean_field, sample_mean
 from torch_stiefel.models.langevin.mixture_queries import MixtureQueries, mixture_components
 from torch_stiefel.models.langevin.options import ChainOptions, in_dtype
 from torch_stiefel.models.langevin.partitions import count_clusters
+from torch_stiefel.models.langevin.predictive import pointwise
 from torch_stiefel.models.langevin.priors import (
     Coordinates,
     TruncatedExponential,
     check_concentration_prior,
     prior_like,
 )
-from torch_stiefel.models.langevin.problem import frames_to_observe, warn_if_identical
+from torch_stiefel.models.langevin.problem import frames_to_observe, read_data, warn_if_identical
 from torch_stiefel.models.langevin.restaurant import run_restaurant
 from torch_stiefel.special import log_langevin_normalizer
 
@@ -117,7 +117,7 @@ class LangevinMixture(MixtureQueries, ReadyModel):
             options: As listed for each method.
         """
         check_choice("method", method, ("gibbs", "vi", "hmc", "map"))
-        observed = read_frames(data, drop_invalid=drop_invalid, minimum=1)
+        observed = read_data(data, drop_invalid)
         frames = observed.frames
         warn_if_identical(frames)
         coordinates = Coordinates(self.concentration_prior, frames)
@@ -193,12 +193,16 @@ class LangevinMixture(MixtureQueries, ReadyModel):
         }
         return in_dtype(start, data.dtype)
 
+    def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
+        is_changed = type(self).__call__ is not LangevinMixture.__call__
+        return None if is_changed else pointwise(mixture_components, frames)
+
     def _finish(self, posterior: Posterior, data: MixtureProblem) -> Posterior:
         """Put back the assignments that the Pyro model sums out."""
         samples = posterior.samples
         samples["concentration"] = samples["concentration"].expand_as(samples["frame"][..., 0, :])
         blocks = []
-        with seeded(posterior.info.get("seed")):
+        with seeded(posterior.info.get("seed") or 0):
             for terms in mixture_components(posterior).log_terms(data.frames):
                 gumbel = -torch.empty_like(terms).exponential_().log()
                 blocks.append((terms + gumbel * (posterior.method != "map")).argmax(1).int())

@@ -1,6 +1,6 @@
 """The Bayesian model of frames drawn from one matrix Langevin law."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -13,15 +13,21 @@ from torch_stiefel._checks import check_choice
 from torch_stiefel._random import seeded
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
-from torch_stiefel.geometry.observations import as_real_tensor, read_frames
+from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.infer.diagnostics import warn_about_mixing
 from torch_stiefel.infer.posterior import Posterior
 from torch_stiefel.infer.tuned import Values
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin.chain import run_chains
 from torch_stiefel.models.langevin.options import ChainOptions, in_dtype
+from torch_stiefel.models.langevin.predictive import pointwise
 from torch_stiefel.models.langevin.priors import Coordinates, check_concentration_prior, prior_like
-from torch_stiefel.models.langevin.problem import Problem, frames_to_observe, warn_if_identical
+from torch_stiefel.models.langevin.problem import (
+    Problem,
+    frames_to_observe,
+    read_data,
+    warn_if_identical,
+)
 from torch_stiefel.models.langevin.queries import LangevinQueries
 from torch_stiefel.models.langevin.updates import UPDATES
 from torch_stiefel.special import log_langevin_normalizer
@@ -142,7 +148,7 @@ class LangevinModel(LangevinQueries, ReadyModel):
         return Posterior(samples, method=method, stats=stats, dims=self.dims, info=info)
 
     def _summarise(self, data: Any, drop_invalid: bool) -> Problem:
-        observed = read_frames(data, drop_invalid=drop_invalid, minimum=1)
+        observed = read_data(data, drop_invalid)
         (size, n, p), total = observed.frames.shape, observed.frames.sum(0)
         self._check_shapes(n, p)
         if self.concentration is None:
@@ -179,6 +185,10 @@ class LangevinModel(LangevinQueries, ReadyModel):
         if self.concentration is None:
             start["concentration"] = data.coordinates.concentration(position)
         return in_dtype(start, data.dtype)
+
+    def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
+        is_changed = type(self).__call__ is not LangevinModel.__call__
+        return None if is_changed else pointwise(self._components, frames)
 
     def _align(self, samples: Values) -> Values:
         has_priors = self.frame_prior is not None or self.axes_prior is not None

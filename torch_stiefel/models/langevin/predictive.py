@@ -14,6 +14,7 @@ from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.observations import Observations, read_frames
 from torch_stiefel.infer.memory import check_draws_fit
 from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.infer.tuned import Values
 from torch_stiefel.special import log_langevin_normalizer
 
 _ENTRIES_AT_ONCE = 2**22
@@ -86,6 +87,20 @@ class Components(NamedTuple):
                     parameter.shape
                 )
         return frames.to(self.weights.dtype)
+
+
+def pointwise(
+    components: Callable[[Posterior], Components], frames: Any
+) -> Callable[[Values], Values]:
+    """From one draw of a model's sites to the log density of each of these frames."""
+    observed = read_frames(frames, minimum=1)
+
+    def of_draw(draw: Values) -> Values:
+        alone = Posterior({name: value[None, None] for name, value in draw.items()})
+        (terms,) = components(alone).log_terms(observed.frames)
+        return {"frames": terms[0].logsumexp(0).to(observed.dtype)}
+
+    return of_draw
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._warnings import warn
-from torch_stiefel.geometry.observations import read_frames
+from torch_stiefel.geometry.observations import Observations, is_scipy_rotation, read_frames
 from torch_stiefel.models.langevin.kernels import climb
 from torch_stiefel.models.langevin.priors import Coordinates
 from torch_stiefel.special import log_langevin_normalizer
@@ -22,6 +22,16 @@ def frames_to_observe(frames: Any) -> Tensor:
         return frames
     observed = read_frames(frames, minimum=1)
     return observed.frames.to(observed.dtype)
+
+
+def read_data(data: Any, drop_invalid: bool) -> Observations:
+    """The frames to fit; the models have no law that keeps to the rotations."""
+    if is_scipy_rotation(data):
+        raise TypeError(
+            "This model's law on 3 × 3 matrices includes reflections. A rotation is the same thing "
+            "as its first two columns, so pass rotations.as_matrix()[..., :2]."
+        )
+    return read_frames(data, drop_invalid=drop_invalid, minimum=1)
 
 
 def warn_if_identical(frames: Tensor) -> None:
