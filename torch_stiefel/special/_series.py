@@ -44,6 +44,13 @@ def _toggles(bits: int, device: torch.device) -> Tensor:
     return (differences == 1 << torch.arange(bits, device=device).unsqueeze(-1)).double()
 
 
+@lru_cache(maxsize=64)
+def _singletons(p: int, special: bool, device: torch.device) -> Tensor:
+    """The subset that stands for each single column."""
+    bits = count_bits(p, special)
+    return (1 << torch.arange(p, device=device)).clamp(max=2**bits - 1)
+
+
 def _toggle_matrix(kappa: Tensor) -> Tensor:
     bits = kappa.shape[-1]
     return (kappa @ _toggles(bits, kappa.device).to(kappa.dtype)).view(-1, 2**bits, 2**bits)
@@ -106,5 +113,4 @@ def sum_series(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
 def by_series(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
     """log Z (rows,) and its gradient (rows, p)."""
     value, minors = sum_series(kappa, n, special)
-    singletons = [2**i for i in range(count_bits(kappa.shape[-1], special))]
-    return value, minors[:, singletons + [-1] * special]
+    return value, minors.index_select(1, _singletons(kappa.shape[-1], special, kappa.device))

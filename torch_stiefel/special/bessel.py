@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from torch_stiefel._checks import check_real
+from torch_stiefel._upstream.constants import constant_beside
 
 # With these counts both polynomials are good to about 1e-14 where they meet.
 _SWITCH = 25.0
@@ -79,7 +80,7 @@ def _debye_from_zero(x: Tensor, order: float, scaled: bool) -> Tensor:
 
 def _polynomial(x: Tensor, coefficients: np.ndarray) -> Tensor:
     """Σ coefficients[k] xᵏ⁺¹: in two operations for few x, with least arithmetic for many."""
-    weights = torch.tensor(coefficients, device=x.device)
+    weights = constant_beside(x, coefficients)
     if x.numel() < _HORNER_FROM:
         powers = torch.arange(1, len(weights) + 1, dtype=x.dtype, device=x.device)
         return x.unsqueeze(-1).pow(powers) @ weights

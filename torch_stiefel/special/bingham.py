@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_real
+from torch_stiefel._upstream.constants import constant_beside
 
 _STEP = 0.075
 _SLOPE = 0.45
@@ -44,7 +45,7 @@ def log_bingham_normalizer(eigenvalues: Tensor) -> Tensor:
     gaps = top - precise
     if gaps.shape[-1] <= _FIXED_CONTOUR_UP_TO:
         # The saddle lies in [1/2, n/2], and a contour that passes near it does as well.
-        real, imaginary, log_weight, angle = torch.tensor(_CONTOUR, device=gaps.device)
+        real, imaginary, log_weight, angle = constant_beside(gaps, _CONTOUR)
         value = _integrate(gaps, 2 * real + 2, 2 * imaginary, log_weight + math.log(2), angle)
     else:
         value = _integrate(gaps, *_contour(gaps.detach()))
@@ -107,7 +108,7 @@ def _squared_norm(z: Tensor, gaps: Tensor, linear: Tensor | None) -> tuple[Tenso
 def _contour(gaps: Tensor, linear: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     z = saddle_point(gaps, linear)
     width = _squared_norm(z, gaps, linear)[1].rsqrt()
-    real, imaginary, log_weight, angle = torch.tensor(_CONTOUR, device=gaps.device)
+    real, imaginary, log_weight, angle = constant_beside(gaps, _CONTOUR)
     return z + width * real, width * imaginary, log_weight + width.log(), angle
 
 

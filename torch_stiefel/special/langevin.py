@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_choice, check_dimensions, check_real
+from torch_stiefel._upstream.constants import constant_beside
 from torch_stiefel.special._approximate import asymptotic, saddlepoint, saddlepoint_special
 from torch_stiefel.special._exact import (
     HANDOVER,
@@ -19,7 +21,7 @@ from torch_stiefel.special.bingham import log_bingham_normalizer
 
 METHODS = ("auto", "saddlepoint", "asymptotic")
 # On SO(3), Σ κᵢQᵢᵢ = Σκ + Σₜ λₜqₜ² in the quaternion q, where λ = κ @ this.
-_TO_BINGHAM = ((0.0, -2.0, -2.0, 0.0), (-2.0, 0.0, -2.0, 0.0), (-2.0, -2.0, 0.0, 0.0))
+_TO_BINGHAM = -2.0 * np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]])
 
 
 def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "auto") -> Tensor:
@@ -100,7 +102,7 @@ def _deficit_on_rotations(kappa: Tensor, n: int) -> Tensor:
     """log Z − Σκ on SO(2), a circle, or SO(3), which like its first two columns is a sphere."""
     if n == 2:
         return log_sphere_normalizer(kappa.sum(-1), 2, scaled=True)
-    return log_bingham_normalizer(kappa @ kappa.new_tensor(_TO_BINGHAM[: kappa.shape[-1]]))
+    return log_bingham_normalizer(kappa @ constant_beside(kappa, _TO_BINGHAM[: kappa.shape[-1]]))
 
 
 def _on_small_orthogonal_group(kappa: Tensor, n: int) -> Tensor:
