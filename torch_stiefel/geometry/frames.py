@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_dimensions, check_tall
+from torch_stiefel._precision import warn_if_reduced_precision
 from torch_stiefel._upstream.autograd import in_forward_mode
 
 
@@ -38,6 +39,11 @@ def orthonormality_residual(frames: Tensor) -> Tensor:
     """The largest entry of |QᵀQ − I|, computed in float64: (..., n, p) to (...)."""
     frames = frames.double()
     return (frames.mT @ frames - identity_like(frames, frames.shape[-1])).abs().amax((-2, -1))
+
+
+def warn_if_rounded(like: Tensor) -> None:
+    """Say so, once, if matrix products of tensors such as `like` may run in TF32."""
+    warn_if_reduced_precision(like, "frames and their densities may be right only to about 1e-3")
 
 
 def polish(frames: Tensor) -> Tensor:
@@ -99,6 +105,7 @@ def principal_angles(first: Tensor, second: Tensor) -> Tensor:
             f"Both frames need the same number of rows, but have {first.shape[-2]} "
             f"and {second.shape[-2]}."
         )
+    warn_if_rounded(first)
     if first.shape[-1] < second.shape[-1]:
         first, second = second, first
     overlap = first.mT @ second

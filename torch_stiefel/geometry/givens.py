@@ -6,7 +6,12 @@ from torch.nn.functional import pad
 
 from torch_stiefel._checks import check_dimensions, check_real, check_tall
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, polish
+from torch_stiefel.geometry.frames import (
+    determinant_sign,
+    manifold_dimension,
+    polish,
+    warn_if_rounded,
+)
 from torch_stiefel.geometry.sweeps import (
     Sweeps,
     from_chunks,
@@ -34,6 +39,7 @@ def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
             f"A {n} × {p} frame has {manifold_dimension(n, p)} angles along the last axis, "
             f"but angles has shape {tuple(angles.shape)}."
         )
+    warn_if_rounded(angles)
     return rotations_to_frame(angles.cos(), angles.sin(), n, p)
 
 
@@ -52,6 +58,7 @@ def frame_to_angles(frame: Tensor) -> Tensor:
         raise ValueError(
             "A square frame with determinant −1 is no product of rotations. Negate one column."
         )
+    warn_if_rounded(frame)
     return reduce_to_angles(frame)
 
 

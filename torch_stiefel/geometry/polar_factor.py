@@ -12,6 +12,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from torch_stiefel._checks import check_tall
 from torch_stiefel._upstream.autograd import in_forward_mode, nested_forward_mode
+from torch_stiefel.geometry.frames import warn_if_rounded
 
 
 def polar(x: Tensor) -> Tensor:
@@ -28,6 +29,7 @@ def polar(x: Tensor) -> Tensor:
         Shape (..., n, p).
     """
     check_tall("x", x)
+    warn_if_rounded(x)
     # torch.compile refuses a function that defines forward mode.
     function = _Polar if torch.compiler.is_compiling() else _PolarWithForwardMode
     return function.apply(x)[0]

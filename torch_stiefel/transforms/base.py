@@ -12,7 +12,12 @@ from torch.distributions import Transform, constraints
 from torch_stiefel._checks import check_dimensions, check_real
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.constraints import frame_constraint, require_frames, stiefel
-from torch_stiefel.geometry.frames import determinant_sign, log_volume, scale_last_column
+from torch_stiefel.geometry.frames import (
+    determinant_sign,
+    log_volume,
+    scale_last_column,
+    warn_if_rounded,
+)
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar
 
@@ -57,10 +62,12 @@ class FrameTransform(Transform):
 
     def _check_coordinates(self, x: Tensor) -> None:
         check_real("x", x)
+        warn_if_rounded(x)
         self._batch_of(x.shape, self._coordinate_shape, "coordinates")
 
     def _check_frames(self, y: Tensor) -> None:
         check_real("y", y)
+        warn_if_rounded(y)
         self._batch_of(y.shape, (self.n, self.p), "frames")
 
     def __repr__(self) -> str:

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_real, check_tall
-from torch_stiefel.geometry.frames import log_abs_det, log_volume, manifold_dimension
+from torch_stiefel.geometry.frames import (
+    log_abs_det,
+    log_volume,
+    manifold_dimension,
+    warn_if_rounded,
+)
 
 _MAX_JACOBIAN_ENTRIES = 2**28
 
@@ -31,6 +36,7 @@ def autograd_log_jacobian(chart: Callable[[Tensor], Tensor], x: Tensor) -> Tenso
     check_real("x", x)
     if x.dim() == 0 or x.numel() == 0:
         raise ValueError(f"x must have shape (..., d) and not be empty, but has {tuple(x.shape)}.")
+    warn_if_rounded(x)
     points = x.reshape(-1, x.shape[-1])
     frame = chart(points[0])
     check_tall("The chart's result", frame)
