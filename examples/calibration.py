@@ -1,0 +1,141 @@
+"""Simulation-based calibration of PPCA and the eigenmodel (Talts et al. 2018).
+
+Draw parameters from the prior and data from them, and fit. If `fit` gives the true posterior, the
+rank of each true value among the draws is uniform. The simulators here share no code with the
+models. The log likelihood is ranked too, since that also catches a fit that ignores its data.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pyro.distributions as dist
+import torch
+from common import argument_parser, save_figure
+from scipy import stats
+from torch import Tensor
+
+from torch_stiefel import ConvergenceWarning
+from torch_stiefel.models import PPCA, Eigenmodel
+
+Values = dict[str, Tensor]
+Replicate = Callable[..., tuple[Values, Values]]  # The watched quantities: true, and of the draws.
+
+
+def uniform_frame(n: int, p: int) -> Tensor:
+    left, _, right = torch.linalg.svd(torch.randn(n, p, dtype=torch.float64), full_matrices=False)
+    return left @ right
+
+
+def low_rank(frame: Tensor, values: Tensor) -> Tensor:
+    return frame * values.unsqueeze(-2) @ frame.mT
+
+
+def ppca_replicate(**options: Any) -> tuple[Values, Values]:
+    rows, features, rank = 15, 5, 2
+    one = torch.ones((), dtype=torch.float64)
+    variance, noise = dist.LogNormal(1.5 * one, 0.6), dist.LogNormal(0 * one, 0.5)
+    mean = dist.Normal(0 * one, 1.0)
+    truth = {"frame": uniform_frame(features, rank), "variances": variance.sample([rank])}
+    truth |= {"noise_variance": noise.sample(), "mean": mean.sample([features])}
+
+    def law(values: Values) -> dist.MultivariateNormal:
+        diagonal = values["noise_variance"][..., None, None] * torch.eye(features)
+        covariance = low_rank(values["frame"], values["variances"]) + diagonal
+        return dist.MultivariateNormal(values["mean"][..., None, :], covariance[..., None, :, :])
+
+    def watched(values: Values) -> Values:
+        return {
+            "larger variance": values["variances"].amax(-1),
+            "smaller variance": values["variances"].amin(-1),
+            "noise variance": values["noise_variance"],
+            "one covariance": low_rank(values["frame"], values["variances"])[..., 0, 1],
+            "log likelihood": law(values).log_prob(data).sum(-1),
+        }
+
+    data = law(truth).sample([rows])[:, 0]
+    model = PPCA(rank, variance_prior=variance, noise_prior=noise, mean_prior=mean)
+    return watched(truth), watched(model.fit(data, **options).pooled())
+
+
+def eigenmodel_replicate(**options: Any) -> tuple[Values, Values]:
+    nodes, rank = 14, 2
+    one = torch.ones((), dtype=torch.float64)
+    # Eigenvalues of one sign: with both, so small a network has modes that no chain crosses.
+    eigenvalue, intercept = dist.Normal(8 * one, 2.0), dist.Normal(-0.3 * one, 0.3)
+    truth = {"frame": uniform_frame(nodes, rank), "eigenvalues": eigenvalue.sample([rank])}
+    truth["intercept"] = intercept.sample()
+    rows, columns = torch.tril_indices(nodes, nodes, -1)
+
+    def predictor(values: Values) -> Tensor:
+        pairs = low_rank(values["frame"], values["eigenvalues"])[..., rows, columns]
+        return values["intercept"].unsqueeze(-1) + pairs
+
+    def watched(values: Values) -> Values:
+        return {
+            "larger eigenvalue": values["eigenvalues"].amax(-1),
+            "smaller eigenvalue": values["eigenvalues"].amin(-1),
+            "intercept": values["intercept"],
+            "one pair's predictor": predictor(values)[..., 0],
+            "log likelihood": torch.special.log_ndtr((2 * edges - 1) * predictor(values)).sum(-1),
+        }
+
+    edges = torch.bernoulli(torch.special.ndtr(predictor(truth)))
+    adjacency = one.new_zeros(nodes, nodes).index_put((rows, columns), edges)
+    model = Eigenmodel(rank, eigenvalue_prior=eigenvalue, intercept_prior=intercept)
+    # The posterior is diffuse, which suits the polar map better than a chart.
+    posterior = model.fit(adjacency + adjacency.T, anchor=False, **options)
+    return watched(truth), watched(posterior.pooled())
+
+
+def run(replicate: Replicate, count: int, **options: Any) -> tuple[Values, Values]:
+    """The true values (count,) and the draws (count, draws) of each quantity."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Each run is short on purpose.
+        runs = [replicate(progress=False, **options) for _ in range(count)]
+    truths, draws = (
+        {name: torch.stack([one[name] for one in part]) for name in part[0]}
+        for part in zip(*runs, strict=True)
+    )
+    return truths, draws
+
+
+def ranks(truths: Tensor, draws: Tensor) -> Tensor:
+    """Each true value's rank among its draws, spread at random over its share of (0, 1)."""
+    below = (draws < truths.unsqueeze(-1)).sum(-1)
+    return (below + torch.rand_like(truths)) / (draws.shape[-1] + 1)
+
+
+def p_value(ranks: Tensor) -> float:
+    """Against a biased posterior, or one too wide or too narrow, from the ranks' normal scores."""
+    scores = torch.special.ndtri(ranks).cpu().numpy()
+    shift = stats.norm.cdf(scores.sum() / len(scores) ** 0.5)
+    width = stats.chi2.cdf((scores**2).sum(), len(scores))
+    return min(1.0, 4 * min(shift, 1 - shift, width, 1 - width))
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--replicates", type=int, default=100)
+    args = parser.parse_args()
+    torch.manual_seed(args.seed)
+    count, warmup = (2, 20) if args.quick else (args.replicates, 100)
+    figure, axes = plt.subplots(2, 5, figsize=(13, 5.5), sharey=True, layout="constrained")
+    replicates = {"PPCA": ppca_replicate, "Eigenmodel": eigenmodel_replicate}
+    for row, (model, replicate) in zip(axes, replicates.items(), strict=True):
+        with torch.device(args.device):
+            truths, draws = run(replicate, count, num_warmup=warmup, num_samples=30, thin=3)
+        row[0].set_ylabel(f"{model}: replicates")
+        for ax, name in zip(row, truths, strict=True):
+            shares = ranks(truths[name], draws[name])
+            print(f"{model}, {name}: p = {p_value(shares):.3f}", flush=True)
+            ax.axhspan(*stats.binom.interval(0.99, count, 1 / 5), color="0.88")
+            ax.hist(shares.cpu(), 5, (0, 1), histtype="step", linewidth=2)
+            ax.set(title=name, xlabel="rank of the truth")
+    figure.suptitle("Grey: where 99% of the bars lie if the posterior is right")
+    save_figure(figure, args.output, "calibration.png")
+
+
+if __name__ == "__main__":
+    main()
