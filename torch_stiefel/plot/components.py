@@ -132,7 +132,8 @@ def angle_histograms(
     ax = _axes(ax, width=6.0)
     for index, column in enumerate(values.T):
         label = f"{'column' if by_column else 'angle'} {index + 1}"
-        ax.hist(column, edges, density=True, color=f"C{index}", alpha=0.55, label=label)
+        heights = ax.hist(column, edges, density=True, color=f"C{index}", alpha=0.15)[0]
+        ax.stairs(heights, edges, color=f"C{index}", linewidth=1.5, label=label)
     ax.set(xlabel=f"{'angle' if by_column else 'principal angle'} (radians)", ylabel="density")
     _legend_above(ax)
     return ax

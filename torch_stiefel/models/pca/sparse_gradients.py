@@ -35,7 +35,7 @@ class NormalGamma:
 
     def __init__(self, shape: float, like: Tensor) -> None:
         self.shape = shape
-        self.law = Gamma(like.new_tensor(shape), like.new_tensor(shape), validate_args=False)
+        self.law = Gamma(like.new_full((), shape), like.new_full((), shape), validate_args=False)
 
     def __call__(self, values: Values) -> tuple[Tensor, Pull]:
         variance, noise = values["frame_variance"], values["frame_noise"]

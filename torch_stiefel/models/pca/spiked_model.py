@@ -89,12 +89,14 @@ class SpikedModel(ComponentModel):
         raise NotImplementedError
 
     def _variance_law(self, rows: Rows) -> Prior:
-        default = dist.HalfCauchy(rows.centre.new_tensor(rows.total_variance), validate_args=False)
+        default = dist.HalfCauchy(
+            rows.centre.new_full((), rows.total_variance), validate_args=False
+        )
         like = rows.centre.new_empty(self.rank)
         return Prior.chosen("variance_prior", self.variance_prior, default, like)
 
     def _noise_law(self, rows: Rows) -> Prior:
-        scale = rows.centre.new_tensor(rows.total_variance / rows.features)
+        scale = rows.centre.new_full((), rows.total_variance / rows.features)
         default = dist.HalfCauchy(scale, validate_args=False)
         return Prior.chosen("noise_prior", self.noise_prior, default, scale)
 
@@ -102,7 +104,7 @@ class SpikedModel(ComponentModel):
         """The mean's prior, in the units that spare every engine the data's scale."""
         centre, unit = rows.centre, _mean_unit(rows)
         if not isinstance(self.mean_prior, Distribution):
-            scale = centre.new_tensor(10 * math.sqrt(rows.total_variance) / unit)
+            scale = centre.new_full((), 10 * math.sqrt(rows.total_variance) / unit)
             default = dist.Normal(0 * scale, scale, validate_args=False)
             return Prior.chosen("mean_prior", self.mean_prior, default, centre, constraints.real)
         law = Prior.chosen("mean_prior", self.mean_prior, self.mean_prior, centre).law
