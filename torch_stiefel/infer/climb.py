@@ -8,24 +8,27 @@ from torch import Tensor
 from torch_stiefel.infer.hmc import State
 from torch_stiefel.infer.target import Target
 
+_MAX_STEPS = 500
 _MEMORY = 8
 _CHECK_EVERY = 10
 _ARMIJO = 1e-4
 
 
-def climb(target: Target, position: Tensor, max_steps: int = 500, tolerance: float = 0.05) -> State:
+def climb(target: Target, position: Tensor) -> State:
     """Raise the log density from each row of `position`.
 
-    It stops when no row has gained `tolerance` in ten evaluations. That is rough, and enough to
-    start a chain and to rank modes. A failed step shrinks and is tried again at the next
-    evaluation, so no row waits for another's line search.
+    It stops when no row has gained much in ten evaluations. That is rough, and enough to start a
+    chain and to rank modes. A failed step shrinks and is tried again at the next evaluation, so
+    no row waits for another's line search.
     """
     state = State.at(target, position)
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
     scale = 1 / (1 + state.gradient.norm(dim=-1, keepdim=True))
     trust = torch.ones_like(scale)
+    # A hundredth of the spread of the log density over the typical set.
+    tolerance = 0.01 * (position.shape[1] / 2) ** 0.5
     checked = state.log_density
-    for step in range(1, max_steps + 1):
+    for step in range(1, _MAX_STEPS + 1):
         move = trust * _direction(state.gradient, history, scale)
         trial = State.at(target, state.position + move)
         fall = state.gradient - trial.gradient

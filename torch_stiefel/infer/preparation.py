@@ -38,9 +38,13 @@ class Problem:
         self, init: Mapping[str, Tensor], count: int, more_at_random: int = 0
     ) -> tuple[Values, Tensor]:
         """The latent values (starts, ...) and log densities of local optima, the best first."""
-        target, position = self.start(init, count)
+        space = self.space.for_optimising()
+        position = starting_positions(self.model, space, init, count)
         if more_at_random:
-            position = torch.cat([position, self.start({}, more_at_random)[1]])
+            position = torch.cat(
+                [position, starting_positions(self.model, space, {}, more_at_random)]
+            )
+        target = self._target(space, position)
         tops = climb(target, position)
         heights, order = tops.log_density.sort(descending=True)
         return self.latent_values(target, tops.position[order]), heights

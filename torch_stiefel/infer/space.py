@@ -84,6 +84,22 @@ class Space:
 
         return Space([centre(site) for site in self.sites], self.derived, self.device)
 
+    def for_optimising(self) -> "Space":
+        """The same sites, in coordinates whose modes are those of the density on the manifold.
+
+        A chart's Jacobian would move them, and with no repulsion the polar map's own mode is the
+        singular matrix zero.
+        """
+
+        def expand(site: Site) -> Site:
+            if site.frames is None:
+                return site
+            n, p, special = site.frames.n, site.frames.p, site.frames.special
+            transform = PolarTransform(n, p, repulsion=2 * n + 20, special=special)
+            return replace(site, transform=transform, coordinate_shape=site.shape)
+
+        return Space([expand(site) for site in self.sites], self.derived, self.device)
+
     def split(self, position: Tensor) -> list[Tensor]:
         """Each site's coordinates, with a leading chain dimension."""
         parts = list(position.split_with_sizes(self.sizes, 1))

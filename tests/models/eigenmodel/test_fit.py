@@ -1,0 +1,145 @@
+import warnings
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import scipy.special
+import torch
+
+from tests.support.montecarlo import assert_chain_mean, batch_means, standard_error
+from torch_stiefel import ConvergenceWarning, PerformanceWarning
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.infer import Posterior
+from torch_stiefel.models import Eigenmodel, Network
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
+QUIET = {"seed": 0, "progress": False}
+# Posterior means of the eigenvalues and the intercept, on which NumPyro and Pyro agree. They are
+# Monte Carlo estimates from about a thousand effective draws.
+REFERENCE = {230: [124.5, 86.6, -99.0, -2.565], 270: [139.7, 96.0, -106.7, -2.690]}
+REFERENCE_ERROR = [0.17, 0.17, 0.17, 0.0012]
+
+
+def scalars(posterior):
+    names = [
+        name for name in ("eigenvalues", "intercept", "coefficients") if name in posterior.samples
+    ]
+    return torch.cat([torch.atleast_3d(posterior.samples[name]) for name in names], -1)
+
+
+def protein(data_file, size, dtype=torch.float64):
+    return Network(np.genfromtxt(data_file(f"protein_{size}.csv"), delimiter=","), dtype=dtype)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(230, torch.float32), (270, torch.float64)])
+def test_protein_posterior(size, dtype, data_file):
+    network = protein(data_file, size, dtype)
+    posterior = Eigenmodel(3).fit(network, num_warmup=100, num_samples=120, num_chains=2, **QUIET)
+    assert posterior.samples["frame"].dtype == dtype
+    assert posterior.num_divergences == 0
+    assert_chain_mean(scalars(posterior), REFERENCE[size], REFERENCE_ERROR)
+    assert len(posterior.info["modes"]) == 4 and not posterior.info["notes"]
+    assert (posterior.samples["frame"].mean((0, 1)).norm(dim=0) > 0.8).all()
+
+
+def small_network():
+    rng = np.random.default_rng(0)
+    lower, x = np.tril(rng.random((5, 5)) < 0.5, -1).astype(float), rng.standard_normal((5, 5))
+    lower[4, 0] = np.nan
+    return Network(lower + lower.T, covariates=x + x.T), x + x.T
+
+
+@pytest.mark.parametrize(
+    ("link", "method"), [("probit", "hmc"), ("logit", "hmc"), ("probit", "gibbs")]
+)
+def test_small_posterior_matches_importance_sampling(link, method):
+    network, x = small_network()
+    unit = dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0)
+    model = Eigenmodel(2, link=link, intercept_prior=unit, coefficient_prior=unit)
+
+    count = 200000
+    frames = StiefelUniform(5, 2, dtype=torch.float64).sample((count,))
+    eigenvalues = (5**0.5 * unit.sample((count, 2))).sort(descending=True).values
+    effects = unit.sample((count, 2, 1, 1))
+    predictor = frames * eigenvalues[:, None] @ frames.mT + effects[:, 0]
+    predictor = (predictor + effects[:, 1] * torch.tensor(x)).cpu().numpy()
+    cdf = scipy.special.ndtr if link == "probit" else scipy.special.expit
+    chances = torch.tensor(cdf(predictor))
+    signs = network._signs().tril()
+    weights = (
+        torch.where(signs == 0, 1, torch.where(signs > 0, chances, 1 - chances)).prod(-1).prod(-1)
+    )
+    weights = (weights / weights.mean()).unsqueeze(-1)
+    values = torch.cat([eigenvalues, effects.flatten(1), chances[:, 4, :1]], -1)
+    expected = (weights * values).mean(0)
+    error = standard_error(weights * (values - expected))
+
+    options = {"anchor": False, "max_steps": 12} if method == "hmc" else {}
+    posterior = model.fit(
+        network, method=method, num_chains=40, num_warmup=100, num_samples=80, **QUIET, **options
+    )
+    assert_chain_mean(scalars(posterior), expected[:4], error[:4])
+    chains = [Posterior({k: v[[i]] for k, v in posterior.samples.items()}) for i in range(40)]
+    hidden = torch.stack([model.edge_probabilities(one, [[4, 0]], covariates=x) for one in chains])
+    assert_chain_mean(hidden.unsqueeze(1), expected[4], error[4])
+
+
+def planted(n=40, eigenvalues=(40.0, -25.0)):
+    rng = np.random.default_rng(1)
+    frame = np.linalg.qr(rng.standard_normal((n, len(eigenvalues))))[0]
+    lower = np.tril(frame * eigenvalues @ frame.T + rng.standard_normal((n, n)) > 0.5, -1)
+    return Network(lower | lower.T)
+
+
+def test_gibbs_and_hmc_agree_and_probabilities_are_consistent():
+    model, network = Eigenmodel(2), planted(20, (25.0, -20.0))
+    options = {"num_chains": 20, "num_warmup": 100, "num_samples": 100} | QUIET
+    hmc, gibbs = (model.fit(network, method=method, **options) for method in ("hmc", "gibbs"))
+    means = batch_means(scalars(hmc))
+    assert_chain_mean(scalars(gibbs), means.mean(0), standard_error(means))
+    assert (gibbs.samples["eigenvalues"].diff() <= 0).all()
+    full = model.edge_probabilities(hmc)
+    assert torch.equal(full, full.T) and not full.diagonal().any()
+    torch.testing.assert_close(model.edge_probabilities(hmc, network.edges.T), full[*network.edges])
+    with pytest.raises(ValueError, match="from 0 to 19"):
+        model.edge_probabilities(hmc, [[0, 20]])
+
+
+TINY = {"num_warmup": 10, "num_samples": 4, "num_chains": 1} | QUIET
+
+
+def test_a_close_call_between_modes_is_reported_and_a_clear_one_is_not():
+    half = np.kron(np.eye(2), np.ones((8, 8)))  # Two cliques, and their complement: a dead heat.
+    mirrored = np.block([[half, np.full((16, 16), np.nan)], [np.full((16, 16), np.nan), 1 - half]])
+    with pytest.warns(ConvergenceWarning, match="too close to call"):
+        posterior = Eigenmodel(1).fit(mirrored, **TINY)
+    assert "too close to call" in str(posterior.summary())
+    assert not Eigenmodel(2).fit(planted(), **TINY).info["notes"]
+
+
+def test_a_subclass_with_another_density_does_not_use_the_fused_one():
+    class Extended(Eigenmodel):
+        def __call__(self, data):
+            super().__call__(data)
+            pyro.sample("extra", dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0))
+
+    class Mistaken(Eigenmodel):
+        def _fused_density(self, data):
+            return Eigenmodel(2, link="logit")._fused_density(data)
+
+    assert Extended(2).fit(planted(12), **TINY).samples["extra"].diff().abs().sum() > 0
+    with pytest.warns(PerformanceWarning, match="does not match"):
+        Mistaken(2).fit(planted(12), **TINY)
+
+
+def test_the_model_simulates_and_exports_pointwise_likelihoods():
+    model, network = Eigenmodel(2), planted(12)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", PerformanceWarning)
+        posterior = model.fit(network, **TINY)
+    exported = posterior.to_arviz(model, network)
+    assert exported.log_likelihood["edges"].shape == (1, 4, 66)
+    assert exported.posterior["frame"].dims[2:] == ("node", "component")
+    predictive = pyro.infer.Predictive(pyro.poutine.uncondition(model), posterior.pooled())
+    assert set(predictive(network)["edges"].unique().tolist()) == {0.0, 1.0}
