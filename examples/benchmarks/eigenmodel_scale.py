@@ -49,7 +49,7 @@ def rows(sizes: list[int], device: str, seed: int, **options: float) -> Iterator
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[5000, 50_000])
-    parser.add_argument("--max-steps", type=int, default=274, help="by default five windows")
+    parser.add_argument("--max-steps", type=int, default=274, help="the cap")
     arguments = parser.parse_args()
     sizes, options = ([1500], {"tolerance": 2.0}) if arguments.quick else (arguments.nodes, {})
     print_table(
