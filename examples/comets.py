@@ -65,7 +65,7 @@ def main() -> None:
 
     model = LangevinMixture(alpha=1, concentration_prior=TruncatedExponential(arguments.rate, 5))
     posterior = model.fit(frames, progress=not arguments.quick, **sampling)
-    print(posterior.summary("num_clusters", "log_likelihood"))
+    print(posterior.summary("num_clusters", "cluster_fit"))
     together, labels = model.co_clustering(posterior).cpu(), model.point_clustering(posterior).cpu()
     counts = model.cluster_count_probabilities(posterior).cpu()
     print(f"Most probable number of clusters: {counts.argmax()}")

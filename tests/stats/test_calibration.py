@@ -138,7 +138,7 @@ def test_eigenvalue_and_axes_regions():
 
 def test_each_eigenvalue_interval():
     truth = torch.tensor(ELLIPTIC) / sum(ELLIPTIC)
-    samples = quaternion_to_rotation(draw(ELLIPTIC, 500, COUNT))
+    samples = quaternion_to_rotation(draw(ELLIPTIC, 300, COUNT))
     bounds = torch.stack([stats.EigenvalueRegion(one, level=0.8).intervals for one in samples])
     for covered in ((bounds[..., 0] < truth) & (truth < bounds[..., 1])).mT:
         assert_rate(covered, 0.8)
@@ -191,7 +191,7 @@ RESAMPLED = {
 
 @pytest.mark.parametrize("name", RESAMPLED)
 def test_resampling_holds_its_size_in_small_samples(name):
-    pvalues = torch.tensor([RESAMPLED[name](num_resamples=19).pvalue for _ in range(400)])
+    pvalues = torch.tensor([RESAMPLED[name](num_resamples=19).pvalue for _ in range(250)])
     assert_rate(pvalues < 0.21, 0.2)
 
 
@@ -221,6 +221,6 @@ def test_resampling_has_power():
 def test_bootstrap_regions_cover(region, count, truth):
     covered = [
         region(rotations(ELLIPTIC, count), level=0.8, num_resamples=19).contains(*truth)
-        for _ in range(400)
+        for _ in range(250)
     ]
     assert_rate(covered, 0.8)

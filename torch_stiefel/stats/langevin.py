@@ -108,8 +108,9 @@ def fit_langevin(
         (variance / count).sqrt(),
     )
     log_likelihood = count * float(kappa @ values - log_normalizer(kappa, n, special))
-    tensors: list[Any] = [field.to(observed.dtype) for field in fields]
-    return LangevinFit(*[*tensors, log_likelihood, count, special, method])
+    attributes: list[Any] = [field.to(observed.dtype) for field in fields]
+    attributes += [log_likelihood, count, special, method]
+    return LangevinFit(*attributes)
 
 
 def _estimate(values: Tensor, n: int, special: bool, method: str) -> tuple[Tensor, Tensor]:

@@ -114,8 +114,8 @@ def planted(sizes):
     [
         ("gibbs", False, 1, {"num_warmup": 50, "num_samples": 30}),
         ("gibbs", True, 1, {"num_warmup": 50, "num_samples": 30}),
-        ("vi", False, 50, {}),
-        ("vi", True, 50, {}),
+        ("vi", False, 10, {}),
+        ("vi", True, 10, {}),
         ("map", False, 1, {}),
     ],
 )

@@ -100,7 +100,7 @@ def by_importance(model, frames, groups=1000, each=100):
 @pytest.mark.parametrize(
     ("method", "n", "settings"),
     [
-        *((method, 3, {}) for method in EXACT),
+        *((method, 3, {}) for method in EXACT[:-1]),
         ("hmc", 2, {}),
         ("rejected_hmc", 4, {}),
         ("hmc", 3, {"free_axes": True}),

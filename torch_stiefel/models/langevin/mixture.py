@@ -34,7 +34,7 @@ from torch_stiefel.models.langevin.problem import frames_to_observe, read_data, 
 from torch_stiefel.models.langevin.restaurant import run_restaurant
 from torch_stiefel.special import log_langevin_normalizer
 
-_SITES = ("num_clusters", "log_likelihood", "assignments", "weights", "frame", "concentration")
+_SITES = ("num_clusters", "cluster_fit", "assignments", "weights", "frame", "concentration")
 _LABEL_NOTE = "Clusters can change labels between draws: judge mixing by the label-free sites."
 
 
@@ -106,12 +106,12 @@ class LangevinMixture(MixtureQueries, ReadyModel):
 
         Args:
             data: Frames of shape (N, n, p); rounded ones are projected.
-            method: `"gibbs"` is the Chinese restaurant sampler, with split and merge moves for
-                p ≤ 4. It takes `num_warmup`, `num_samples`, `num_chains`, `thin`, `keep`, `seed`
-                and `progress`, and also records `log_likelihood`. `"vi"` is coordinate ascent, for
-                large N. It takes `num_samples` (200), `max_steps` (200 rounds), `tolerance` (0.02
-                in the bound), `keep`, `seed` and `progress`. `"hmc"` and `"map"` are those of every
-                ready model, started from the variational fit.
+            method: `"gibbs"` is the Chinese restaurant sampler, with split and merge moves for p ≤
+                4. It takes `num_warmup`, `num_samples`, `num_chains`, `thin`, `keep`, `seed` and
+                `progress`, and records `cluster_fit`, the log likelihood given the clusters. `"vi"`
+                is coordinate ascent, for large N. It takes `num_samples` (200), `max_steps` (200
+                rounds), `tolerance` (0.02 in the bound), `keep`, `seed` and `progress`. `"hmc"` and
+                `"map"` are those of every ready model, started from the variational fit.
             drop_invalid: Leave out missing and non-orthonormal observations. The assignments then
                 belong to the rows that `geometry.valid_frames` marks.
             options: As listed for each method.
@@ -135,8 +135,8 @@ class LangevinMixture(MixtureQueries, ReadyModel):
             settings = ChainOptions.of(method, ({"num_samples": 200} if limits else {}) | options)
             wanted = settings.check_keep(_SITES)
             with seeded(settings.seed), torch.no_grad(), pyro.validation_enabled(False):
-                run = self._fit_mean_field if method == "vi" else self._fit_restaurant
-                posterior = run(problem, settings, **limits)  # type: ignore[operator]
+                run: Any = self._fit_mean_field if method == "vi" else self._fit_restaurant
+                posterior = run(problem, settings, **limits)
         dropped = set(_SITES) - set(wanted)
         samples = {name: x for name, x in posterior.samples.items() if name not in dropped}
         samples, stats, info = in_dtype(samples, problem.dtype), posterior.stats, posterior.info

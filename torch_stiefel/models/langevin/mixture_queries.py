@@ -21,7 +21,8 @@ class MixtureQueries:
             rows: Indices or a mask of the observations to compare. At most 20000 can be.
         """
         (assignments,) = pooled_sites(posterior, "assignments")
-        like = posterior.samples.get("weights", assignments.new_empty(0, dtype=torch.float32))
+        floating = (site for site in posterior.samples.values() if site.is_floating_point())
+        like = next(floating, assignments.new_empty(0, dtype=torch.float64))
         return partitions.co_clustering(assignments if rows is None else assignments[:, rows], like)
 
     def cluster_count_probabilities(self, posterior: Posterior) -> Tensor:

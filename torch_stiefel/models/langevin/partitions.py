@@ -60,7 +60,8 @@ def point_clustering(assignments: Tensor) -> Tensor:
     for _ in range(_REFINEMENTS):
         table = overlaps(best)
         companions = sum(table[row] for row in cells) / len(draws)
-        gain = companions - (torch.bincount(best, minlength=slots) + one_hot(best, slots)) / 2
+        members = torch.bincount(best, minlength=slots) + one_hot(best, slots)
+        gain = companions - members.to(table) / 2
         moved = gain.argmax(-1)
         if loss(moved) >= loss(best):
             break

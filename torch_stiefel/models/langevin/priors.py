@@ -31,7 +31,8 @@ class TruncatedExponential(dist.TorchDistribution):
     def __init__(
         self, rate: Tensor | float, low: Tensor | float, validate_args: bool | None = None
     ) -> None:
-        self.rate, self.low = broadcast_all(rate, low)
+        is_mixed = isinstance(rate, Tensor) and not isinstance(low, Tensor)
+        self.rate, self.low = broadcast_all(rate, torch.full_like(rate, low) if is_mixed else low)  # type: ignore[arg-type]
         # A plain number as the bound tells the engines that it depends on no other site.
         self._bound = low if isinstance(low, int | float) else self.low
         super().__init__(self.rate.shape, validate_args=validate_args)
@@ -80,13 +81,19 @@ def check_concentration_prior(prior: Distribution) -> None:
 
 def prior_like(prior: Distribution, like: Tensor) -> Any:
     """The same law, as Pyro's class, with parameters in the dtype and on the device of `like`."""
+
+    def moved(value: Tensor) -> Tensor:
+        # Filling a tensor on the device does not block, as copying a number to it would.
+        is_number = value.is_cpu and not value.requires_grad
+        return like.new_full((), float(value)) if is_number else value.to(like)
+
     family = getattr(dist, type(prior).__name__, None)
     if isinstance(prior, TruncatedExponential):
-        return TruncatedExponential(prior.rate.to(like), float(prior.low))
+        return TruncatedExponential(moved(prior.rate), float(prior.low))
     if family is None or not issubclass(family, type(prior)):
         return prior
     try:
-        return family(**{name: getattr(prior, name).to(like) for name in prior.arg_constraints})
+        return family(**{name: moved(getattr(prior, name)) for name in prior.arg_constraints})
     except (TypeError, AttributeError):  # Its constructor takes more than tensors.
         return prior
 

@@ -70,7 +70,7 @@ class LangevinQueries:
     def credible_cones(self, posterior: Posterior, *, level: float = 0.9) -> Cones:
         """Cones that hold each column of the mode G Hᵀ with posterior probability `level`."""
         if not self.free_axes:
-            return Cones.around(*pooled_sites(posterior, "frame"), level=level)
+            return Cones.around(pooled_sites(posterior, "frame")[0], level)
         frame, axes = pooled_sites(posterior, "frame", "axes")
         return Cones.around(frame @ axes.mT, level)
 

@@ -59,7 +59,7 @@ class Restaurant:
         fit = (self.frame * self.sums).sum(-2) * self.concentration
         return {
             "num_clusters": (self.counts > 0).sum(-1),
-            "log_likelihood": (fit.sum(-1) - self.counts * self._log_normalizer).sum(-1),
+            "cluster_fit": (fit.sum(-1) - self.counts * self._log_normalizer).sum(-1),
             "assignments": self.labels.int(),
             "weights": self.counts / (size + self.problem.alpha),
             "frame": self.frame,
