@@ -131,7 +131,7 @@ def main() -> None:
             shares = ranks(truths[name], draws[name])
             print(f"{model}, {name}: p = {p_value(shares):.3f}", flush=True)
             ax.axhspan(*stats.binom.interval(0.99, count, 1 / 5), color="0.88")
-            ax.hist(shares.cpu(), 5, (0, 1), histtype="step", linewidth=2)
+            ax.hist(shares.cpu(), 5, range=(0, 1), histtype="step", linewidth=2)
             ax.set(title=name, xlabel="rank of the truth")
     figure.suptitle("Grey: where 99% of the bars lie if the posterior is right")
     save_figure(figure, args.output, "calibration.png")

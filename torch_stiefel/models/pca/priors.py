@@ -50,7 +50,7 @@ class Prior(dist.TorchDistribution):
         flat_support: constraints.Constraint = constraints.positive,
     ) -> None:
         self.law, self.like = None if law is None else _scalar_law(law), like
-        self._support = flat_support if self.law is None else self.law.support
+        self._support: Any = flat_support if self.law is None else self.law.support
         super().__init__(torch.Size(), like.shape, validate_args=False)
 
     @classmethod

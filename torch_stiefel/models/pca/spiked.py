@@ -83,8 +83,8 @@ class SpikedNormal(dist.TorchDistribution):
     ) -> None:
         self.parts, self.complete = (mean, frame, variances, noise_variance), complete
         shapes = mean.shape[:-1], frame.shape[:-2], variances.shape[:-1], noise_variance.shape
-        batch_shape = torch.broadcast_shapes(*shapes, tuple(batch_shape))
-        super().__init__(batch_shape, frame.shape[-2:-1], validate_args=False)
+        batch = torch.broadcast_shapes(*shapes, tuple(batch_shape))
+        super().__init__(batch, frame.shape[-2:-1], validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SpikedNormal":
         return SpikedNormal(*self.parts, self.complete, batch_shape)
