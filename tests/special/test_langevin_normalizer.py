@@ -204,7 +204,7 @@ def test_asymptotic_form_is_the_limit():
             for size in (100, 1000)
         ]
         assert errors[1] < 1e-3
-        assert errors[0] / errors[1] == pytest.approx(10, rel=0.05)
+        assert (errors[0] / errors[1]).item() == pytest.approx(10, rel=0.05)
 
 
 @pytest.mark.parametrize(("n", "bound"), [(9, 0.1), (12, 0.1), (50, 0.01), (None, 0.3)])

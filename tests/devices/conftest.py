@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True)
+def host_by_default():
+    """A tensor made without a device must land away from the inputs, also under `--device`."""
+    default = torch.get_default_device()
+    if default.type == "cpu":
+        yield
+        return
+    torch.set_default_device(None)
+    yield
+    torch.set_default_device(default)
+
+
+@pytest.fixture(autouse=True)
+def short_loops(monkeypatch):
+    """Later rounds of these loops run the same operations as the first."""
+    monkeypatch.setattr("torch_stiefel.infer.variational.fit._ELBO_STEPS", 2)
+    monkeypatch.setattr("torch_stiefel.infer.climb._MAX_STEPS", 11)

@@ -1,0 +1,233 @@
+"""Cases for the engines, ready models, statistics and plots, all of which read values."""
+
+import math
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+from matplotlib import pyplot
+from pyro.infer import MCMC, SVI, Trace_ELBO
+
+from tests.devices import inputs
+from tests.devices.inputs import SHORT_RUN
+from torch_stiefel import datasets, infer, models, plot, stats
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.models.langevin.updates import UPDATES
+
+case = partial(inputs.case, needs_values=True)
+HMC = SHORT_RUN | {"max_steps": 2}
+OPTIMISER = {"max_steps": 2, "num_samples": 4, "seed": 0, "progress": False}
+
+
+def users_model(data):
+    uniform = StiefelUniform(*data.shape, dtype=data.dtype, device=data.device)
+    frame = pyro.sample("frame", uniform)
+    scale = pyro.sample("scale", dist.LogNormal(data.new_zeros(()), data.new_ones(())))
+    pyro.sample("data", dist.Normal(frame, scale).to_event(2), obs=data)
+
+
+@case("sample", "Posterior", "effective_sample_size", "rhat")
+def sampler(make):
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(infer.sample, users_model, make.frames(2, 2), **HMC)
+        run(checkpoint=Path(folder, "run"))
+        posterior = run(checkpoint=Path(folder, "run"))
+        posterior.save(Path(folder, "draws"))
+        loaded = infer.Posterior.load(Path(folder, "draws"), device=make.like["device"])
+    str(posterior.summary())
+    draws = make.normal(2, 20, 3)
+    return posterior, loaded, infer.effective_sample_size(draws), infer.rhat(draws)
+
+
+@case()
+def sampler_with_adaptation(make):
+    model = models.PPCA(1, center=False)
+    return model.fit(make.normal(12, 3), **HMC | {"num_warmup": 40})
+
+
+@case("StiefelReparam")
+def reparameteriser(make):
+    traces = []
+    for method in ("polar", "cayley", "givens"):
+        model = pyro.poutine.reparam(users_model, {"frame": infer.StiefelReparam(method)})
+        traces.append(pyro.poutine.trace(model).get_trace(make.frames(3, 2)))
+    return [(trace.nodes["frame"]["value"], trace.log_prob_sum()) for trace in traces]
+
+
+@case("AutoStiefelNormal")
+def guide(make):
+    data, guide = make.frames(3, 2), infer.AutoStiefelNormal(users_model, rank=1)
+    SVI(users_model, guide, pyro.optim.SGD({"lr": 1e-3}), Trace_ELBO()).step(data)
+    return guide(data), guide.median(data), guide
+
+
+@case("GeodesicHMC")
+def geodesic_kernel(make):
+    chain = MCMC(infer.GeodesicHMC(users_model, max_steps=2), 2, 2, disable_progbar=True)
+    chain.run(make.frames(3, 2))
+    return chain.get_samples()
+
+
+def _with_predictions(model, data, **options):
+    posterior = model.fit(data, **options)
+    queries = model.transform, model.reconstruct, model.log_predictive_density
+    return posterior, [query(posterior, data) for query in queries]
+
+
+@case("PPCA")
+def ppca(make):
+    data, model = make.normal(12, 4), models.PPCA(2)
+    holed = data.clone()
+    holed[0, 0] = math.nan
+    return (
+        _with_predictions(model, holed, **HMC),
+        model.fit(data, method="vi", batch_size=6, guide_rank=1, **OPTIMISER),
+        _with_predictions(model, data.mT, method="map", **OPTIMISER),
+    )
+
+
+@case("SparsePPCA")
+def sparse_ppca(make):
+    return [
+        _with_predictions(models.SparsePPCA(1, prior=prior), make.normal(12, 4), **HMC)
+        for prior in ("normal_gamma", "horseshoe")
+    ]
+
+
+@case("FunctionalPCA")
+def functional_pca(make):
+    return _with_predictions(models.FunctionalPCA(1), make.normal(6, 12), **HMC)
+
+
+@case("Eigenmodel", "Network")
+def eigenmodel(make):
+    model, covariates = models.Eigenmodel(1), make.covariance(7)
+    network = models.Network(make.adjacency(7), covariates=covariates, **make.like)
+    start = {"init": {"frame": make.frames(7, 1)}}
+    posterior = model.fit(network, **HMC)
+    return (
+        posterior,
+        model.edge_probabilities(posterior, covariates=covariates),
+        model.fit(network, method="vi", batch_size=8, **start, **OPTIMISER),
+        model.fit(network, method="map", **start, **OPTIMISER),
+    )
+
+
+@case()
+def eigenmodel_by_gibbs(make):
+    network = models.Network(make.adjacency(7), **make.like)
+    start = {"init": {"frame": make.frames(7, 2)}}
+    return models.Eigenmodel(2).fit(network, method="gibbs", **start, **SHORT_RUN)
+
+
+@case("LangevinModel", "Cones", "PredictiveCheck", "TruncatedExponential")
+def langevin_model(make):
+    frames = make.frames(8, 3, 2)
+    prior = models.TruncatedExponential(make.tensor(0.1), make.tensor(1.0))
+    model = models.LangevinModel(concentration_prior=prior)
+    posterior = model.fit(frames, **HMC)
+    check = model.predictive_check(posterior, frames, seed=0)
+    cones = model.credible_cones(posterior)
+    assert isinstance(check, models.PredictiveCheck) and isinstance(cones, models.Cones)
+    str(model.angle_summary(posterior))
+    return (
+        (posterior, check, cones.axes, cones.contains(frames)),
+        model.sample_predictive(posterior, seed=0),
+        model.log_predictive_density(posterior, frames),
+    )
+
+
+@case()
+def langevin_samplers(make):
+    frames, model = make.frames(8, 3, 2), models.LangevinModel(free_axes=True)
+    fits = [model.fit(frames, method=method, **SHORT_RUN) for method in UPDATES if method != "hmc"]
+    return fits, [model.fit(frames, method=method, **OPTIMISER) for method in ("vi", "map")]
+
+
+@case("LangevinMixture")
+def langevin_mixture(make):
+    frames, model = make.frames(6, 3, 2), models.LangevinMixture(max_clusters=3)
+    posterior = model.fit(frames, **SHORT_RUN)
+    return (
+        posterior,
+        model.fit(frames, method="vi", **OPTIMISER),
+        model.co_clustering(posterior),
+        model.cluster_count_probabilities(posterior),
+        model.point_clustering(posterior),
+        model.log_predictive_density(posterior, frames),
+        model.sample_predictive(posterior, seed=0),
+    )
+
+
+@case("fit_langevin", "fit_bingham", "fit_angular_gaussian")
+@case("LangevinFit", "BinghamFit", "AngularGaussianFit")
+def estimates(make):
+    fits = {
+        stats.LangevinFit: stats.fit_langevin(make.frames(12, 3, 2)),
+        stats.BinghamFit: stats.fit_bingham(make.frames(12, 3, 1)),
+        stats.AngularGaussianFit: stats.fit_angular_gaussian(make.frames(12, 3, 1)),
+    }
+    assert all(isinstance(fit, kind) and str(fit) for kind, fit in fits.items())
+    return [(fit, fit.distribution().sample()) for fit in fits.values()]
+
+
+@case("mean_rotation", "describe_rotations", "RotationSummary", "principal_rotation")
+@case("PoleRegion", "AxesRegion", "EigenvalueRegion")
+def rotation_summaries(make):
+    given = make.rotations(30)
+    summary = stats.describe_rotations(given)
+    assert isinstance(summary, stats.RotationSummary) and str(summary)
+    results = [summary, stats.mean_rotation(given), stats.principal_rotation(make.covariance(3))]
+    for options in ({}, {"num_resamples": 39, "seed": 0}):
+        results += [
+            stats.PoleRegion(given, **options).contains(summary.pole),
+            stats.AxesRegion(given, **options).contains(summary.left, summary.right),
+            stats.EigenvalueRegion(given, **options).contains(summary.eigenvalues),
+        ]
+    return results
+
+
+@case("rayleigh_test", "rank_test", "bipolarity_test", "spherical_symmetry_test", "HypothesisTest")
+@case("one_sample_test", "two_sample_test", "k_sample_test", "paired_test")
+def hypothesis_tests(make):
+    first, second, third = (make.rotations(30) for _ in range(3))
+    tests = [
+        partial(stats.rayleigh_test, first, special=True),
+        partial(stats.rank_test, make.frames(12, 3, 2), 1),
+        partial(stats.bipolarity_test, first),
+        partial(stats.spherical_symmetry_test, first),
+        partial(stats.one_sample_test, first, second[0]),
+        partial(stats.two_sample_test, first, second),
+        partial(stats.k_sample_test, first, second, third),
+        partial(stats.paired_test, first, second),
+    ]
+    results = [test(num_resamples=count, seed=0) for test in tests for count in (None, 19)]
+    assert all(isinstance(one, stats.HypothesisTest) and 0 <= one.pvalue <= 1 for one in results)
+    return results, first
+
+
+@case("load_bullet_lead", "BulletLead")
+def bullet_lead(make):
+    data = datasets.load_bullet_lead(**make.like)
+    assert isinstance(data, datasets.BulletLead)
+    return data
+
+
+@case("loadings", "component_curves", "angle_histograms")
+@case("frames_on_sphere", "co_clustering", "latent_positions")
+def plots(make):
+    draws, points = make.frames(2, 4, 5, 2), make.frames(6, 3, 2)
+    edges = models.Network(make.adjacency(5)).edges
+    drawn = [
+        plot.loadings(draws, truth=draws[0, 0]),
+        plot.component_curves(draws, grid=make.tensor([1, 2, 3, 4, 5]), reference=draws[0, 0]),
+        plot.angle_histograms(draws, draws[0, 0], bins=3),
+        plot.frames_on_sphere(points, credible=models.Cones.around(points, 0.9)),
+        plot.co_clustering(make.adjacency(4) / 2 + make.adjacency(4) / 4),
+        plot.latent_positions(draws, make.normal(2, 4, 2), edges=edges),
+    ]
+    pyplot.close("all")
+    assert all(axes.has_data() for axes in drawn)
+    return draws

@@ -1,0 +1,259 @@
+"""An accelerator simulated on the CPU, which is as strict as CUDA and records every wait.
+
+Its tensors hold real values but report another device. As on CUDA, they cannot meet host tensors,
+host generators or NumPy. It borrows the name of torch's "lazy" device, because a CPU build of torch
+refuses to differentiate anything that claims to be on CUDA.
+"""
+
+import contextlib
+import copy
+import functools
+import linecache
+import sys
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+DEVICE, HOST = torch.device("lazy", 0), torch.device("cpu")
+ROOT = str(Path(__file__).parents[2])
+_TORCH = str(Path(torch.__file__).parent) + "/"
+aten, _Key, _Generator = torch.ops.aten, torch._C.DispatchKey, torch.Generator
+
+# On CUDA these read a status from the device. The `_ex` functions and QR do not.
+LINEAR_ALGEBRA = {
+    "_linalg_svd": "svd",
+    "_linalg_eigh": "eigh",
+    "_linalg_check_errors": "status",
+    "linalg_eig": "eig",
+    "linalg_lstsq": "lstsq",
+    "linalg_matrix_exp": "matrix_exp",
+    "linalg_pinv": "pinv",
+}
+_READS = {"_local_scalar_dense", "equal", "allclose"}
+_SIZED_BY_VALUES = {
+    *("nonzero", "masked_select", "bincount", "repeat_interleave"),
+    *("_unique2", "unique_dim", "unique_consecutive"),
+}
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+# These set a flag on a tensor that a wrapper would lose.
+_EAGER = {
+    aten._conj.default: aten._conj_physical.default,
+    aten._neg_view.default: aten.neg.default,
+    aten._efficientzerotensor.default: aten.zeros.default,
+}
+
+
+class Event(NamedTuple):
+    kind: str
+    place: str
+
+
+class DeviceTensor(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        self = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        self.held = held
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise RuntimeError("A simulated tensor was used outside its Simulator.")
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("Cannot convert a device tensor to NumPy. Use Tensor.cpu() first.")
+        return self.detach().cpu().numpy()
+
+    def __deepcopy__(self, memo):
+        other = self.detach().clone().requires_grad_(self.requires_grad)
+        rest = {name: value for name, value in vars(self).items() if name != "held"}
+        vars(other).update(copy.deepcopy(rest, memo))
+        return other
+
+    def __format__(self, spec):
+        return format(self.item(), spec) if self.dim() == 0 else repr(self)
+
+    def __repr__(self):
+        return f"DeviceTensor({tuple(self.shape)}, {self.dtype})"
+
+
+class _AnyGenerator(_Generator):
+    is_on_device = {}  # By address, since the dispatcher hands back another Python object.
+
+    def __new__(cls, device="cpu"):
+        self = super().__new__(cls)
+        cls.is_on_device[self._cdata] = torch.device(device).type == DEVICE.type
+        return self
+
+
+def _is_autocast_enabled(*device_type, ask=torch.is_autocast_enabled):
+    return device_type != (DEVICE.type,) and ask(*device_type)
+
+
+class Simulator(TorchDispatchMode):
+    """Inside it, `DEVICE` works.
+
+    Attributes:
+        waits: Each time that the host would wait for a CUDA device.
+        strays: Tensors that this repository's code made on the host without naming it, or, if
+            `dtype` is given, in another floating-point type.
+    """
+
+    def __init__(self, dtype=None):
+        super().__init__()
+        self.dtype, self.waits, self.strays = dtype, [], []
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and hiding from the compiler slows each call.
+
+    @contextlib.contextmanager
+    def running(self):
+        lifted = torch._C._only_lift_cpu_tensors()
+        torch._C._set_only_lift_cpu_tensors(True)  # Shows the copy inside torch.tensor(...).
+        try:
+            with (
+                mock.patch("torch.Generator", _AnyGenerator),
+                mock.patch("torch.is_autocast_enabled", _is_autocast_enabled),
+                torch.autograd.set_multithreading_enabled(False),
+                self,
+            ):
+                yield self
+        finally:
+            torch._C._set_only_lift_cpu_tensors(lifted)
+
+    def launched(self, func, results):
+        """Called with each operation that ran on the device."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func._opname
+        if func.namespace == "torch_stiefel":
+            with self:
+                return func._op_dk(_Key.CompositeExplicitAutograd, *args, **kwargs)
+        if _is_composite(func):
+            with self:
+                return func._op_dk(_Key.CompositeImplicitAutograd, *args, **kwargs)
+        ours, theirs = {}, []
+
+        def unwrap(value):
+            if isinstance(value, DeviceTensor):
+                ours[id(value.held)] = value
+                return value.held
+            if isinstance(value, torch.Tensor):
+                theirs.append(value)
+            elif isinstance(value, list | tuple):
+                return [unwrap(one) for one in value]
+            elif isinstance(value, torch.device) and value.type == DEVICE.type:
+                return HOST
+            return value
+
+        plain, options = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
+        wanted = kwargs.get("device")
+        on_device = bool(ours) if wanted is None else wanted.type == DEVICE.type
+        if not (ours or on_device):
+            result = func(*args, **kwargs)
+            if not theirs and isinstance(result, torch.Tensor) and result.numel() > 1:
+                self._stray("host tensor")
+            return result
+        self._check(func, args, kwargs, bool(ours), theirs, on_device)
+        result = _EAGER.get(func, func)(*plain, **options)
+        if name == "copy_":
+            on_device = isinstance(args[0], DeviceTensor)
+        if not on_device:
+            return result
+        self.launched(func, result)
+
+        def wrap(value):
+            if isinstance(value, list | tuple):
+                return type(value)(wrap(one) for one in value)
+            if not isinstance(value, torch.Tensor):
+                return value
+            if func._schema.is_mutable and id(value) in ours:
+                return _reshaped_like_held(ours[id(value)])
+            if self.dtype and value.is_floating_point() and value.dtype != self.dtype:
+                self._stray(str(value.dtype))
+            return DeviceTensor(value)
+
+        return wrap(result)
+
+    def _check(self, func, args, kwargs, from_device, theirs, on_device):
+        name = func._opname
+        generator = kwargs.get("generator")
+        generators = [one for one in (*args, generator) if isinstance(one, _Generator)]
+        if not all(_AnyGenerator.is_on_device.get(one._cdata) for one in generators):
+            raise RuntimeError(f"{func} on the device was given a host generator.")
+        if name == "_to_copy":
+            if from_device != on_device:
+                self._wait("upload" if on_device else "download")
+        elif name == "copy_":
+            if theirs:
+                self._wait("download" if theirs[0] is args[0] else "upload")
+        elif name in _INDEXING and isinstance(args[0], DeviceTensor):
+            indices = [index for index in args[1] if index is not None]
+            if any(index.dtype == torch.bool for index in indices):
+                self._wait("mask")
+            elif not all(isinstance(index, DeviceTensor) for index in indices):
+                self._wait("upload")
+            if name != "index" and args[2].dim() and not isinstance(args[2], DeviceTensor):
+                raise RuntimeError(f"{func} expected all tensors to be on the same device.")
+        elif theirs and not name.endswith("_like") and not name.startswith("new_"):
+            # Only elementwise operations take a host scalar, and never as their output.
+            takes_scalars = torch.Tag.pointwise in func.tags or name.endswith("_") or "fill" in name
+            is_written = func._schema.is_mutable and theirs[0] is args[0]
+            if is_written or not takes_scalars or any(one.dim() for one in theirs):
+                raise RuntimeError(f"{func} expected all tensors to be on the same device.")
+        if name in LINEAR_ALGEBRA:
+            self._wait(LINEAR_ALGEBRA[name])
+        elif name in _READS or (name == "normal" and isinstance(args[1], DeviceTensor)):
+            self._wait("read")  # torch.normal checks the sign of a tensor of deviations.
+        elif name in _SIZED_BY_VALUES and kwargs.get("output_size") is None:
+            self._wait("size")
+
+    def _wait(self, kind):
+        self.waits.append(Event(kind, _place(_caller(lambda path: path.startswith(ROOT)))))
+
+    def _stray(self, kind):
+        frame = _caller(lambda path: not path.startswith(_TORCH))
+        path = frame.f_code.co_filename
+        names_the_host = kind == "host tensor" and "cpu" in linecache.getline(path, frame.f_lineno)
+        if path.startswith(ROOT) and not names_the_host:
+            self.strays.append(Event(kind, _place(frame)))
+
+
+@functools.cache
+def _is_composite(func):
+    name, has = func.name(), torch._C._dispatch_has_kernel_for_dispatch_key
+    is_known = torch._C._dispatch_has_kernel(name)
+    return is_known and has(name, _Key.CompositeImplicitAutograd) and not has(name, _Key.CPU)
+
+
+def _reshaped_like_held(tensor):
+    """Follow an operation such as `squeeze_`, or an `out=` that was resized."""
+    held = tensor.held
+    if (tensor.shape, tensor.stride()) != (held.shape, held.stride()):
+        with torch._C._DisableTorchDispatch():
+            tensor.data = DeviceTensor(held)
+    return tensor
+
+
+def _caller(is_wanted):
+    frame = sys._getframe()
+    while frame.f_back and (
+        frame.f_code.co_filename == __file__ or not is_wanted(frame.f_code.co_filename)
+    ):
+        frame = frame.f_back
+    return frame
+
+
+def _place(frame):
+    return f"{frame.f_code.co_filename.removeprefix(ROOT + '/')}:{frame.f_lineno}"

@@ -1,0 +1,189 @@
+"""Cases for geometry, maps, special functions, laws and layers."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch.distributions import biject_to, kl_divergence, transform_to
+
+from tests.devices.inputs import case, with_gradient
+from torch_stiefel import constraints, geometry, nn, special, transforms
+from torch_stiefel import distributions as laws
+
+METHODS = ("polar", "cayley", "givens")
+
+
+@case("polar", "principal_angles", "align_columns", "log_volume")
+@case("angles_to_frame", "frame_to_angles")
+def frames(make):
+    x, angles = make.leaf(2, 5, 2), make.leaf(2, 7)
+    return (
+        with_gradient(geometry.polar(x) * geometry.log_volume(5, 2), x),
+        geometry.principal_angles(make.frames(5, 2), make.frames(3, 5, 1)),
+        geometry.align_columns(make.frames(4, 5, 2), make.normal(4, 2)),
+        with_gradient(geometry.angles_to_frame(angles, 5, 2), angles),
+        geometry.frame_to_angles(make.rotations(2)),
+    )
+
+
+@case("quaternion_to_rotation", "rotation_to_quaternion", "complete_rotation")
+@case("euler_to_rotation", "rotation_to_euler")
+def rotations(make):
+    given = make.rotations(2)
+    return (
+        geometry.quaternion_to_rotation(geometry.rotation_to_quaternion(given)),
+        geometry.euler_to_rotation(geometry.rotation_to_euler(given)),
+        geometry.complete_rotation(given[..., :2]),
+    )
+
+
+@case("valid_frames", needs_values=True)
+def validity(make):
+    return geometry.valid_frames(make.rotations(3), special=True)
+
+
+def _through(transform, make):
+    x = make.leaf(*transform.inverse_shape((2, transform.n, transform.p)))
+    frame = transform(x)
+    total = frame.sum((-2, -1)) + transform.log_abs_det_jacobian(x, frame)
+    return with_gradient(total, x), transform.inv(frame.detach())
+
+
+@case("PolarTransform", "CayleyTransform", "GivensTransform", "GrassmannCayleyTransform")
+def maps(make):
+    charts = transforms.CayleyTransform, transforms.GivensTransform
+    chosen = [transforms.PolarTransform(5, 2), transforms.PolarTransform(3, 3, special=True)]
+    chosen += [chart(3, 3) for chart in charts]
+    chosen += [
+        chart(20, 2, make.frames(20, 2)) for chart in (*charts, transforms.GrassmannCayleyTransform)
+    ]
+    return [_through(transform, make) for transform in chosen]
+
+
+@case("autograd_log_jacobian")
+def jacobian(make):
+    return transforms.autograd_log_jacobian(transforms.CayleyTransform(3, 2), make.normal(2, 3))
+
+
+@case("stiefel", "special_orthogonal")
+def supports(make):
+    return [
+        support.check(registry(support)(make.normal(2, 3, 3)))
+        for support in (constraints.stiefel(3, 3), constraints.special_orthogonal(3))
+        for registry in (biject_to, transform_to)
+    ]
+
+
+@case("log_bessel_i", "log_bingham_normalizer", "log_langevin_normalizer", "log_fisher_normalizer")
+def normalisers(make):
+    x = make.leaf(2, 6)
+    values = [special.log_bessel_i(order, x.exp()) for order in (0.5, 40)]
+    values += [special.log_bingham_normalizer(x[:, :n]) for n in (3, 6)]
+    values += [special.log_fisher_normalizer(x[:, :n]) for n in (2, 3, 4)]
+    values += [special.log_langevin_normalizer(x[:, :p], n) for n, p in [(4, 1), (3, 2), (3, 3)]]
+    values += [special.log_langevin_normalizer(scale * x[:, :2], 5) for scale in (1, 1e3)]
+    for method in ("saddlepoint", "asymptotic"):
+        values.append(special.log_langevin_normalizer(x.exp(), 8, method=method))
+        values.append(special.log_fisher_normalizer(x.exp(), method=method))
+    return values, with_gradient(sum(value.sum() for value in values), x)
+
+
+def every_law(make, **options):
+    """One of each, and of each kind that takes a path of its own."""
+    quadratic, weights = make.covariance(4), make.tensor([2.0, 1.0])
+    return [
+        laws.StiefelUniform(4, 2, **make.like, **options),
+        laws.StiefelUniform(3, 3, special=True, **make.like, **options),
+        laws.GrassmannUniform(4, 2, **make.like, **options),
+        laws.MatrixLangevin(make.normal(2, 4, 1), **options),
+        laws.MatrixLangevin(make.normal(2, 3, 2), **options),
+        laws.MatrixLangevin.from_concentration(make.frames(4, 2), weights, **options),
+        laws.MatrixFisher(make.normal(3, 3), **options),
+        laws.MatrixFisher(make.normal(4, 4), **options),
+        laws.Bingham(quadratic, **options),
+        laws.MatrixBingham(quadratic, weights, num_sweeps=1, **options),
+        laws.BinghamLangevin(quadratic, weights[:1], make.normal(4, 1), **options),
+        laws.BinghamLangevin(quadratic, weights, make.normal(4, 2), num_sweeps=1, **options),
+        laws.MatrixAngularGaussian(quadratic, 2, **options),
+        laws.CayleyNormal(make.frames(4, 2), 0.3, factor=make.normal(5, 1), **options),
+    ]
+
+
+@case("StiefelUniform", "GrassmannUniform", "MatrixLangevin", "MatrixFisher", "Bingham")
+@case("MatrixBingham", "BinghamLangevin", "MatrixAngularGaussian", "CayleyNormal")
+def densities(make):
+    chosen = every_law(make, validate_args=False)
+    results = [law.log_prob(make.frames(3, 1, *law.event_shape)) for law in chosen]
+    return results, [law.rsample((2,)) for law in chosen if law.has_rsample]
+
+
+@case(needs_values=True)
+def draws_and_moments(make):
+    results = []
+    for law in every_law(make):
+        draws = law.sample((2,))
+        results += [draws, law.log_prob(draws)]
+        if hasattr(law, "gibbs_sweep"):
+            results.append(law.gibbs_sweep(draws))
+        for name in ("mean", "mode", "variance", "entropy", "concentration", "log_normalizer"):
+            try:
+                value = getattr(law, name, None)
+                results.append(value() if callable(value) else value)
+            except NotImplementedError:
+                continue
+    fisher = laws.MatrixFisher(make.normal(3, 3))
+    return (
+        results,
+        kl_divergence(fisher, laws.MatrixFisher.from_bingham(fisher.to_bingham())),
+        laws.MatrixLangevin(make.normal(4, 3), sampler="gibbs", num_sweeps=1).sample((2,)),
+    )
+
+
+@case("polar_prior", "normal_gamma_prior", "correlated_rows_prior")
+@case("givens_prior", "horseshoe_prior")
+def priors(make):
+    def model():
+        normal = dist.Normal(make.tensor(0.0), make.tensor(1.0))
+        return (
+            laws.polar_prior("a", normal.expand([4, 2])),
+            laws.normal_gamma_prior("b", 4, 2, **make.like),
+            laws.correlated_rows_prior("c", make.normal(4, 3), 2),
+            laws.givens_prior("d", 4, 2, normal),
+            laws.horseshoe_prior("e", 4, 2, **make.like),
+        )
+
+    with pyro.validation_enabled(False):
+        trace = pyro.poutine.trace(model).get_trace()
+        return trace.nodes["_RETURN"]["value"], trace.log_prob_sum()
+
+
+def _trained(layer, x):
+    optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
+    (layer(x).sum() + nn.log_jacobian(layer)).backward()
+    optimizer.step()
+    return nn.reanchor(layer, optimizer)(x), nn.freeze(layer)
+
+
+@case("StiefelLinear", "orthogonal", "log_jacobian", "reanchor", "freeze")
+@case("Cayley", "Givens", "Polar")
+def layers(make):
+    chosen = [nn.StiefelLinear(4, 6, method=method, **make.like) for method in METHODS]
+    chosen.append(nn.orthogonal(torch.nn.Linear(4, 4, **make.like), blocks=2))
+    for frame_map in (nn.Cayley, nn.Givens, nn.Polar):
+        layer = torch.nn.Linear(4, 2, **make.like)
+        torch.nn.utils.parametrize.register_parametrization(layer, "weight", frame_map())
+        chosen.append(layer)
+    return [_trained(layer, make.normal(3, 4)) for layer in chosen]
+
+
+@case("set_prior")
+def bayesian_layer(make):
+    layer = nn.StiefelLinear(2, 4, **make.like)
+    nn.set_prior(layer, laws.StiefelUniform(4, 2, **make.like))
+    with pyro.validation_enabled(False):
+        return layer(make.normal(3, 2))
+
+
+@case("to_geoopt", "from_geoopt")
+def riemannian_layer(make):
+    layer = nn.to_geoopt(nn.StiefelLinear(4, 2, **make.like))
+    return layer(make.normal(3, 4)), nn.from_geoopt(layer)

@@ -1,0 +1,93 @@
+"""The simulator catches planted mistakes, sees every kind of wait, and changes no value."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.devices.inputs import Inputs, tensors_in
+from tests.devices.simulator import DEVICE, Simulator
+from tests.devices.tensor_cases import maps, normalisers
+
+
+@pytest.fixture
+def simulator():
+    with Simulator(torch.float64).running() as running:
+        yield running
+
+
+@pytest.fixture
+def x(simulator):
+    return torch.eye(2, dtype=torch.float64, device=DEVICE)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.eye(2, dtype=x.dtype),
+        lambda x: x @ torch.tensor([1.0, 2.0], dtype=x.dtype),
+        lambda x: x.index_select(0, torch.arange(2)),
+        lambda x: torch.stack([x.sum(), torch.zeros((), dtype=x.dtype)]),
+        lambda x: torch.zeros((), dtype=x.dtype).add_(x.sum()),
+        lambda x: torch.ones(2)[x.argmax(0)],
+        lambda x: x.normal_(generator=torch.Generator()),
+        lambda x: x.numpy(),
+        lambda x: np.asarray(x),
+    ],
+)
+def test_what_cuda_refuses_is_refused(x, mistake):
+    with pytest.raises((RuntimeError, TypeError), match="same device|host generator|NumPy"):
+        mistake(x)
+
+
+@pytest.mark.parametrize(
+    "mistake, kind",
+    [
+        (lambda x: torch.eye(2, dtype=x.dtype).to(x), "host tensor"),
+        (lambda x: x + torch.eye(2, device=x.device), "torch.float32"),
+        (lambda x: x * (x.argmax(0) / 3), "torch.float32"),
+    ],
+)
+def test_a_stray_tensor_is_traced_to_its_line(simulator, x, mistake, kind):
+    mistake(x)
+    line = mistake.__code__.co_firstlineno
+    assert simulator.strays == [(kind, f"tests/devices/test_simulator.py:{line}")]
+
+
+@pytest.mark.parametrize(
+    "call, kinds",
+    [
+        (lambda x: x.sum().item(), ["read"]),
+        (lambda x: bool(x.any()), ["read"]),
+        (lambda x: torch.equal(x, x), ["read"]),
+        (lambda x: x.nonzero(), ["size"]),
+        (lambda x: x[x > 0], ["mask"]),
+        (lambda x: x.tolist(), ["download"]),
+        (lambda x: x.cpu().numpy(), ["download"]),
+        (lambda x: x.new_tensor(2.0), ["upload"]),
+        (lambda x: x[[1, 0]], ["upload"]),
+        (lambda x: torch.linalg.inv(x), ["status"]),
+        (lambda x: torch.linalg.svdvals(x), ["svd"]),
+        (lambda x: torch.linalg.inv_ex(2 * x).inverse.where(x > 0, x.new_full((), 3.0)), []),
+    ],
+)
+def test_waits_are_seen(simulator, x, call, kinds):
+    call(x)
+    assert [wait.kind for wait in simulator.waits] == kinds
+
+
+def test_a_wait_in_a_backward_pass_is_seen(simulator, x):
+    x.requires_grad_().register_hook(lambda gradient: gradient * gradient.max().item())
+    x.sum().backward()
+    assert [wait.kind for wait in simulator.waits] == ["read"]
+
+
+@pytest.mark.parametrize("case", [maps, normalisers])
+def test_values_are_those_of_the_host(case):
+    def run(device):
+        torch.manual_seed(0)
+        return [x.detach().cpu() for x in tensors_in(case(Inputs(device)))]
+
+    expected = run("cpu")
+    with Simulator().running():
+        found = run(DEVICE)
+    torch.testing.assert_close(found, expected, equal_nan=True)

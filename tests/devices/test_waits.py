@@ -1,0 +1,195 @@
+"""The host synchronisations that docs/gpus.md lists, and no others."""
+
+import math
+from collections import Counter
+
+import pyro
+import pytest
+import torch
+from pyro.infer import MCMC
+
+from tests.devices.fit_cases import HMC, OPTIMISER, users_model
+from tests.devices.inputs import Inputs
+from tests.devices.simulator import DEVICE, Simulator
+from tests.devices.tensor_cases import every_law
+from torch_stiefel import infer, models, nn, special, transforms
+from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.infer.preparation import Problem
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torch_stiefel.ConvergenceWarning", "ignore::torch_stiefel.ApproximationWarning"
+)
+make = Inputs(DEVICE)
+
+
+@pytest.fixture
+def waits():
+    """A function that counts by kind the waits in a call, once the tables have been uploaded."""
+
+    def count(call, warm_up=True):
+        if warm_up:
+            call()
+        simulator.waits.clear()
+        call()
+        return Counter(wait.kind for wait in simulator.waits)
+
+    with Simulator().running() as simulator:
+        yield count
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "build, expected",
+    [
+        (lambda base: transforms.CayleyTransform(20, 2, base), {}),
+        (lambda base: transforms.GivensTransform(20, 2, base), {}),
+        (lambda base: transforms.PolarTransform(20, 2), {"svd": 1}),
+        (lambda base: transforms.GrassmannCayleyTransform(20, 2, base), {"svd": 1}),
+    ],
+    ids=["cayley", "givens", "polar", "grassmann"],
+)
+def test_maps(waits, build, expected, dtype):
+    make = Inputs(DEVICE, dtype)
+    transform = build(make.frames(20, 2))
+    x = make.leaf(*transform.inverse_shape((3, 20, 2)))
+
+    def there_and_back():
+        frame = transform(x)
+        (frame.sum() + transform.log_abs_det_jacobian(x, frame).sum()).backward()
+        transform.inv(frame)
+
+    assert waits(there_and_back) == expected
+
+
+@pytest.mark.parametrize("size", [(4, 6), (4, 4)])
+@pytest.mark.parametrize("method", ["cayley", "givens", "polar"])
+def test_layers(waits, method, size):
+    layer, x = nn.StiefelLinear(*size, method=method, **make.like), make.normal(3, 4)
+    assert waits(lambda: layer(x).sum().backward()) == ({"svd": 1} if method == "polar" else {})
+
+
+@pytest.mark.parametrize(
+    "kappa, n, options, expected",
+    [
+        ([5.0], 9, {}, {}),
+        ([5.0, 2.0], 3, {}, {}),
+        ([5.0, 2.0, 1.0], 3, {}, {}),
+        ([5.0, 2.0], 9, {"method": "saddlepoint"}, {}),
+        ([5.0, 2.0], 9, {}, {"read": 2}),
+        ([5e3, 2e3], 9, {}, {"read": 3, "size": 2}),
+        ([[5.0, 2.0], [5e3, 2e3]], 9, {}, {"read": 4, "size": 2}),
+        ([1.0] * 9, 9, {}, {"read": 3}),
+    ],
+)
+def test_the_normaliser(waits, kappa, n, options, expected):
+    kappa = make.tensor(kappa).requires_grad_()
+
+    def gradient():
+        special.log_langevin_normalizer(kappa, n, **options).sum().backward()
+
+    assert waits(gradient) == expected
+
+
+def test_densities_wait_only_for_factorisations_and_the_exact_normaliser(waits):
+    for law in every_law(make, validate_args=False):
+        frames = make.frames(*law.event_shape).requires_grad_()
+        found = waits(lambda: (law.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
+        has_series = hasattr(law, "concentration") and law.n > 3 and law.p > 1
+        assert found.pop("read", 0) == 2 * has_series, law
+        assert found in ({}, {"svd": 1}, {"eigh": 1}), law
+
+
+def test_draws_wait_for_each_round_of_rejection_and_not_for_each_draw(waits):
+    for law in every_law(make, validate_args=False):
+        found = waits(lambda: law.sample((200,)))  # noqa: B023
+        rounds = found["size"]  # Each round picks out the proposals that it keeps.
+        assert found.total() <= (1 if law.has_rsample else 15 + 5 * rounds), law
+        assert rounds < 50, law
+
+
+def _problems():
+    table, network = make.normal(12, 4), models.Network(make.adjacency(7), **make.like)
+    holed = table.clone()
+    holed[0, 0] = math.nan
+    return {
+        "user": (users_model, make.frames(3, 2)),
+        "ppca": (models.PPCA(2), table),
+        "ppca with holes": (models.PPCA(2), holed),
+        "sparse": (models.SparsePPCA(1), table),
+        "functional": (models.FunctionalPCA(1), make.normal(6, 12)),
+        "eigenmodel": (models.Eigenmodel(1), network),
+        "langevin": (models.LangevinModel(), make.frames(8, 3, 2)),
+    }
+
+
+@pytest.mark.parametrize(
+    "name, frames",
+    {
+        "user": 1,
+        "ppca": 1,
+        "ppca with holes": 1,
+        "sparse": 1,
+        "functional": 2,
+        "eigenmodel": 1,
+    }.items(),
+)
+def test_a_leapfrog_step_waits_only_for_the_polar_map(waits, name, frames):
+    model, data = _problems()[name]
+    problem = Problem(model, (getattr(model, "_parse", lambda data: data)(data),), {})
+    with pyro.validation_enabled(False), torch.no_grad():
+        target, position = problem.start({}, 2)
+        assert waits(lambda: target.gradient(position)) == {"svd": frames}
+        assert waits(lambda: target(position)) == {"svd": frames}
+
+
+def _added(waits, run, few, many):
+    run(few)
+    return waits(lambda: run(many), warm_up=False) - waits(lambda: run(few), warm_up=False)
+
+
+@pytest.mark.parametrize("chart", ["cayley", "givens"])
+def test_a_draw_in_a_chart_never_waits(waits, chart):
+    data = make.frames(3, 2)
+    options = HMC | {"anchor": chart, "init": {"frame": data}, "num_warmup": 0}
+
+    def run(count):
+        infer.sample(users_model, data, **options | {"num_samples": count})
+
+    assert _added(waits, run, 4, 7) == {}
+
+
+@pytest.mark.parametrize(
+    "name, batch_size, expected",
+    [
+        ("ppca", None, {}),
+        ("ppca", 4, {"upload": 1}),  # The order of the rows, once in each pass.
+        ("eigenmodel", 8, {}),
+        ("langevin", None, {}),
+    ],
+)
+def test_variational_steps_do_not_wait(waits, name, batch_size, expected):
+    model, data = _problems()[name]
+    options = OPTIMISER | ({"batch_size": batch_size} if batch_size else {})
+    if name == "eigenmodel":
+        options["init"] = {"frame": make.frames(7, 1)}
+
+    def run(count):
+        model.fit(data, method="vi", **options | {"max_steps": count})
+
+    assert _added(waits, run, 1, 4) == expected
+
+
+def test_a_geodesic_draw_reads_two_values(waits):
+    data = make.frames(3, 2)
+
+    def run(count):
+        MCMC(infer.GeodesicHMC(users_model, max_steps=1), count, 0, disable_progbar=True).run(data)
+
+    assert _added(waits, run, 1, 4)["read"] == 2 * 3
+
+
+def test_validation_reads_one_value(waits):
+    frames, parameter = make.frames(3, 2), make.normal(3, 2)
+    laws = [MatrixLangevin(parameter, validate_args=validate) for validate in (True, False)]
+    checked, unchecked = (waits(lambda law=law: law.log_prob(frames)) for law in laws)
+    assert checked - unchecked == {"read": 1}
