@@ -85,10 +85,14 @@ def test_float64_is_left_in_peace(name, device):
     assert with_tf32(lambda: CALLS[name](Inputs(device))) == (False, False)
 
 
-def test_cuda_has_a_switch_of_its_own(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_cuda_has_a_switch_of_its_own():
+    switch = torch.backends.cuda.matmul
+    before, switch.fp32_precision = switch.fp32_precision, "tf32"
     _precision._warn_once.cache_clear()
-    with warnings.catch_warnings(action="error"):
-        _precision._check_backend("cpu", "this is tested")
-    with pytest.warns(match="tf32"):
-        _precision._check_backend("cuda", "this is tested")
+    try:
+        with warnings.catch_warnings(action="error"):
+            _precision._check_backend("cpu", "this is tested")
+        with pytest.warns(match="tf32"):
+            _precision._check_backend("cuda", "this is tested")
+    finally:
+        switch.fp32_precision = before
