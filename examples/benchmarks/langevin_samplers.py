@@ -51,7 +51,9 @@ def compare(frames: Tensor, methods: tuple[str, ...], seeds: range, **options: i
         speed = spread(rates[method]), ratio(rates["hmc"], rates[method])
         rows.append([f"`{method}`", mean, spread(seconds), spread(sizes), *speed])
     print_table(
-        f"N = {len(frames)}: 4 chains of {options['num_warmup']} + {options['num_samples']}",
+        "N = {}: {num_chains} chains of {num_warmup} + {num_samples}".format(
+            len(frames), **options
+        ),
         ["Method", "Mean of κ", "Seconds", "ESS", "ESS per second", "Default ÷ this"],
         rows,
     )
@@ -62,6 +64,7 @@ def compare(frames: Tensor, methods: tuple[str, ...], seeds: range, **options: i
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--only", choices=("small", "large"), help="run one of the two samples")
+    parser.add_argument("--chains", type=int, default=4, help="for every sampler")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     warnings.simplefilter("ignore", ApproximationWarning)
@@ -73,9 +76,23 @@ def main() -> None:
     LangevinModel().fit(frames, num_warmup=5, num_samples=5, progress=False)
     methods = ("hmc", *AUXILIARY, "gibbs", "asymptotic")
     if arguments.only != "large":
-        compare(frames, methods, seeds, num_warmup=small[0], num_samples=small[1])
+        compare(
+            frames,
+            methods,
+            seeds,
+            num_warmup=small[0],
+            num_samples=small[1],
+            num_chains=arguments.chains,
+        )
     if arguments.only != "small":
-        compare(many, methods[:4], seeds, num_warmup=large[0], num_samples=large[1])
+        compare(
+            many,
+            methods[:4],
+            seeds,
+            num_warmup=large[0],
+            num_samples=large[1],
+            num_chains=arguments.chains,
+        )
 
 
 if __name__ == "__main__":
