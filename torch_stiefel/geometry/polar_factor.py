@@ -45,10 +45,12 @@ def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def pull_back(gradient: Tensor, frame: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
     """A gradient in Q carried to X, from the output of `decompose`. First order only."""
-    inverse_stretch = (vectors / values.unsqueeze(-2)) @ vectors.mT
-    overlap = frame.mT @ gradient
-    spin = _solve_in_eigenbasis(overlap - overlap.mT, vectors, values)
-    return gradient @ inverse_stretch + frame @ (spin - overlap @ inverse_stretch)
+    product = torch.bmm if frame.dim() == gradient.dim() == 3 else torch.matmul  # bmm is leaner.
+    transposed, row = vectors.mT, values.unsqueeze(-2)
+    overlap = product(transposed, product(product(frame.mT, gradient), vectors))
+    spin = (overlap - overlap.mT) / (row + row.mT) - overlap / row
+    inside = product(product(vectors, spin), transposed)
+    return product(gradient, product(vectors / row, transposed)) + product(frame, inside)
 
 
 def _solve_in_eigenbasis(rhs: Tensor, vectors: Tensor, values: Tensor) -> Tensor:

@@ -68,6 +68,9 @@ def test_tails(name, dtype):
     value, slope = link.exact(link.input_scale * z.detach())
     assert value.tolist() == pytest.approx(values, **tolerance)
     assert (link.slope_scale * slope).tolist() == pytest.approx(slopes, **tolerance)
+    value, slope = link.exact(link.input_scale * z.detach()[6:])  # No point is in the far tail.
+    assert value.tolist() == pytest.approx(values[6:], **tolerance)
+    assert (link.slope_scale * slope).tolist() == pytest.approx(slopes[6:], **tolerance)
     plain = link.log_cdf(z)
     assert plain.tolist() == pytest.approx(values, **tolerance)
     assert torch.autograd.grad(plain.sum(), z)[0].tolist() == pytest.approx(

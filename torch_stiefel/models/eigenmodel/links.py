@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
+from torch_stiefel._upstream.autograd import has_values
+
 # Past these erfc nears underflow, and its asymptotic series is exact to rounding.
 _ERFC_LIMITS = {torch.float64: 25.0, torch.float32: 8.0}
 # Where the fast slope turns into a straight line, and how steeply that rises.
@@ -37,6 +39,11 @@ class Link(NamedTuple):
 # Φ(z) = erfc(u) / 2 with u = −z/√2, and the slope of its log goes as exp(−u²) / erfc(u).
 def _probit_exact(u: Tensor) -> tuple[Tensor, Tensor]:
     limit = _ERFC_LIMITS[u.dtype]
+    # On the CPU a look at the values is free, and nearly always shows that no tail is needed.
+    if u.is_cpu and has_values(u) and u.numel() and u.max() < limit:
+        tail = u.erfc()
+        slope = _bell_(u.clamp_(min=-limit)).div_(tail)
+        return tail.mul_(0.5).log_(), slope
     bounded = u.clamp(-limit, limit)
     tail, far = bounded.erfc(), u.clamp_(min=limit)
     tail.mul_(_erfc_series(far)).mul_(1 / _erfc_series(u.new_full((), limit)))

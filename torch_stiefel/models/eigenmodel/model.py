@@ -198,7 +198,7 @@ class Eigenmodel(ReadyModel):
 
     def _defaults(self, data: Network, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         if method == "hmc":
-            return {"num_warmup": 300, "anchor": True}
+            return {"num_warmup": 200}
         if method == "vi" and is_large(data):
             return {"batch_size": default_batch_size(data), "tolerance": 0.25, "num_samples": 200}
         return {"batch_size": data.num_dyads} if options.get("distributed") else {}
