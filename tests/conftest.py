@@ -5,6 +5,7 @@ import pyro
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch.utils.data import RandomSampler
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,6 +30,17 @@ def pytest_configure(config):
     torch.set_num_threads(1)
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
+        RandomSampler.__iter__ = on_host(RandomSampler.__iter__)
+
+
+def on_host(iterate):
+    """A DataLoader shuffles with a CPU generator, which fails under another default device."""
+
+    def shuffled(self):
+        with torch.device("cpu"):
+            return iter(list(iterate(self)))
+
+    return shuffled
 
 
 @pytest.fixture(autouse=True)

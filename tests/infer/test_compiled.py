@@ -67,7 +67,11 @@ def test_control_flow_on_a_latent_value_is_never_frozen(read):
 
 def test_untraceable_work_on_the_data_falls_back():
     with pytest.warns(PerformanceWarning, match="could not be compiled"):
-        short_sample(lambda data: sphere(data[data[:, 0] > 0]), torch.ones(2, 3, **DOUBLE), **TINY)
+        short_sample(
+            lambda data: sphere(data if data.sum() > 0 else -data),
+            torch.ones(2, 3, **DOUBLE),
+            **TINY,
+        )
 
 
 def test_a_machine_without_a_compiler_falls_back(device):

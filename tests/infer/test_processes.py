@@ -29,7 +29,8 @@ def test_two_ranks_match_one_process(tmp_path):
     finally:
         for rank in ranks:
             rank.kill()
-    alone = short_sample(model, **OPTIONS)
+    with torch.device("cpu"):
+        alone = short_sample(model, **OPTIONS)
     for rank in range(2):
         torch.testing.assert_close(Posterior.load(tmp_path / str(rank)).samples, alone.samples)
 

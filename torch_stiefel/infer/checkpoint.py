@@ -1,26 +1,18 @@
 """Saving a sampler's run part-way, and taking it up again."""
 
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.archive import (
-    PathLike,
-    check_writable,
-    read_archive,
-    tensors_under,
-    write_archive,
-)
+from torch_stiefel.infer.archive import PathLike
 from torch_stiefel.infer.chains import Tuning
+from torch_stiefel.infer.checkpoint_file import CheckpointFile
 from torch_stiefel.infer.draws import Draws
 from torch_stiefel.infer.hmc import State
 from torch_stiefel.infer.metric import Metric
 from torch_stiefel.infer.target import Target
-from torch_stiefel.infer.tuned import Values
-
-_KIND = "sampler checkpoint"
 
 
 class Progress(NamedTuple):
@@ -32,20 +24,11 @@ class Progress(NamedTuple):
     divergences: Tensor  # Since warm-up, thinned transitions included.
 
 
-class Checkpoint:
-    """A file that belongs to one model, one data set and one choice of settings."""
+class Checkpoint(CheckpointFile):
+    """The checkpoint of a run of `sample`, to which every setting is binding."""
 
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
-        check_writable(path)
-        self.path, self.settings = path, settings
-        self._fields, self._tensors = read_archive(path, _KIND) if Path(path).exists() else ({}, {})
-        if self._fields:
-            saved = self._fields["settings"]
-            if settings["seed"] is None:
-                settings["seed"] = saved["seed"]
-            for name, value in settings.items():
-                if saved.get(name) != value:
-                    raise self._foreign(f"{name}={saved.get(name)!r}, not {value!r}")
+        super().__init__(path, "sampler checkpoint", settings, binding=settings)
 
     def save(self, progress: Progress, draws: Draws) -> None:
         samples, stats = draws.filled()
@@ -58,26 +41,14 @@ class Checkpoint:
             "samples": samples,
             "stats": stats,
         }
-        tensors = {
-            f"{group}/{name}": value
-            for group, part in groups.items()
-            for name, value in part.items()
-        }
-        fields = {
-            "settings": self.settings,
-            "iteration": progress.iteration,
-            "length": tuning.length,
-        }
-        write_archive(self.path, _KIND, fields, tensors)
+        self.write({"iteration": progress.iteration, "length": tuning.length}, groups)
 
     def resume(self, target: Target, draws: Draws) -> Progress | None:
         """The saved progress, with its draws put into `draws`; None if there is no file yet."""
-        if not self._fields:
+        if not self.fields:
             return None
 
-        def group(name: str) -> Values:
-            return tensors_under(name, self._tensors, target.space.device)
-
+        group = partial(self.group, device=target.space.device)
         state, run, samples = State(**group("state")), group("run"), group("samples")
         space = target.space
         if (
@@ -87,16 +58,10 @@ class Checkpoint:
                 target(state.position)[0], state.log_density, 100 * torch.finfo(space.dtype).eps
             )
         ):
-            raise self._foreign("another model, other data or other starting values")
+            raise self.foreign()
         draws.restore(samples, group("stats"))
         tuning = Tuning(
-            Metric(**group("metric")), run["step_size"], self._fields["length"], group("axes")
+            Metric(**group("metric")), run["step_size"], self.fields["length"], group("axes")
         )
-        self._tensors = {}
-        return Progress(self._fields["iteration"], state, tuning, run["divergences"])
-
-    def _foreign(self, difference: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint {self.path} was made with {difference}. Repeat the original call to "
-            "resume it, or give another path to start afresh."
-        )
+        self.tensors = {}
+        return Progress(self.fields["iteration"], state, tuning, run["divergences"])

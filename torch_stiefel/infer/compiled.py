@@ -25,8 +25,8 @@ def compile_target(target: Target, position: Tensor) -> Target:
             reason = first_line(error)
     warn(
         f"The model could not be compiled ({reason}), so it runs as it is. Compiling needs a C++ "
-        "compiler, and a model that reads no tensor's value in Python: no `if`, `.item()` or "
-        "boolean indexing. Do such work on the data before the model.",
+        "compiler, and a model that never branches on a tensor's value. Do such work on the data "
+        "before the model, and use torch.where inside it.",
         PerformanceWarning,
     )
     return target

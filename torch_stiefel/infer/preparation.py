@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import pyro
 import torch
 from torch import Tensor
 
@@ -26,7 +27,8 @@ class Problem:
         self.space = Space.of(self.model)
         self.tuned = model if isinstance(model, TunedModel) else TunedModel()
         can_fuse = all(site.transform for site in self.space.sites) and not _is_extended(self.tuned)
-        self._density = self.tuned._fused_density(*args, **kwargs) if can_fuse else None
+        with pyro.validation_enabled(False):  # A prior built here would keep the setting.
+            self._density = self.tuned._fused_density(*args, **kwargs) if can_fuse else None
         self._joint: PyroJoint | None = None
 
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_count, check_real
-from torch_stiefel._precision import warn_if_reduced_precision
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._upstream.parametrize import NoticesCasts
-from torch_stiefel.geometry.frames import identity_like, orthonormality_residual, polish
+from torch_stiefel.geometry.frames import (
+    identity_like,
+    orthonormality_residual,
+    polish,
+    warn_if_rounded,
+)
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.nn.layout import Layout
 
@@ -49,7 +53,7 @@ class FrameMap(NoticesCasts):
         layout = self._layout_of(parameter)
         with _without_autocast(parameter.device.type):
             x, base = self._operands(parameter, layout)
-            warn_if_reduced_precision(x, "orthogonal weights may be orthonormal only to about 1e-3")
+            warn_if_rounded(x)
             frames = polish(self._frames(x, base))
         return layout.to_weight(frames.to(parameter.dtype))
 

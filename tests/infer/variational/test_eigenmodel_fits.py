@@ -86,7 +86,7 @@ def test_vi_is_near_hmc_on_the_protein_network(data_file):
     # Means from long runs of three HMC programs, with standard deviations of 5.4 and 0.037.
     errors = (draws["eigenvalues"].mean(0).cpu() - torch.tensor([124.5, 86.6, -99.0])) / 5.4
     assert errors.abs().max() < 3
-    assert draws["intercept"].mean() == pytest.approx(-2.565, abs=3 * 0.037)
+    assert draws["intercept"].mean().item() == pytest.approx(-2.565, abs=3 * 0.037)
 
 
 def test_the_mode_is_a_stationary_point_of_the_plain_density():

@@ -73,8 +73,8 @@ def test_rescaling_the_data_rescales_the_answer(factor):
     spectrum = torch.linalg.eigvalsh(rows.T.cov())
     noise, error = spectrum[:4].mean(), math.sqrt(2 / (300 * 4))
     relative = draws["noise"] / factor**2 / noise
-    assert relative.mean() == pytest.approx(1, abs=error)
-    assert relative.std() == pytest.approx(error, rel=0.2)
+    assert relative.mean().item() == pytest.approx(1, abs=error)
+    assert relative.std().item() == pytest.approx(error, rel=0.2)
     assert ((draws["mean"].mean(0) / factor - rows.mean(0)).abs() < rows.std(0) / 300**0.5).all()
 
 

@@ -1,13 +1,13 @@
 """Saving a variational fit part-way, and taking it up again."""
 
 import math
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
 
-from torch_stiefel.infer.archive import PathLike, check_writable, read_archive, write_archive
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.archive import PathLike
+from torch_stiefel.infer.checkpoint_file import CheckpointFile
 from torch_stiefel.infer.variational.ascent import Pace
 from torch_stiefel.infer.variational.centre import Centre
 from torch_stiefel.infer.variational.gaussian import Gaussian
@@ -15,46 +15,33 @@ from torch_stiefel.infer.variational.objective import Objective
 from torch_stiefel.infer.variational.run import State
 from torch_stiefel.infer.variational.windows import Window
 
-_KIND = "variational checkpoint"
 # The other settings only say when to stop or what to return, so a resumed run may change them.
 _PATH_SETTINGS = ("seed", "guide_rank", "num_particles", "learning_rate", "num_starts")
 _WINDOW_TENSORS = ("variance", "factor", "slope", "failures")
 
 
-class VariationalCheckpoint:
+class VariationalCheckpoint(CheckpointFile):
     """A file that belongs to one model, one data set, one start and one path of the optimiser."""
 
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
-        check_writable(path)
-        self.path, self.settings = path, settings
-        self._fields, self._tensors = read_archive(path, _KIND) if Path(path).exists() else ({}, {})
+        super().__init__(path, "variational checkpoint", settings, _PATH_SETTINGS)
         self._problem: dict[str, Any] = {}
-        if self._fields and settings["seed"] is None:
-            settings["seed"] = self._fields["seed"]
-        for name in _PATH_SETTINGS if self._fields else ():
-            if self._fields[name] != settings[name]:
-                raise self._foreign(f"{name}={self._fields[name]!r}, not {settings[name]!r}")
 
     def resume(self, objective: Objective, start: Centre) -> State | None:
         """The saved state, or None if there is no file yet. Call it before `save`."""
         density = objective.average(objective.target(start, 0)(start.position[None])[0]).item()
         sites = [f"{site.name} {list(site.shape)} {site.dtype}" for site in start.space.sites]
         self._problem = {"sites": sites, "first_density": density}
-        fields = self._fields
+        fields = self.fields
         if not fields:
             return None
         rounding = 100 * torch.finfo(start.space.dtype).eps
         if fields["sites"] != sites or not math.isclose(
             fields["first_density"], density, rel_tol=rounding
         ):
-            raise self._foreign("another model, other data or other starting values")
+            raise self.foreign()
 
-        def group(name: str) -> Values:
-            return {
-                key.removeprefix(f"{name}/"): value.to(start.space.device)
-                for key, value in self._tensors.items()
-                if key.startswith(f"{name}/")
-            }
+        group = partial(self.group, device=start.space.device)
 
         def gaussian(name: str) -> Gaussian:
             centre = Centre(start.space, group(f"{name}.values"), group(f"{name}.signs"))
@@ -77,18 +64,7 @@ class VariationalCheckpoint:
             groups[name] = {"scale": gaussian.scale, "factor": gaussian.factor}
             groups[f"{name}.values"] = gaussian.centre.values
             groups[f"{name}.signs"] = gaussian.centre.signs
-        tensors = {
-            f"{group}/{name}": value
-            for group, part in groups.items()
-            for name, value in part.items()
-        }
-        fields = self._problem | {name: self.settings[name] for name in _PATH_SETTINGS}
-        fields |= {"step": state.step, "window": state.window.number, "length": state.window.length}
+        fields = self._problem | {"step": state.step, "failures": state.failures}
+        fields |= {"window": state.window.number, "length": state.window.length}
         fields["unrest"] = state.unrest if state.unrest < math.inf else None
-        write_archive(self.path, _KIND, fields | {"failures": state.failures}, tensors)
-
-    def _foreign(self, difference: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint {self.path} was made with {difference}. Repeat the original call to "
-            "resume it, or give another path to start afresh."
-        )
+        self.write(fields, groups)
