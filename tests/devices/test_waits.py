@@ -162,7 +162,8 @@ def test_a_draw_in_a_chart_never_waits(waits, chart):
     "name, batch_size, expected",
     [
         ("ppca", None, {}),
-        ("ppca", 4, {"upload": 1}),  # The order of the rows, once in each pass.
+        # The order of the rows for a second pass, and for the first again to estimate the ELBO.
+        ("ppca", 4, {"upload": 2}),
         ("eigenmodel", 8, {}),
         ("langevin", None, {}),
     ],

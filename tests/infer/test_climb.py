@@ -10,7 +10,7 @@ from torch_stiefel.infer.preparation import Problem
 
 @pytest.mark.parametrize("method", ["polar", "cayley"])
 def test_optima_are_modes_on_the_manifold_whatever_the_sites_map(method):
-    # At this size the default polar map has no repulsion, and the tilt is weaker than a Jacobian.
+    # At this size the tilt is weaker than a chart's Jacobian.
     mode = StiefelUniform(60, 2, **DOUBLE).sample()
     model = tilted(mode * torch.tensor([20.0, 5.0], **DOUBLE))
     problem = Problem(pyro.poutine.reparam(model, {"q": StiefelReparam(method)}), (), {})

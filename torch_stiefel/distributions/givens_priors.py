@@ -97,12 +97,12 @@ def horseshoe_prior(
     scale = spike * (1 + spike.square() / slab.unsqueeze(-1)).rsqrt()
     is_circular = angle_planes(n, p, one.device)[1] == 0
     limit = (1 + is_circular.double()) * (math.pi / 2)
-    angles = _truncated_normal(noise.double(), scale, limit).to(noise.dtype)
+    angles = truncated_normal(noise.double(), scale, limit).to(noise.dtype)
     pyro.deterministic(f"{name}_angles", angles, event_dim=1)
     return pyro.deterministic(name, angles_to_frame(angles, n, p), event_dim=2)
 
 
-def _truncated_normal(noise: Tensor, scale: Tensor, limit: Tensor) -> Tensor:
+def truncated_normal(noise: Tensor, scale: Tensor, limit: Tensor) -> Tensor:
     """Carry standard normal noise to N(0, scale²) within ± limit, through the nearer tail."""
     side = 1 - 2 * (noise < 0).double()
     cut = torch.erfc(limit / (scale.clamp(min=1e-3) * math.sqrt(2))) / 2

@@ -43,11 +43,18 @@ def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left @ (right + nan_if_not_finite), right.mT, values
 
 
-def pull_back(gradient: Tensor, frame: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
-    """A gradient in Q carried to X, from the output of `decompose`. First order only."""
+def pull_back(
+    gradient: Tensor, frame: Tensor, vectors: Tensor, values: Tensor, log_det_weight: float = 0.0
+) -> Tensor:
+    """A gradient in Q carried to X, from the output of `decompose`. First order only.
+
+    `log_det_weight` adds the gradient of that multiple of ½ log det(XᵀX), at almost no cost.
+    """
     product = torch.bmm if frame.dim() == gradient.dim() == 3 else torch.matmul  # bmm is leaner.
     transposed, row = vectors.mT, values.unsqueeze(-2)
     overlap = product(transposed, product(product(frame.mT, gradient), vectors))
+    if log_det_weight:
+        overlap.diagonal(0, -2, -1).sub_(log_det_weight)
     spin = (overlap - overlap.mT) / (row + row.mT) - overlap / row
     inside = product(product(vectors, spin), transposed)
     return product(gradient, product(vectors / row, transposed)) + product(frame, inside)

@@ -46,12 +46,8 @@ def _polar(transform: PolarTransform, x: Tensor) -> Linearised:
 
     def pull(gradient: Tensor) -> Tensor:
         gradient = gradient if side is None else scale_last_column(gradient, side)
-        result = polar_factor.pull_back(gradient, frame, vectors, values) - matrix
-        if transform.repulsion:
-            result += frame @ (
-                (vectors * (transform.repulsion / values).unsqueeze(-2)) @ vectors.mT
-            )
-        return result
+        pulled = polar_factor.pull_back(gradient, frame, vectors, values, transform.repulsion)
+        return pulled.sub_(matrix)
 
     return frame if side is None else scale_last_column(frame, side), pull
 

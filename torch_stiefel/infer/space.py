@@ -87,8 +87,8 @@ class Space:
     def for_optimising(self) -> "Space":
         """The same sites, in coordinates whose modes are those of the density on the manifold.
 
-        A chart's Jacobian would move them, and with no repulsion the polar map's own mode is the
-        singular matrix zero.
+        A chart's Jacobian would move them, and with little repulsion the polar map's own mode is
+        near the singular matrix zero.
         """
 
         def expand(site: Site) -> Site:

@@ -17,6 +17,8 @@ from torch_stiefel.transforms.base import FrameTransform
 
 # The least singular value s of X has density s^(n − p + ν) near 0, where the map is singular.
 _LEAST_BARRIER_POWER = 20
+# With none the density would peak at X = 0, to which a Laplace guide would converge.
+_LEAST_REPULSION = 4
 
 
 class PolarTransform(FrameTransform):
@@ -31,7 +33,7 @@ class PolarTransform(FrameTransform):
         n: Rows of the frame.
         p: Columns of the frame.
         repulsion: The ν ≥ 0 of the density N(X; 0, I) det(XᵀX)^(ν/2), which keeps X away from
-            singular matrices. The default is max(0, 20 − (n − p)). With 0, HMC diverges when n − p
+            singular matrices. The default is max(4, 20 − (n − p)). With 0, HMC diverges when n − p
             is small.
         special: Map to SO(n), by negating the last column where the determinant is negative.
         cache_size: 1 to remember the latest value, as in `torch.distributions`.
@@ -48,7 +50,7 @@ class PolarTransform(FrameTransform):
     ) -> None:
         super().__init__(n, p, (n, p), frame_constraint(n, p, special), cache_size)
         if repulsion is None:
-            repulsion = max(0, _LEAST_BARRIER_POWER - (n - p))
+            repulsion = max(_LEAST_REPULSION, _LEAST_BARRIER_POWER - (n - p))
         if not 0 <= repulsion < math.inf:
             raise ValueError(f"repulsion must be finite and at least 0, but is {repulsion}.")
         self.repulsion = float(repulsion)

@@ -65,10 +65,11 @@ def test_tails(name, dtype):
         slopes = [float(pdf(point) / cdf(point)) for point in points]
     eps = torch.finfo(dtype).eps
     tolerance = {"rel": 2000 * eps if dtype == torch.float64 else 100 * eps, "abs": 4 * eps}
-    value, slope = link.exact(link.input_scale * z.detach())
+    value, slope = link.exact(link.input_scale * z.detach(), z.new_empty(2, len(points)))
     assert value.tolist() == pytest.approx(values, **tolerance)
     assert (link.slope_scale * slope).tolist() == pytest.approx(slopes, **tolerance)
-    value, slope = link.exact(link.input_scale * z.detach()[6:])  # No point is in the far tail.
+    near = link.input_scale * z.detach()[6:]  # No point is in the far tail.
+    value, slope = link.exact(near, near.new_empty(2, len(near)))
     assert value.tolist() == pytest.approx(values[6:], **tolerance)
     assert (link.slope_scale * slope).tolist() == pytest.approx(slopes[6:], **tolerance)
     plain = link.log_cdf(z)

@@ -21,8 +21,8 @@ _LINEAR_TAILS = {torch.float64: (5.0, 1.76), torch.float32: (2.9, 1.745)}
 class Link(NamedTuple):
     """A symmetric distribution function F, with P(edge) = F(predictor).
 
-    `exact(u)` takes u = `input_scale` · z, and gives log F(z) and its derivative in z divided by
-    `slope_scale`; the scales spare passes over all dyads. `slope(u, scratch)` gives the derivative
+    `exact(u, scratch)` takes u = `input_scale` · z, and gives log F(z) and its derivative in z
+    divided by `slope_scale`; the scales spare passes over all dyads. `slope` gives the derivative
     alone, faster, and up to 2% off where F(z) < 1e-4. That is harmless inside a trajectory, which
     is accepted or not on exact values. Both may overwrite their arguments.
     """
@@ -30,18 +30,18 @@ class Link(NamedTuple):
     cdf: Callable[[Tensor], Tensor]
     log_cdf: Callable[[Tensor], Tensor]
     quantile: Callable[[Tensor], Tensor]
-    exact: Callable[[Tensor], tuple[Tensor, Tensor]]
+    exact: Callable[..., tuple[Tensor, Tensor]]
     slope: Callable[[Tensor, Tensor], Tensor]
     input_scale: float
     slope_scale: float
 
 
 # Φ(z) = erfc(u) / 2 with u = −z/√2, and the slope of its log goes as exp(−u²) / erfc(u).
-def _probit_exact(u: Tensor) -> tuple[Tensor, Tensor]:
+def _probit_exact(u: Tensor, scratch: Tensor | None = None) -> tuple[Tensor, Tensor]:
     limit = _ERFC_LIMITS[u.dtype]
     # On the CPU a look at the values is free, and nearly always shows that no tail is needed.
     if u.is_cpu and has_values(u) and u.numel() and u.max() < limit:
-        tail = u.erfc()
+        tail = torch.erfc(u, out=None if scratch is None else scratch[0])
         slope = _bell_(u.clamp_(min=-limit)).div_(tail)
         return tail.mul_(0.5).log_(), slope
     bounded = u.clamp(-limit, limit)
@@ -103,7 +103,7 @@ LINKS = {
         torch.sigmoid,
         logsigmoid,
         torch.logit,
-        lambda u: (logsigmoid(-u), u.sigmoid_()),
+        lambda u, _=None: (logsigmoid(-u), u.sigmoid_()),
         lambda u, _: u.sigmoid_(),
         -1.0,
         1.0,

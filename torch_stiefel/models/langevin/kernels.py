@@ -100,7 +100,7 @@ class Kernel:
         self.step_size = math.exp(min(average if iteration == self._num_warmup - 1 else latest, 3))
         self._history.append(position)
         # At first, a chain that starts on a steep slope shortens its own steps until it is down.
-        factor = torch.where(acceptance < 0.01, 0.5, 2.0).unsqueeze(-1).to(position.dtype)
+        factor = 2 - 1.5 * (acceptance < 0.01).unsqueeze(-1).to(position.dtype)
         caution = (factor if self._caution is None else factor * self._caution).clamp(max=1)
         self._caution = caution if iteration + 1 < self._window_ends[0] else None
         if iteration + 1 in self._window_ends and len(self._history) >= 20:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
+from pyro.distributions import HalfCauchy
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -26,6 +28,15 @@ class Rows:
     observed_share: float
     names: list[str] | None = None
     spectrum: Tensor | None = None  # The covariance's diagonal, if the rest of it is zero.
+
+    @cached_property
+    def scale_priors(self) -> tuple[HalfCauchy, HalfCauchy]:
+        """The default laws of a variance and of the noise. Building one copies from the host."""
+        total = self.centre.new_full((), self.total_variance)
+        return (
+            HalfCauchy(total, validate_args=False),
+            HalfCauchy(total / self.features, validate_args=False),
+        )
 
     @classmethod
     def of(cls, data: Any, rank: int, center: bool) -> "Rows":

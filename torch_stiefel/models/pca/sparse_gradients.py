@@ -12,7 +12,7 @@ from pyro.distributions import Gamma, HalfCauchy, InverseGamma
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel.distributions.givens_priors import _truncated_normal
+from torch_stiefel.distributions.givens_priors import truncated_normal
 from torch_stiefel.geometry import polar_factor
 from torch_stiefel.geometry.givens import angle_planes
 from torch_stiefel.infer.tuned import Values
@@ -76,7 +76,7 @@ class Horseshoe:
         spike = overall.unsqueeze(-1) * local
         kept = 1 / (1 + spike.square() / slab.unsqueeze(-1))
         scale = spike * kept.sqrt()
-        angles = _truncated_normal(noise, scale, self.limit)
+        angles = truncated_normal(noise, scale, self.limit)
         frame, pull_angles = _frame_with_pullback(angles, self.sizes)
 
         def pull(gradient: Tensor, with_density: bool) -> tuple[Tensor | float, Values]:

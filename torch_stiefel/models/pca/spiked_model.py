@@ -89,16 +89,12 @@ class SpikedModel(ComponentModel):
         raise NotImplementedError
 
     def _variance_law(self, rows: Rows) -> Prior:
-        default = dist.HalfCauchy(
-            rows.centre.new_full((), rows.total_variance), validate_args=False
-        )
-        like = rows.centre.new_empty(self.rank)
+        default, like = rows.scale_priors[0], rows.centre.new_empty(self.rank)
         return Prior.chosen("variance_prior", self.variance_prior, default, like)
 
     def _noise_law(self, rows: Rows) -> Prior:
-        scale = rows.centre.new_full((), rows.total_variance / rows.features)
-        default = dist.HalfCauchy(scale, validate_args=False)
-        return Prior.chosen("noise_prior", self.noise_prior, default, scale)
+        default = rows.scale_priors[1]
+        return Prior.chosen("noise_prior", self.noise_prior, default, default.scale)
 
     def _offset_law(self, rows: Rows) -> Prior:
         """The mean's prior, in the units that spare every engine the data's scale."""
