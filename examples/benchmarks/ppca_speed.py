@@ -21,6 +21,7 @@ from examples.benchmarks.peers import CORES, run_numpyro, smallest_ess
 from examples.common import argument_parser
 from torch_stiefel import ConvergenceWarning
 from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.infer import effective_sample_size
 from torch_stiefel.models import PPCA
 
 SITES = "variances", "noise_variance"
@@ -39,7 +40,7 @@ CASES = {
     "small": Case(100, 50, (5, 3, 1.5)),
     "large": Case(2000, 1000, (50, 30, 20, 10, 5), dense_peer=(150, 200)),
 }
-QUICK = Case(40, 6, (9, 3), dense_peer=(20, 20), num_warmup=20, total_draws=40)
+QUICK = Case(40, 6, (9, 3), dense_peer=(20, 20), num_warmup=20, total_draws=160)
 
 
 def peer_model(covariance: np.ndarray, rows: int, rank: int) -> None:
@@ -76,11 +77,17 @@ def summarise(samples: dict[str, torch.Tensor]) -> tuple[float, torch.Tensor]:
     return smallest_ess(variances, samples["noise_variance"]), variances.mean((0, 1))
 
 
-def ours(case: Case, data: torch.Tensor, seed: int) -> tuple[Any, ...]:
+def ours(case: Case, data: torch.Tensor, seed: int, chains: int, warmup: int) -> tuple[Any, ...]:
     model = PPCA(len(case.variances), center=False)
-    options = {"num_warmup": case.num_warmup, "num_samples": case.total_draws // 4, "seed": seed}
-    posterior, seconds = time_once(lambda: model.fit(data, progress=False, **options))
-    ess, means = summarise(posterior.samples)
+    options = {
+        "num_chains": chains,
+        "num_warmup": warmup,
+        "num_samples": case.total_draws // chains,
+    }
+    posterior, seconds = time_once(lambda: model.fit(data, seed=seed, progress=False, **options))
+    # The draws are aligned, and a sum over many short chains would flatter their ESS.
+    ess = min(effective_sample_size(posterior.samples[name]).min().item() for name in SITES)
+    means = posterior.pooled()["variances"].mean(0)
     steps = posterior.stats["num_steps"].double().mean().item()
     return ess / seconds, ess / seconds, seconds, ess, steps, means
 
@@ -106,12 +113,13 @@ def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any
 
 def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list[str]]:
     samplers = {
-        "torch_stiefel": lambda seed: ours(case, data, seed),
+        "Ours, 16 chains": lambda seed: ours(case, data, seed, 16, case.num_warmup // 3),
+        "Ours, defaults": lambda seed: ours(case, data, seed, 4, case.num_warmup),
         "NumPyro, eigenvalues": lambda seed: peer(case, data, seed, diagonal=True),
         "NumPyro, covariance matrix": lambda seed: peer(case, data, seed, diagonal=False),
     }
     our_rates = None
-    for name, sampler in list(samplers.items())[: 2 if args.quick else None]:
+    for name, sampler in list(samplers.items())[: 3 if args.quick else None]:
         runs = [sampler(args.seed + repeat) for repeat in range(args.repeats)]
         rates, compiled, *figures, means = zip(*runs, strict=True)
         our_rates = our_rates or rates
@@ -140,7 +148,7 @@ def main() -> None:
         loadings *= loadings.new_tensor(case.variances).sqrt()
         data = torch.randn(case.rows, rank, **kind) @ loadings.mT
         data += torch.randn_like(data)
-        header = ["Sampler", "Seconds", "Smallest ESS", "Steps a draw", "ESS/s", "Ours ÷ this"]
+        header = ["Sampler", "Seconds", "Smallest ESS", "Steps a draw", "ESS/s", "First row ÷ this"]
         print_table(
             f"{case.features} features, rank {rank}, {case.rows} rows",
             [*header, "The same, less compilation", "Mean variances"],

@@ -138,8 +138,9 @@ def test_a_leapfrog_step_waits_only_for_the_polar_map(waits, name, frames):
     problem = Problem(model, (getattr(model, "_parse", lambda data: data)(data),), {})
     with pyro.validation_enabled(False), torch.no_grad():
         target, position = problem.start({}, 2)
-        assert waits(lambda: target.gradient(position)) == {"svd": frames}
-        assert waits(lambda: target(position)) == {"svd": frames}
+        for call in (target, target.gradient):
+            found = waits(lambda call=call: call(position))
+            assert found.keys() <= {"svd", "eigh"} and sum(found.values()) == frames
 
 
 def _added(waits, run, few, many):

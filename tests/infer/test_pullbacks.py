@@ -22,7 +22,7 @@ MAPS = {
 
 
 @pytest.mark.parametrize("name", MAPS)
-@given(p=st.integers(1, 4), extra=st.integers(0, 3), plate=st.sampled_from([(), (2,)]))
+@given(p=st.integers(1, 4), extra=st.sampled_from([0, 1, 3, 30]), plate=st.sampled_from([(), (2,)]))
 def test_pullback_matches_autograd(name, p, extra, plate):
     torch.manual_seed(0)
     n = max(2, p + extra)
@@ -34,3 +34,13 @@ def test_pullback_matches_autograd(name, p, extra, plate):
     total = (expected * gradient).sum() + transform.log_abs_det_jacobian(x, expected).sum()
     torch.testing.assert_close(value, expected)
     torch.testing.assert_close(pull(gradient), torch.autograd.grad(total, x)[0])
+
+
+@pytest.mark.parametrize("n", [3, 40])
+@pytest.mark.parametrize("entry", [torch.nan, torch.inf])
+def test_a_chain_that_overflows_leaves_the_others_alone(n, entry):
+    transform, x = PolarTransform(n, 3), torch.randn(2, n, 3)
+    x[0, 1, 1] = entry
+    frame, pull = pullback_of(transform, x)(x)
+    assert not pull(torch.ones_like(x))[0].isfinite().any()
+    torch.testing.assert_close(frame[1], transform(x[1]))

@@ -20,6 +20,9 @@ from torch_stiefel.transforms import CayleyTransform, PolarTransform
 Linearised = tuple[Tensor, Callable[[Tensor], Tensor]]
 Pullback = Callable[[Tensor], Linearised]
 
+# From here on the polar map's own density keeps the condition number of X below about 5.
+_TALL_ASPECT, _TALL_ROWS = 4, 20
+
 
 def pullback_of(transform: Transform, like: Tensor) -> Pullback:
     """The fastest pullback known for this transform, for coordinates of the kind of `like`."""
@@ -28,7 +31,9 @@ def pullback_of(transform: Transform, like: Tensor) -> Pullback:
     if transform == biject_to(constraints.positive):
         return _exponential
     if type(transform) is PolarTransform:
-        return partial(_polar, transform)
+        n, p = transform.n, transform.p
+        is_tall = n >= max(_TALL_ASPECT * p, _TALL_ROWS - transform.repulsion)
+        return _TallPolar(transform, like) if is_tall else partial(_polar, transform)
     if type(transform) is CayleyTransform:
         return _Cayley(transform, like)
     return partial(_by_autograd, transform)
@@ -50,6 +55,41 @@ def _polar(transform: PolarTransform, x: Tensor) -> Linearised:
         return pulled.sub_(matrix)
 
     return frame if side is None else scale_last_column(frame, side), pull
+
+
+class _TallPolar:
+    """The polar map from the eigenvectors of XᵀX, which costs far less than an SVD.
+
+    That squares the condition number, so it serves only tall X. It is held transposed, as below.
+    """
+
+    def __init__(self, transform: PolarTransform, like: Tensor) -> None:
+        self.n, self.p, self.repulsion = transform.n, transform.p, transform.repulsion
+        self.shift = transform._expanded(like.new_zeros(self.n, self.p)).mT.contiguous()
+
+    def __call__(self, x: Tensor) -> Linearised:
+        def flat(matrices: Tensor) -> Tensor:
+            return (matrices if x.dim() == 3 else matrices.reshape(-1, self.n, self.p)).mT
+
+        def shaped(matrices: Tensor) -> Tensor:
+            return matrices.mT if x.dim() == 3 else matrices.mT.reshape(x.shape)
+
+        matrix = self.shift + flat(x)
+        # eigh would raise for the whole batch. The zeros make that chain's frame NaN.
+        squares, vectors = torch.linalg.eigh(matrix.bmm(matrix.mT).nan_to_num_(0.0, 0.0, 0.0))
+        inverses = squares.rsqrt().unsqueeze(1)
+        scaled = vectors * inverses
+        whiten = scaled.mT
+        left = whiten.bmm(matrix)
+
+        def pull(gradient: Tensor) -> Tensor:
+            turned = whiten.bmm(flat(gradient))
+            overlap = left.bmm(turned.mT)
+            inside = (overlap + overlap.mT).div_(inverses + inverses.mT)
+            inside.diagonal(0, 1, 2).add_(squares - self.repulsion)
+            return shaped(vectors.bmm(turned).baddbmm_(scaled.bmm(inside), left, alpha=-1))
+
+        return shaped(vectors.bmm(left)), pull
 
 
 class _Cayley:

@@ -14,8 +14,9 @@ from torch_stiefel._upstream.autograd import has_values
 
 # Past these erfc nears underflow, and its asymptotic series is exact to rounding.
 _ERFC_LIMITS = {torch.float64: 25.0, torch.float32: 8.0}
-# Where the fast slope turns into a straight line, and how steeply that rises.
-_LINEAR_TAILS = {torch.float64: (5.0, 1.76), torch.float32: (2.9, 1.745)}
+# Where the fast slope turns into a straight line. The probit's slopes are in units of its rise.
+_LINEAR_TAILS = {torch.float64: 5.0, torch.float32: 2.9}
+_RISE = 1.745
 
 
 class Link(NamedTuple):
@@ -42,27 +43,27 @@ def _probit_exact(u: Tensor, scratch: Tensor | None = None) -> tuple[Tensor, Ten
     # On the CPU a look at the values is free, and nearly always shows that no tail is needed.
     if u.is_cpu and has_values(u) and u.numel() and u.max() < limit:
         tail = torch.erfc(u, out=None if scratch is None else scratch[0])
-        slope = _bell_(u.clamp_(min=-limit)).div_(tail)
+        slope = _slope_(u.clamp_(min=-limit), tail, u.new_zeros(()))
         return tail.mul_(0.5).log_(), slope
     bounded = u.clamp(-limit, limit)
     tail, far = bounded.erfc(), u.clamp_(min=limit)
     tail.mul_(_erfc_series(far)).mul_(1 / _erfc_series(u.new_full((), limit)))
-    slope = _bell_(bounded).div_(tail)
+    slope = _slope_(bounded, tail, u.new_zeros(()))
     return tail.mul_(0.5).log_().addcmul_(far - limit, far.add_(limit), value=-1), slope
 
 
 def _probit_slope(u: Tensor, scratch: Tensor) -> Tensor:
     # erf takes half the time of erfc, but 1 − erf runs out of digits sooner.
-    limit, rise = _LINEAR_TAILS[u.dtype]
     bounded, tail = scratch.unbind()
-    torch.clamp(u, -_ERFC_LIMITS[u.dtype], limit, out=bounded)
+    torch.clamp(u, max=_LINEAR_TAILS[u.dtype], out=bounded)
     torch.sub(u.new_ones(()), torch.erf(bounded, out=tail), out=tail)
-    return u.sub_(limit).clamp_(min=0).addcdiv_(_bell_(bounded), tail, value=1 / rise).mul_(rise)
+    return _slope_(bounded, tail, u.sub_(bounded))
 
 
-def _bell_(u: Tensor) -> Tensor:
-    """exp(−u²), in place; exp2 is much faster than exp."""
-    return torch.addcmul(u.new_zeros(()), u, u, value=-1 / math.log(2), out=u).exp2_()
+def _slope_(u: Tensor, tail: Tensor, excess: Tensor) -> Tensor:
+    """excess + exp(−u²) / (tail · `_RISE`), written over u; exp2 is much faster than exp."""
+    torch.addcmul(u.new_zeros(()), u, u, value=-1 / math.log(2), out=u).exp2_()
+    return torch.addcdiv(excess, u, tail, value=1 / _RISE, out=u)
 
 
 def _erfc_series(t: Tensor) -> Tensor:
@@ -97,7 +98,7 @@ LINKS = {
         _probit_exact,
         _probit_slope,
         -math.sqrt(0.5),
-        math.sqrt(2 / math.pi),
+        math.sqrt(2 / math.pi) * _RISE,
     ),
     "logit": Link(
         torch.sigmoid,
