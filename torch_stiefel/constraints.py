@@ -70,7 +70,7 @@ def frame_constraint(n: int, p: int, special: bool) -> stiefel:
     return special_orthogonal(n) if special else stiefel(n, p)
 
 
-def frame_support(support: constraints.Constraint) -> stiefel | None:
+def frame_support(support: constraints.Constraint | None) -> stiefel | None:
     """The frame constraint inside a site's support, through `to_event`; None for other sites."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint

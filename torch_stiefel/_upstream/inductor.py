@@ -16,8 +16,16 @@ LINALG_CHECK = torch.ops.aten._linalg_check_errors.default
 
 def trace(function: Callable[[Tensor], Any], example: Tensor) -> GraphModule:
     """Record a function on tensors that hold no values, so any look at a value raises."""
-    table = {torch.ops.aten.special_log_ndtr.default: _log_ndtr}
+    aten = torch.ops.aten
+    table: dict[Any, Any] = {aten.special_log_ndtr.default: _log_ndtr, aten.bmm.default: _bmm}
     return make_fx(function, table, "fake", _allow_non_fake_inputs=True)(example)
+
+
+def _bmm(left: Tensor, right: Tensor) -> Any:
+    """`vmap` repeats the data for each chain, where one product would serve them all."""
+    if left.stride(0) or len(left) == 1:
+        return NotImplemented
+    return (right.mT.flatten(0, 1) @ left[0].mT).unflatten(0, (len(left), -1)).mT.contiguous()
 
 
 def _log_ndtr(z: Tensor) -> Tensor:
@@ -36,4 +44,4 @@ def _log_ndtr(z: Tensor) -> Tensor:
 def compile_graph(graph: GraphModule, examples: list[Tensor]) -> Callable[..., Any]:
     """Inductor alone, without the guards that `torch.compile` would check in every call."""
     options = {"size_asserts": False, "alignment_asserts": False}
-    return torch._inductor.compile(graph, examples, options)
+    return torch._inductor.compile(graph, [*examples], options)

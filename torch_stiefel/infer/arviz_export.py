@@ -70,6 +70,7 @@ def _observed_densities(
     with poutine.block():
         trace = poutine.trace(poutine.condition(model, draw)).get_trace(*args, **kwargs)
     densities = {}
+    node: Any
     for name, node in trace.nodes.items():
         if node["type"] != "sample" or name in draw or site_is_subsample(node):
             continue

@@ -1,4 +1,7 @@
-"""A target whose model, maps and gradient are traced once and compiled into one function."""
+"""A target whose model, maps and gradient are traced once and compiled."""
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +21,7 @@ def compile_target(target: Target, position: Tensor) -> Target:
             position = trial_point(target, position)
             expected = target(position)
             compiled = _CompiledTarget(target, position)
-            if agree(compiled(position), expected):
+            if agree([*compiled(position), compiled.gradient(position)], [*expected, expected[1]]):
                 return compiled
             reason = "the compiled density differs"
         except Exception as error:  # Tracing and the C++ compiler fail in many ways.
@@ -36,17 +39,26 @@ class _CompiledTarget(Target):
     def __init__(self, eager: Target, position: Tensor) -> None:
         super().__init__(eager.space, eager.joint, eager.density)
         self._shape = position.shape
-        graph = _with_statuses_as_outputs(trace(eager, position))
-        graph = trace(torch.func.functionalize(graph), position)
-        graph, self._constants = _fold_constants(graph, position)
-        self._function = compile_graph(graph, [position, *self._constants])
+        self._both = _compiled(_with_statuses_as_outputs(trace(eager, position)), position)
+        # Leaving out the density more than halves the cost of a small model's step.
+        steering = trace(lambda x: (eager.gradient(x),), position)
+        self._gradient = _compiled(_with_statuses_as_outputs(steering), position)
 
     def _evaluate(self, position: Tensor, with_density: bool) -> tuple[Tensor | None, Tensor]:
         if position.shape == self._shape:
-            density, gradient, *statuses = self._function(position.contiguous(), *self._constants)
+            if with_density:
+                density, gradient, *statuses = self._both(position)
+            else:
+                density, (gradient, *statuses) = None, self._gradient(position)
             if not any(status.any() for status in statuses):
                 return density, gradient
         return super()._evaluate(position, with_density)
+
+
+def _compiled(graph: GraphModule, position: Tensor) -> Callable[[Tensor], Any]:
+    graph, constants = _fold_constants(trace(torch.func.functionalize(graph), position), position)
+    function = compile_graph(graph, [position, *constants])
+    return lambda x: function(x.contiguous(), *constants)
 
 
 def _with_statuses_as_outputs(module: GraphModule) -> GraphModule:

@@ -5,6 +5,8 @@ ratio of densities decides. The axis v is a coordinate axis, or the direction in
 varied most in warm-up, where a reflection costs least.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -44,7 +46,7 @@ def reflect(target: Target, state: State, axes: Values, generator: torch.Generat
     for index, name, transform in _disconnected(space):
         loosest = axes[name]
         count, n = loosest.shape[1:]
-        like = {"dtype": loosest.dtype, "device": loosest.device}
+        like: dict[str, Any] = {"dtype": loosest.dtype, "device": loosest.device}
         for _ in range(min(count, _MAX_TRIES_PER_SITE)):
             which, kind, column, luck = torch.rand(4, chains, 1, 1, generator=generator, **like)
             coordinate_axis = torch.arange(n, **like) == (column * n).floor()

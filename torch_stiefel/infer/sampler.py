@@ -20,6 +20,7 @@ from torch_stiefel.infer.draws import Draws
 from torch_stiefel.infer.posterior import Posterior
 from torch_stiefel.infer.preparation import Problem
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.replay import with_replay
 from torch_stiefel.infer.run import Run
 from torch_stiefel.infer.target import Target
 from torch_stiefel.infer.tuned import TunedModel
@@ -114,10 +115,7 @@ def sample(
         with pyro.validation_enabled(False):
             target, position = _begin(problem, init or {}, num_chains, num_starts, anchor)
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
-            if compile:
-                from torch_stiefel.infer.compiled import compile_target  # Slow to import.
-
-                target = compile_target(target, position[: num_chains // processes.count])
+            target = _quickened(target, position[: num_chains // processes.count], compile)
             run = Run(Kernel(target, seed, max_steps, processes), draws, settings, file)
             end = run.advance(position, progress and processes.rank == 0)
     posterior = _collect(problem.tuned, draws, end, settings)
@@ -142,6 +140,15 @@ def _begin(
         return target, position
     starts = problem.latent_values(target, position)
     return problem.start_anchored("cayley" if anchor is True else str(anchor), starts)
+
+
+def _quickened(target: Target, position: Tensor, compile: bool) -> Target:
+    if compile:
+        from torch_stiefel.infer.compiled import compile_target  # Slow to import.
+
+        if (compiled := compile_target(target, position)) is not target:
+            return compiled
+    return with_replay(target, position)
 
 
 def _collect(tuned: TunedModel, draws: Draws, end: Progress, settings: dict[str, Any]) -> Posterior:

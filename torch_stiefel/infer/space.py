@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -48,6 +49,7 @@ class Space:
             trace = poutine.trace(InitMessenger(_any_value)(model)).get_trace()
             trace.compute_log_prob()
         sites, derived, devices = [], {}, set()
+        node: Any
         for name, node in trace.nodes.items():
             if node["type"] != "sample":
                 continue

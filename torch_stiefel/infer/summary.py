@@ -33,7 +33,7 @@ class Summary(Mapping[str, dict[str, float]]):
         return len(self._rows)
 
     def __repr__(self) -> str:
-        columns = list(max(self._rows.values(), key=len, default={}))
+        columns = max((list(row) for row in self._rows.values()), key=len, default=list[str]())
         cells = [["", *columns]] + [
             [label, *(_format(row.get(column, math.nan), column) for column in columns)]
             for label, row in self._rows.items()

@@ -1,5 +1,7 @@
 """The log density over positions that the sampler follows: a joint density through the maps."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.distributions import identity_transform
@@ -72,9 +74,9 @@ def trial_point(target: Target, position: Tensor) -> Tensor:
     return nudged if all(part.isfinite().all() for part in target(nudged[:1])) else position
 
 
-def agree(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> bool:
-    """Whether two evaluations of density and gradient differ only by rounding."""
-    tolerance = _ROUNDING[first[1].dtype]
+def agree(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
+    """Whether two evaluations, with the gradient last, differ only by rounding."""
+    tolerance = _ROUNDING[first[-1].dtype]
     return all(
         bool((one - other).norm() <= tolerance * (1 + other.norm()))
         for one, other in zip(first, second, strict=True)

@@ -45,7 +45,7 @@ def prior_terms(
     prior: Distribution, value: Tensor, with_density: bool
 ) -> tuple[Tensor | None, Tensor]:
     """A prior's share of a `FusedDensity`, for a value of shape (chains, ...)."""
-    law = prior.base_dist if isinstance(prior, dist.Independent) else prior
+    law: Any = prior.base_dist if isinstance(prior, dist.Independent) else prior
     if type(law) is dist.Normal:
         gradient = (law.loc - value) / law.scale.square()
     elif type(law) is dist.LogNormal:

@@ -97,7 +97,7 @@ class Eigenmodel(ReadyModel):
         predictor = values["intercept"] + low_rank
         if dyads.covariates is not None:
             predictor = predictor + spare(values["coefficients"], -2) @ dyads.covariates.mT
-        plate = pyro.plate("dyads", len(dyads.labels), dim=-1, device=network.device)
+        plate = pyro.plate("dyads", len(dyads.labels), dim=-1, device=str(network.device))
         with plate, pyro.poutine.scale(scale=weights):
             return pyro.sample("edges", LinkedBernoulli(predictor, self.link), obs=dyads.labels)
 

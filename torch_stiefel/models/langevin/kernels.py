@@ -1,13 +1,18 @@
 """Markov transitions for a few unconstrained numbers, all chains at once, and their tuning."""
 
+import contextlib
 import math
 import random
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
+
+from torch_stiefel.infer.recording import Recording
+from torch_stiefel.infer.target import agree
 
 # Positions (..., p) to log densities (...).
 LogDensity = Callable[[Tensor], Tensor]
@@ -31,6 +36,16 @@ class Point(NamedTuple):
             density = log_density(leaf)
             (gradient,) = torch.autograd.grad(density.sum(), leaf)
         return cls(position, density.detach(), gradient)
+
+
+def recorded(log_density: LogDensity, example: Tensor) -> Callable[[Tensor], Point]:
+    """`Point.at` for a density that never changes; several times faster if it can be recorded."""
+    plain = partial(Point.at, log_density)
+    with contextlib.suppress(Exception):  # Whatever the cause, the plain route still works.
+        recording, other = Recording(lambda x: plain(x)[1:], example), example + 0.1
+        if agree(recording(other), plain(other)[1:]):
+            return lambda position: Point(position, *recording(position))
+    return plain
 
 
 def decide(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +85,9 @@ class Kernel:
         """A symmetric proposal."""
         return position + self.step_size * torch.randn_like(position) @ self.root.mT
 
-    def hamiltonian(self, log_density: LogDensity, start: Point) -> tuple[Point, Tensor]:
+    def hamiltonian(
+        self, point_at: Callable[[Tensor], Point], start: Point
+    ) -> tuple[Point, Tensor]:
         """One HMC transition, and its acceptance probability."""
         time = _TRAJECTORY_TIME * self._jitter.uniform(0.5, 1.5)
         num_steps = min(max(round(time / self.step_size), 1), _MAX_LEAPFROG_STEPS)
@@ -79,7 +96,7 @@ class Kernel:
         end, momentum = start, noise
         for done in range(num_steps):
             momentum = momentum + (step if done else step / 2) * (end.gradient @ self.root)
-            end = Point.at(log_density, torch.addmm(end.position, step * momentum, self.root.mT))
+            end = point_at(torch.addmm(end.position, step * momentum, self.root.mT))
         momentum = momentum + step / 2 * (end.gradient @ self.root)
         kinetic = (momentum.square() - noise.square()).sum(-1) / 2
         taken, probability = decide(end.density - start.density - kinetic)

@@ -93,7 +93,8 @@ def prior_like(prior: Distribution, like: Tensor) -> Any:
     if family is None or not issubclass(family, type(prior)):
         return prior
     try:
-        return family(**{name: moved(getattr(prior, name)) for name in prior.arg_constraints})
+        parameters = {name: moved(getattr(prior, name)) for name in prior.arg_constraints}
+        return family(**parameters, validate_args=False)  # Validation reads every value.
     except (TypeError, AttributeError):  # Its constructor takes more than tensors.
         return prior
 

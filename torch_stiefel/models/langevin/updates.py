@@ -1,12 +1,13 @@
 """The ways to update the concentrations, which differ in how they deal with the normaliser."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_stiefel.models.langevin.auxiliary import augmented_normalizer, simulated_alignment
-from torch_stiefel.models.langevin.kernels import Kernel, LogDensity, Point, decide
+from torch_stiefel.models.langevin.kernels import Kernel, LogDensity, Point, decide, recorded
 from torch_stiefel.models.langevin.priors import Coordinates
 from torch_stiefel.special import log_langevin_normalizer
 
@@ -39,7 +40,8 @@ class Update:
         return log_density
 
     def _hamiltonian(self, kernel: Kernel, log_density: LogDensity) -> Tensor:
-        end, acceptance = kernel.hamiltonian(log_density, Point.at(log_density, self.position))
+        point_at = partial(Point.at, log_density)
+        end, acceptance = kernel.hamiltonian(point_at, point_at(self.position))
         self.position = end.position
         return acceptance
 
@@ -78,7 +80,8 @@ class Marginal(Update):
         super().__init__(coordinates, position, len(total), count)
         self._total, self._prior = total, prior
         self._weights = total.new_tensor([1, -count])
-        self._point = Point.at(self._log_density, position)
+        self._point_at = recorded(self._log_density, position)
+        self._point = self._point_at(position)
 
     def frame_parameter(self, kappa: Tensor) -> Tensor:
         """The parameter of the Langevin law of G given κ."""
@@ -92,7 +95,7 @@ class Marginal(Update):
 
     def move(self, kernel: Kernel) -> Tensor:
         """`step`, with no need of G."""
-        self._point, acceptance = kernel.hamiltonian(self._log_density, self._point)
+        self._point, acceptance = kernel.hamiltonian(self._point_at, self._point)
         self.position = self._point.position
         return acceptance
 

@@ -1,7 +1,9 @@
 """Scores, reconstructions and densities of rows, averaged over the draws of a posterior."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from itertools import starmap
 from typing import Any
 
 import torch
@@ -35,12 +37,11 @@ class ComponentModel(ReadyModel):
         Returns:
             Shape (rows, rank), in the data's units.
         """
-        return torch.cat(
-            [
-                sum(self._scores(residual, draws).sum(0) for residual, draws in chunks) / count
-                for chunks, count in self._by_blocks(posterior, data, max_draws)
-            ]
-        )
+
+        def total(residual: Tensor, draws: Values) -> Tensor:
+            return self._scores(residual, draws).sum(0)
+
+        return self._averaged(total, posterior, data, max_draws)
 
     def reconstruct(self, posterior: Posterior, data: Any, *, max_draws: int = 500) -> Tensor:
         """The posterior mean of rows without their noise, which also fills in missing values.
@@ -52,12 +53,7 @@ class ComponentModel(ReadyModel):
             signal = torch.einsum("drk,dfk->rf", self._scores(residual, draws), draws["frame"])
             return signal + draws["mean"].sum(0) if self.center else signal
 
-        return torch.cat(
-            [
-                sum(total(*chunk) for chunk in chunks) / count
-                for chunks, count in self._by_blocks(posterior, data, max_draws)
-            ]
-        )
+        return self._averaged(total, posterior, data, max_draws)
 
     def log_predictive_density(
         self, posterior: Posterior, data: Any, *, max_draws: int = 500
@@ -93,6 +89,17 @@ class ComponentModel(ReadyModel):
         if data.names is not None:
             posterior.info["coords"] = {self.dims["frame"][0]: data.names}
         return posterior
+
+    def _averaged(
+        self, total: Callable[[Tensor, Values], Tensor], posterior: Posterior, data: Any, most: int
+    ) -> Tensor:
+        """The mean over draws of what `total` sums over a few of them, for a block of rows."""
+        return torch.cat(
+            [
+                reduce(torch.add, starmap(total, chunks)) / count
+                for chunks, count in self._by_blocks(posterior, data, most)
+            ]
+        )
 
     def _by_blocks(
         self, posterior: Posterior, data: Any, max_draws: int
