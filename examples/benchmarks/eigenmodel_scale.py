@@ -1,8 +1,8 @@
 """Time, peak memory and held-out AUC of the variational eigenmodel on large sparse networks.
 
 The networks are drawn from the model, with 10 edges a node. The fit is in float32, with the
-default options but for a cap on the steps: predictions settle long before the eigenvalues do.
-Peak memory is that of the whole process, simulation and imports included, so sizes run upwards.
+default options. Peak memory is that of the whole process, simulation and imports included, so the
+sizes run upwards.
 """
 
 import resource
@@ -49,19 +49,12 @@ def rows(sizes: list[int], device: str, seed: int, **options: float) -> Iterator
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[5000, 50_000])
-    parser.add_argument("--max-steps", type=int, default=274, help="the cap")
     arguments = parser.parse_args()
     sizes, options = ([1500], {"tolerance": 2.0}) if arguments.quick else (arguments.nodes, {})
     print_table(
         "A sparse eigenmodel of rank 3 by VI",
         ["Nodes", "Edges", "Steps", "Settled", "Seconds", "Peak GB", "AUC", "True AUC", "Gap"],
-        rows(
-            sorted(sizes),
-            arguments.device,
-            arguments.seed,
-            max_steps=arguments.max_steps,
-            **options,
-        ),
+        rows(sorted(sizes), arguments.device, arguments.seed, **options),
     )
 
 

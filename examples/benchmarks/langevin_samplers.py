@@ -1,9 +1,9 @@
 """Effective draws per second of the Langevin model's samplers, on vectorcardiogram frames.
 
-Every sampler runs the same number of chains in one tensor computation, with the same tuning of
-covariance and step size. A run's time is all of `fit`, warm-up included, and its effective sample
-size is the least over the entries of κ and G. The large sample is simulated from the law fitted to
-the 98 frames.
+In each table all samplers run the same number of chains in one tensor computation, with the same
+tuning of covariance and step size. A run's time is all of `fit`, warm-up included, and its
+effective sample size is the least over the entries of κ and G. The large sample is simulated from
+the law fitted to the 98 frames.
 """
 
 import statistics
@@ -64,7 +64,6 @@ def compare(frames: Tensor, methods: tuple[str, ...], seeds: range, **options: i
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--only", choices=("small", "large"), help="run one of the two samples")
-    parser.add_argument("--chains", type=int, default=4, help="for every sampler")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     warnings.simplefilter("ignore", ApproximationWarning)
@@ -76,23 +75,11 @@ def main() -> None:
     LangevinModel().fit(frames, num_warmup=5, num_samples=5, progress=False)
     methods = ("hmc", *AUXILIARY, "gibbs", "asymptotic")
     if arguments.only != "large":
-        compare(
-            frames,
-            methods,
-            seeds,
-            num_warmup=small[0],
-            num_samples=small[1],
-            num_chains=arguments.chains,
-        )
+        compare(frames, methods, seeds, num_chains=4, num_warmup=small[0], num_samples=small[1])
     if arguments.only != "small":
-        compare(
-            many,
-            methods[:4],
-            seeds,
-            num_warmup=large[0],
-            num_samples=large[1],
-            num_chains=arguments.chains,
-        )
+        length = {"num_warmup": large[0], "num_samples": large[1]}
+        compare(many, methods[:4], seeds, num_chains=4, **length)
+        compare(many, methods[:4], seeds[:1], num_chains=16, **length)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def table_rows(device: str, seed: int, quick: bool) -> Iterator[list[object]]:
                 yield pool.submit(measure, side, source, device, seed, quick).result()
 
 
-if __name__ == "__main__":
+def main() -> None:
     args = argument_parser(__doc__).parse_args()
     header = ["Data", "From", "Steps", "Seconds", "Peak GB", "Twice the data + 1 GB"]
     print_table(
@@ -71,3 +71,7 @@ if __name__ == "__main__":
         [*header, "Subspace error", "Exact PCA's", "Ratio"],
         table_rows(args.device, args.seed, args.quick),
     )
+
+
+if __name__ == "__main__":
+    main()
