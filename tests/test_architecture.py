@@ -1,0 +1,84 @@
+"""The import order, and the one place for other libraries' private names."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "torch_stiefel"
+ROWS = [
+    ["geometry"],
+    ["special"],
+    ["transforms", "constraints"],
+    ["nn"],
+    ["infer"],
+    ["models"],
+    ["plot"],
+]
+# These share a row with a part that they may not import.
+BESIDE = {"distributions": "nn", "stats": "models", "datasets": "plot"}
+ROW_OF = {part: index for index, row in enumerate(ROWS) for part in row}
+UPSTREAM = {"torch", "pyro", "geoopt", "arviz", "poutine", "dist"}
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+
+
+def dotted_names(path):
+    """Everything that a file imports, and every dotted name in its code."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute) and re.fullmatch(r"[\w.]+", ast.unparse(node)):
+            yield ast.unparse(node)
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def row(part):
+    return -1 if part.startswith("_") else ROW_OF[BESIDE.get(part, part)]
+
+
+def test_each_part_imports_only_from_rows_above_it():
+    pairs = {
+        (part_of(path), name.split(".")[1])
+        for path in SOURCES
+        for name in dotted_names(path)
+        if name.startswith("torch_stiefel.")
+    }
+    assert ("models", "infer") in pairs
+    allowed = {("transforms", "constraints"), ("constraints", "transforms")}
+    assert not [
+        (user, used)
+        for user, used in pairs - allowed
+        if user != used and row(used) >= max(row(user), 0)
+    ]
+
+
+def test_private_names_of_other_libraries_stay_in_one_place():
+    def is_private(name):
+        root, *rest = name.split(".")
+        return root in UPSTREAM and any(one.startswith("_") and one[-2:] != "__" for one in rest)
+
+    users = {part_of(path) for path in SOURCES if any(map(is_private, dotted_names(path)))}
+    assert users == {"_upstream"}
+
+
+@pytest.mark.parametrize(
+    ("parts", "absent"),
+    [
+        ("geometry, special, transforms, constraints, nn", "pyro"),
+        ("distributions, infer, models, stats, plot, datasets", "matplotlib arviz pandas"),
+    ],
+)
+def test_light_parts_import_nothing_heavy(parts, absent):
+    code = f"from torch_stiefel import {parts}; import sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True)
+    assert "torch" in loaded.split()
+    assert not set(absent.split()) & set(loaded.split())
