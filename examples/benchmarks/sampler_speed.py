@@ -48,7 +48,7 @@ class Case(NamedTuple):
     options: dict[str, Any]  # For `infer.sample`.
     numpyro_draws: int  # For each chain. Short runs are extended to 4000 draws at their own speed.
     pyro_length: int  # Pyro's warm-up and draws for each chain.
-    repeats: int  # Seeds for NumPyro and the plain model.
+    plain_seeds: int
     threads: int  # Torch's. A second one only slows small tensors.
 
 
@@ -146,8 +146,7 @@ def median_rate(results: Sequence[Result]) -> float:
 def compare(case: Case, ready: Callable[..., infer.Posterior] | None, flags: Any) -> None:
     draws, warmup = (20, 10) if flags.quick else (1000, 200)
     size = {"num_warmup": warmup, "num_samples": draws}
-    ready_seeds = range(flags.seed, flags.seed + (1 if flags.quick else 3))
-    seeds = ready_seeds[: case.repeats]
+    seeds = range(flags.seed, flags.seed + (1 if flags.quick else 3))
     nuts, compiling, lockstep = zip(
         *(numpyro_fit(case, warmup, draws, seed) for seed in seeds), strict=True
     )
@@ -172,19 +171,18 @@ def compare(case: Case, ready: Callable[..., infer.Posterior] | None, flags: Any
         if ready:
             many = {"num_chains": 16, "num_warmup": warmup // 2, "num_samples": draws // 4}
             for name, options in (("16 chains", many), ("defaults", size)):
-                fits = [partial(ready, seed=seed, **options) for seed in ready_seeds]
+                fits = [partial(ready, seed=seed, **options) for seed in seeds]
                 yield row(f"Ready model, {name}", [measure(f, case.sites, True) for f in fits])
         if flags.only == "ready":
             return
-        yield row(
-            "Plain model, eager", [plain_fit(case, flags.device, seed=s, **size) for s in seeds]
-        )
+        plain = [size | {"seed": seed} for seed in seeds[: case.plain_seeds]]
+        yield row("Plain model, eager", [plain_fit(case, flags.device, **one) for one in plain])
         if flags.quick:
             return
         results = []
         with tempfile.TemporaryDirectory() as cache:
             cold = {"num_warmup": 0, "num_samples": 4}
-            for options in (cold, *(size | {"seed": seed} for seed in seeds)):
+            for options in (cold, *plain):
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                     job = pool.submit(compiled_fit, case, flags.device, cache, options)
                     seconds, result = job.result()
@@ -218,8 +216,8 @@ def main() -> None:
             ("eigenvalues", "intercept"),
             {"init": {name: value[0, 0] for name, value in mode.items()}, "anchor": True},
             numpyro_draws=800,
-            pyro_length=80,
-            repeats=1,
+            pyro_length=150,
+            plain_seeds=1,
             threads=2,
         )
         compare(case, partial(model.fit, network, progress=False), flags)
@@ -233,7 +231,7 @@ def main() -> None:
             {},
             numpyro_draws=2000,
             pyro_length=200,
-            repeats=3,
+            plain_seeds=3,
             threads=1,
         )
         compare(case, None, flags)

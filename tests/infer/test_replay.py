@@ -41,6 +41,14 @@ def probit():
     pyro.factor("f", torch.special.log_ndtr(4 * scalar(30)).sum())
 
 
+def indexes():
+    x, rows = scalar(4), torch.tensor([0, 3, 3, -1])
+    square = x.outer(x.sin())
+    pyro.factor(
+        "f", square[rows, rows.flip(0)].cos().sum() + x[x.argsort()][1] + square.T[rows].sum()
+    )
+
+
 def targets(model, *args):
     with pyro.validation_enabled(False):
         plain, position = Problem(model, args, {}).start({}, 3)
@@ -53,8 +61,7 @@ def as_in_the_sampler():
         yield
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
-@pytest.mark.parametrize("model", [frames, writes_in_place, branches_on_its_data, probit])
+@pytest.mark.parametrize("model", [frames, writes_in_place, branches_on_its_data, probit, indexes])
 def test_own_models(model):
     plain, replayed, position = targets(model)
     assert replayed is not plain

@@ -1,4 +1,4 @@
-"""Watching the operators that a function runs, below autograd and `vmap`."""
+"""Torch's dispatcher: watching the operators that a function runs, and batching one of them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -67,6 +67,13 @@ class Watcher(TorchDispatchMode):
         result = func(*args, **kwargs or {})
         self.report(Call(func, before[0], before[1], [one.detach() for one in _tensors(result)]))
         return result
+
+
+def add_missing_batching_rules() -> None:
+    """`vmap` would loop over the chains for log_ndtr, which is most of a probit model's work."""
+    name = "aten::special_log_ndtr"
+    if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "FuncTorchBatched"):
+        torch.library.register_vmap(name, lambda _, dims, z: (torch.special.log_ndtr(z), dims[0]))
 
 
 def _tensors(nested: object) -> list[Tensor]:

@@ -7,25 +7,42 @@ from typing import Any
 import torch
 import torch._inductor
 from torch import Tensor
+from torch._inductor.inductor_prims import force_stride_order
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
 # The operator by which `cholesky`, `solve` and the like raise; its first argument is their status.
 LINALG_CHECK = torch.ops.aten._linalg_check_errors.default
+_TINY_PRODUCT = 4000  # Multiplications, over the whole batch.
 
 
 def trace(function: Callable[[Tensor], Any], example: Tensor) -> GraphModule:
     """Record a function on tensors that hold no values, so any look at a value raises."""
-    aten = torch.ops.aten
-    table: dict[Any, Any] = {aten.special_log_ndtr.default: _log_ndtr, aten.bmm.default: _bmm}
+    table = {torch.ops.aten.special_log_ndtr.default: _log_ndtr}
     return make_fx(function, table, "fake", _allow_non_fake_inputs=True)(example)
 
 
+def with_faster_products(graph: GraphModule, example: Tensor) -> GraphModule:
+    """The same graph, which must not mutate its tensors, with batched products rewritten."""
+    table = {torch.ops.aten.bmm.default: _bmm}
+    return make_fx(graph, table, "fake", _allow_non_fake_inputs=True)(example)
+
+
 def _bmm(left: Tensor, right: Tensor) -> Any:
-    """`vmap` repeats the data for each chain, where one product would serve them all."""
+    if left.is_cpu and left.numel() * right.shape[2] <= _TINY_PRODUCT:
+        # A loop beats a call to BLAS, if it is not inlined into every reader of its result.
+        if left.shape[2] > 8:
+            return _stored((_stored(left).unsqueeze(2) * _stored(right.mT).unsqueeze(1)).sum(3))
+        return _stored((_stored(left).unsqueeze(3) * _stored(right).unsqueeze(1)).sum(2))
     if left.stride(0) or len(left) == 1:
         return NotImplemented
+    # `vmap` repeats the data for each chain, where one product serves them all.
     return (right.mT.flatten(0, 1) @ left[0].mT).unflatten(0, (len(left), -1)).mT.contiguous()
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    tensor = tensor.contiguous()
+    return force_stride_order(tensor, tensor.stride())
 
 
 def _log_ndtr(z: Tensor) -> Tensor:

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Interpreter, Node
 
-from torch_stiefel._upstream.inductor import LINALG_CHECK, compile_graph, trace
+from torch_stiefel._upstream.inductor import (
+    LINALG_CHECK,
+    compile_graph,
+    trace,
+    with_faster_products,
+)
 from torch_stiefel._warnings import PerformanceWarning, warn
 from torch_stiefel.infer.target import Target, agree, first_line, trial_point
 
@@ -49,14 +54,16 @@ class _CompiledTarget(Target):
             if with_density:
                 density, gradient, *statuses = self._both(position)
             else:
-                density, (gradient, *statuses) = None, self._gradient(position)
+                with torch.inference_mode():
+                    density, (gradient, *statuses) = None, self._gradient(position)
             if not any(status.any() for status in statuses):
                 return density, gradient
         return super()._evaluate(position, with_density)
 
 
 def _compiled(graph: GraphModule, position: Tensor) -> Callable[[Tensor], Any]:
-    graph, constants = _fold_constants(trace(torch.func.functionalize(graph), position), position)
+    graph = with_faster_products(trace(torch.func.functionalize(graph), position), position)
+    graph, constants = _fold_constants(graph, position)
     function = compile_graph(graph, [position, *constants])
     return lambda x: function(x.contiguous(), *constants)
 

@@ -11,12 +11,15 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torch_stiefel._upstream.dispatch import add_missing_batching_rules
 from torch_stiefel.infer.space import Space
 from torch_stiefel.infer.tuned import Values
 
 # What a model raises when a trajectory has run off to where it is not defined.
 _OFF_THE_MAP = (torch.linalg.LinAlgError, ValueError)
 _VALUES_BATCH = 16  # The model's intermediate tensors grow with the batch.
+
+add_missing_batching_rules()
 
 
 class ChangingSitesError(RuntimeError):

@@ -32,7 +32,10 @@ class Recording:
         function(example)  # Caches and workspaces are filled outside the recording.
         self.input = example.clone(memory_format=torch.contiguous_format)
         calls, self._outputs = _record(function, self.input)
-        self._steps = [_step(call) for call in _needed(_varying(calls, self.input), self._outputs)]
+        calls = _needed(_varying(calls, self.input), self._outputs)
+        written = {memory_of(one) for call in calls for one in call.results + call.overwritten}
+        written.add(memory_of(self.input))
+        self._steps = [_indexing_step(call, written) or _step(call) for call in calls]
 
     def __call__(self, x: Tensor) -> list[Tensor]:
         with torch.inference_mode():
@@ -107,6 +110,27 @@ def _step(call: Call) -> Step:
             result.copy_(value)
 
     return call_and_copy
+
+
+def _indexing_step(call: Call, written: set[int]) -> Step | None:
+    """Indexing by constants, or its gradient, with the places in memory worked out once."""
+    is_gradient = call.name == "index_put" and call.args[3:] == (True,)
+    if call.name != "index" and not is_gradient:
+        return None
+    source, indices, out = *call.args[:2], call.results[0]
+    if any(index is not None and memory_of(index) in written for index in indices):
+        return None
+    numbered = torch.arange(source.numel(), device=source.device).view(source.shape)
+    places = torch.ops.aten.index(numbered, indices)
+    spread = call.args[2] if is_gradient else source
+    if not (out.is_contiguous() and spread.is_contiguous()):
+        return None
+    flat_places, flat, flat_out = places.flatten(), spread.view(-1), out.view(-1)
+    if not is_gradient:
+        return partial(torch.index_select, flat, 0, flat_places, out=flat_out)
+    if spread.shape != places.shape or not out.is_cpu:  # On CUDA the order of the sums would vary.
+        return None
+    return lambda: (out.copy_(source), flat_out.scatter_add_(0, flat_places, flat))
 
 
 def _with_tensor_scalars(call: Call) -> tuple[Any, ...]:
