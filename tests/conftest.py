@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -28,6 +29,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The tensors are small, and the workers of `pytest -n` would fight over threads.
     torch.set_num_threads(1)
+    if config.getoption("numprocesses", None):
+        # ArviZ writes a file at its first import of the day, and workers would race for it.
+        importlib.import_module("arviz")
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
         RandomSampler.__iter__ = on_host(RandomSampler.__iter__)
