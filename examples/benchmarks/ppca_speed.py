@@ -114,7 +114,7 @@ def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any
 def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list[str]]:
     samplers = {
         "Ours, 16 chains": lambda seed: ours(case, data, seed, 16, case.num_warmup // 3),
-        "Ours, defaults": lambda seed: ours(case, data, seed, 4, case.num_warmup),
+        "Ours, 4 chains": lambda seed: ours(case, data, seed, 4, case.num_warmup),
         "NumPyro, eigenvalues": lambda seed: peer(case, data, seed, diagonal=True),
         "NumPyro, covariance matrix": lambda seed: peer(case, data, seed, diagonal=False),
     }

@@ -170,7 +170,7 @@ def compare(case: Case, ready: Callable[..., infer.Posterior] | None, flags: Any
         yield row("Pyro NUTS", [stock])
         if ready:
             many = {"num_chains": 16, "num_warmup": warmup // 2, "num_samples": draws // 4}
-            for name, options in (("16 chains", many), ("defaults", size)):
+            for name, options in (("16 chains", many), ("4 chains", size)):
                 fits = [partial(ready, seed=seed, **options) for seed in seeds]
                 yield row(f"Ready model, {name}", [measure(f, case.sites, True) for f in fits])
         if flags.only == "ready":

@@ -1,4 +1,4 @@
-"""The three maps and the papers' rival samplers, in effective draws a gradient and a second.
+"""The three maps and the papers' rival samplers, in ESS a gradient, a second and a draw.
 
 Charts are anchored at the mode. Runs are short and have one seed, so only large differences mean
 anything. The maps run two chains and the geodesic sampler one; times include warm-up.
@@ -57,16 +57,17 @@ def least_scalar_ess(samples: Values) -> float:
     return min(infer.effective_sample_size(one).min().item() for one in draws)
 
 
-def cell(ess: float, gradients: float, seconds: float, divergences: int = 0) -> str:
+def cell(ess: float, gradients: float, seconds: float, draws: int, divergences: int) -> str:
     mark = f" ({divergences} div.)" if divergences else ""
-    return f"{figure(1000 * ess / gradients)} / {figure(ess / seconds)}{mark}"
+    return f"{figure(1000 * ess / gradients)} / {figure(ess / seconds)} / {ess / draws:.2f}{mark}"
 
 
 def by_map(fit: Callable[..., infer.Posterior], score: Score, **options: Any) -> str:
     posterior, seconds = time_once(partial(fit, num_chains=2, progress=False, **options))
     steps = posterior.stats.get("num_steps")
-    work = 2 * posterior.num_samples if steps is None else steps.sum().item()
-    return cell(score(posterior.samples), work, seconds, posterior.num_divergences)
+    draws = posterior.num_chains * posterior.num_samples
+    work = draws if steps is None else steps.sum().item()
+    return cell(score(posterior.samples), work, seconds, draws, posterior.num_divergences)
 
 
 def compare(
@@ -82,7 +83,7 @@ def compare(
     seconds = time_once(partial(mcmc.run, *arguments))[1]
     report = kernel.diagnostics()
     ess = score(mcmc.get_samples(group_by_chain=True))
-    return [*cells, cell(ess, report["gradients"], seconds, len(report["divergences"]))]
+    return [*cells, cell(ess, report["gradients"], seconds, length, len(report["divergences"]))]
 
 
 def map_rows(flags: Any) -> Iterator[list[str]]:
@@ -90,7 +91,7 @@ def map_rows(flags: Any) -> Iterator[list[str]]:
     length = 8 if flags.quick else 150
     for n, p in UNIFORM_SIZES[:1] if flags.quick else UNIFORM_SIZES:
         model, init = Tilted(torch.zeros(n, p, **like)), {"frame": torch.eye(n, p, **like)}
-        draws = min(length, 100 if n * p < 10000 else 30)
+        draws = min(length, 100 if p < 100 else 30)
         yield [
             f"Uniform {n} × {p}",
             *compare(model, (), init, mean_entry_ess, draws, flags.seed),
@@ -138,7 +139,8 @@ def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)  # The tables show what these would say.
     torch.manual_seed(flags.seed)
     header = ["Target", "Polar", "Cayley", "Givens", "Geodesic", "Gibbs"]
-    print_table("ESS per 1000 gradients (or sweeps) / ESS per second", header, map_rows(flags))
+    title = "ESS per 1000 gradients (or sweeps) / per second / per draw"
+    print_table(title, header, map_rows(flags))
     header = ["Target", "ν = 0", "Default", "ν = 100"]
     print_table("The polar map's repulsion, in the same units", header, repulsion_rows(flags))
 
