@@ -79,6 +79,7 @@ def fused_gradient(model: Any, data: Any) -> Call:
 def eigenmodel_kernel(quick: bool, **like: Any) -> Kernel:
     network = Network(protein_network(270, quick)[0], **like)
     half = network.n // 2
+    like["dtype"] = torch.float32  # As in the kernel, whose gradient only steers.
     factors = torch.randn(CHAINS, 3, half, **like) / 2
     factors = torch.cat([factors, factors])  # Two squares hold each pair once.
     pairs, room = torch.empty(2, 2 * CHAINS, half, half, **like)

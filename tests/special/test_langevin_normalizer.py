@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from pathlib import Path
 
 import mpmath
 import pytest
@@ -40,8 +41,9 @@ def assert_matches(actual, value, gradient=None):
         torch.testing.assert_close(actual[1], tensor(gradient), rtol=0, atol=1e-10)
 
 
-def test_reference_values(data_file):
-    for case in json.loads(data_file("langevin_normalizer.json").read_text()):
+def test_reference_values():
+    # The file holds the series, summed in 40-digit arithmetic.
+    for case in json.loads(Path(__file__).with_name("langevin_normalizer.json").read_text()):
         actual = evaluate(case["concentration"], case["n"])
         assert_matches(actual, case["log_normalizer"], case["gradient"])
 
