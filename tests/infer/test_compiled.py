@@ -8,7 +8,7 @@ import torch
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import PerformanceWarning
-from torch_stiefel._upstream.inductor import trace
+from torch_stiefel._upstream.inductor import compile_graph, trace
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer import compiled
 from torch_stiefel.infer.preparation import Problem
@@ -41,7 +41,7 @@ def test_a_failed_factorisation_is_not_lost_in_the_graph(monkeypatch):
         x = pyro.sample("x", dist.Normal(torch.tensor(0.0, **DOUBLE), 1.0))
         pyro.factor("wall", torch.linalg.cholesky((5 - x).reshape(1, 1)).sum())
 
-    monkeypatch.setattr(compiled, "compile_graph", lambda graph, examples: graph)
+    monkeypatch.setattr(compiled, "compile_graph", lambda graph, *_: graph)
     problem = Problem(model, (), {})
     with torch.no_grad(), pyro.validation_enabled(False):
         eager, position = problem.start({}, 2)
@@ -50,6 +50,17 @@ def test_a_failed_factorisation_is_not_lost_in_the_graph(monkeypatch):
         assert target is not eager
         torch.testing.assert_close(target(beyond), eager(beyond), equal_nan=True)
         assert target(beyond)[0].isnan().tolist() == [False, True]
+
+
+def test_a_hot_graph_computes_and_raises_as_torch_does():
+    def spectrum(matrix):
+        return (torch.linalg.eigh(matrix @ matrix.mT)[0],)
+
+    matrix = torch.randn(3, 3, **DOUBLE)
+    function = compile_graph(trace(spectrum, matrix), [matrix], is_hot=True)
+    torch.testing.assert_close(function(2 * matrix)[0], spectrum(2 * matrix)[0])
+    with pytest.raises(RuntimeError):
+        function(matrix * torch.nan)
 
 
 @pytest.mark.parametrize("read", [bool, lambda x: x.tolist()], ids=["if", "tolist"])

@@ -1,7 +1,10 @@
 """Tracing a function to a graph of torch operators, and compiling that graph with Inductor."""
 
+import contextlib
+import copy
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -58,7 +61,33 @@ def _log_ndtr(z: Tensor) -> Tensor:
     return torch.where(z < limit, body - z.square() / 2, body)
 
 
-def compile_graph(graph: GraphModule, examples: list[Tensor]) -> Callable[..., Any]:
-    """Inductor alone, without the guards that `torch.compile` would check in every call."""
+def compile_graph(graph: GraphModule, examples: list[Tensor], is_hot: bool) -> Callable[..., Any]:
+    """Inductor alone, without the guards that `torch.compile` would check in every call.
+
+    For a hot graph the calls between kernels are compiled too. That takes some seconds more, and
+    saves a third of a small model's time.
+    """
     options = {"size_asserts": False, "alignment_asserts": False}
+    if is_hot and examples[0].is_cpu:
+        # Not every operator can be called from C++, and the Python route serves for all.
+        with contextlib.suppress(Exception), _without_lowering_notes():
+            native = options | {"cpp_wrapper": True}
+            function = torch._inductor.compile(copy.deepcopy(graph), [*examples], native)
+            function(*examples)
+            return function
     return torch._inductor.compile(graph, [*examples], options)
+
+
+@contextlib.contextmanager
+def _without_lowering_notes() -> Iterator[None]:
+    """Inductor logs a warning for each operator, such as `eigh`, that it reaches through Python."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "missing a c-shim" not in record.getMessage()
+
+    logger = logging.getLogger("torch._inductor.ir")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)

@@ -44,10 +44,10 @@ class _CompiledTarget(Target):
     def __init__(self, eager: Target, position: Tensor) -> None:
         super().__init__(eager.space, eager.joint, eager.density)
         self._shape = position.shape
-        self._both = _compiled(_with_statuses_as_outputs(trace(eager, position)), position)
+        self._both = _compiled(trace(eager, position), position, is_hot=False)
         # Leaving out the density more than halves the cost of a small model's step.
         steering = trace(lambda x: (eager.gradient(x),), position)
-        self._gradient = _compiled(_with_statuses_as_outputs(steering), position)
+        self._gradient = _compiled(steering, position, is_hot=True)
 
     def _evaluate(self, position: Tensor, with_density: bool) -> tuple[Tensor | None, Tensor]:
         if position.shape == self._shape:
@@ -61,10 +61,11 @@ class _CompiledTarget(Target):
         return super()._evaluate(position, with_density)
 
 
-def _compiled(graph: GraphModule, position: Tensor) -> Callable[[Tensor], Any]:
+def _compiled(graph: GraphModule, position: Tensor, is_hot: bool) -> Callable[[Tensor], Any]:
+    graph = _with_statuses_as_outputs(graph)
     graph = with_faster_products(trace(torch.func.functionalize(graph), position), position)
     graph, constants = _fold_constants(graph, position)
-    function = compile_graph(graph, [position, *constants])
+    function = compile_graph(graph, [position, *constants], is_hot)
     return lambda x: function(x.contiguous(), *constants)
 
 
