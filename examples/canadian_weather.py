@@ -110,7 +110,7 @@ def main() -> None:
     options = (
         {"num_warmup": 30, "num_samples": 10, "max_steps": 8}
         if args.quick
-        else {"num_samples": 600}
+        else {"num_samples": 1500}
     )
     posterior = model.fit(data, seed=args.seed, **options)
     print(posterior.summary("singular_values", "noise_variance", "autocorrelation", "length_scale"))

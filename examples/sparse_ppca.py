@@ -69,7 +69,7 @@ def sparse_study(truth: torch.Tensor, data: torch.Tensor, options: dict[str, Any
 def main() -> None:
     args = argument_parser(__doc__).parse_args()
     torch.manual_seed(args.seed)
-    warmup, draws, steps = (30, 10, 8) if args.quick else (300, 500, 512)
+    warmup, draws, steps = (30, 10, 8) if args.quick else (500, 2500, 512)
     options = {"num_warmup": warmup, "num_samples": draws, "max_steps": steps, "seed": args.seed}
     dense = StiefelUniform(FEATURES, RANK, dtype=torch.float64, device=args.device).sample()
     angles = frame_to_angles(dense)

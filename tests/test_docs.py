@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.ranks import torchrun
+from torch_stiefel.infer import Posterior
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -19,4 +22,13 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__docs__"}
     for block in BLOCK.findall(page.read_text(encoding="utf-8")):
-        exec(compile(block, page.name, "exec"), names)
+        if not block.startswith("# torchrun"):
+            exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_script_for_torchrun(tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs" / "gpus.md").read_text(encoding="utf-8"))
+    (script,) = (block for block in blocks if block.startswith("# torchrun"))
+    (tmp_path / "fit.py").write_text(script, encoding="utf-8")
+    torchrun("fit.py", cwd=tmp_path)
+    assert Posterior.load(tmp_path / "posterior.zip").samples["frame"].shape == (8, 1000, 12, 2)

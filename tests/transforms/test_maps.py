@@ -138,7 +138,7 @@ def test_pickle_cache_and_fresh_inverse(kind):
     transform = kind(5, 2) if kind is PolarTransform else kind(5, 2, frames(5, 2))
     x = coordinates(transform)
     frame = transform(x)
-    assert transform.inv(frame).data_ptr() != frame.data_ptr()
+    transform.inv(frame).zero_()  # This must not reach the frame.
     assert torch.equal(pickle.loads(pickle.dumps(transform))(x), frame)
     cached = transform.with_cache()
     assert cached.inv(cached(x)) is x
