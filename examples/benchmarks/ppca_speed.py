@@ -34,10 +34,11 @@ class Case(NamedTuple):
     dense_peer: tuple[int, int] = 300, 2000  # Warm-up and draws a chain, on the covariance matrix.
     num_warmup: int = 300
     total_draws: int = 4000
+    seeds: int = 1
 
 
 CASES = {
-    "small": Case(100, 50, (5, 3, 1.5)),
+    "small": Case(100, 50, (5, 3, 1.5), seeds=3),
     "large": Case(2000, 1000, (50, 30, 20, 10, 5), dense_peer=(150, 200)),
 }
 QUICK = Case(40, 6, (9, 3), dense_peer=(20, 20), num_warmup=20, total_draws=160)
@@ -120,7 +121,7 @@ def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list
     }
     our_rates = None
     for name, sampler in list(samplers.items())[: 3 if args.quick else None]:
-        runs = [sampler(args.seed + repeat) for repeat in range(args.repeats)]
+        runs = [sampler(args.seed + repeat) for repeat in range(case.seeds)]
         rates, compiled, *figures, means = zip(*runs, strict=True)
         our_rates = our_rates or rates
         yield [
@@ -135,7 +136,6 @@ def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--size", choices=list(CASES), help="run only this problem")
-    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--threads", type=int, default=1, help="torch's; these tensors are small")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)

@@ -21,12 +21,16 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores")
     print(f"Python {platform.python_version()}, {versions}")
     failed = []
-    for script in sorted(Path(__file__).parent.glob("*.py")):
-        if script.stem != "run_all" and "def main(" in script.read_text(encoding="utf-8"):
-            print(f"\n## {script.stem}", flush=True)
-            command = [sys.executable, "-m", f"examples.benchmarks.{script.stem}", *sys.argv[1:]]
-            if subprocess.run(command, cwd=ROOT).returncode:
-                failed.append(script.stem)
+    names = [
+        script.stem
+        for script in Path(__file__).parent.glob("*.py")
+        if script.stem != "run_all" and "def main(" in script.read_text(encoding="utf-8")
+    ]
+    for name in sorted([*names, "layers --convergence"]):
+        print(f"\n## {name}", flush=True)
+        command = [sys.executable, "-m", *f"examples.benchmarks.{name}".split(), *sys.argv[1:]]
+        if subprocess.run(command, cwd=ROOT).returncode:
+            failed.append(name)
     if failed:
         sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 

@@ -46,7 +46,7 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.manual_seed(arguments.seed)
     common: dict[str, Any] = {"seed": arguments.seed, "progress": False}
-    hmc = common | {"num_warmup": 200, "num_samples": 250}
+    hmc = dict(common)
     vi = common | {"method": "vi"}
     if arguments.quick:
         hmc |= {"num_warmup": 30, "num_samples": 20, "max_steps": 8}

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import logging
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -68,19 +69,20 @@ def compile_graph(graph: GraphModule, examples: list[Tensor], is_hot: bool) -> C
     saves a third of a small model's time.
     """
     options = {"size_asserts": False, "alignment_asserts": False}
-    if is_hot and examples[0].is_cpu:
-        # Not every operator can be called from C++, and the Python route serves for all.
-        with contextlib.suppress(Exception), _without_lowering_notes():
-            native = options | {"cpp_wrapper": True}
-            function = torch._inductor.compile(copy.deepcopy(graph), [*examples], native)
-            function(*examples)
-            return function
-    return torch._inductor.compile(graph, [*examples], options)
+    with _without_lowering_notes():
+        if is_hot and examples[0].is_cpu:
+            # Not every operator can be called from C++, and the Python route serves for all.
+            with contextlib.suppress(Exception):
+                native = options | {"cpp_wrapper": True}
+                function = torch._inductor.compile(copy.deepcopy(graph), [*examples], native)
+                function(*examples)
+                return function
+        return torch._inductor.compile(graph, [*examples], options)
 
 
 @contextlib.contextmanager
 def _without_lowering_notes() -> Iterator[None]:
-    """Inductor logs a warning for each operator, such as `eigh`, that it reaches through Python."""
+    """Hide Inductor's notes on its own workings, about which a user can do nothing."""
 
     def is_news(record: logging.LogRecord) -> bool:
         return "missing a c-shim" not in record.getMessage()
@@ -88,6 +90,8 @@ def _without_lowering_notes() -> Iterator[None]:
     logger = logging.getLogger("torch._inductor.ir")
     logger.addFilter(is_news)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*_prims_common.check", FutureWarning)
+            yield
     finally:
         logger.removeFilter(is_news)
