@@ -20,7 +20,11 @@ torch_stiefel.datasets.load_bullet_lead()
 
 
 def python(*arguments: object, **options: object) -> None:
-    subprocess.run([sys.executable, *map(str, arguments)], check=True, timeout=1200, **options)
+    """Run Python, and show its output only if it fails."""
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=1200, **options)
+    if result.returncode:
+        sys.exit(f"{result.stdout}{result.stderr}\nFailed with status {result.returncode}.")
 
 
 readme = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -29,11 +33,11 @@ assert snippets, "The README has no Python code."
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch).resolve()
     # By default the wheel is built from the sdist, so this checks both.
-    python("-m", "build", "--outdir", folder / "dist", ROOT, stdout=subprocess.DEVNULL)
+    python("-m", "build", "--outdir", folder / "dist", ROOT)
     (wheel,) = folder.glob("dist/*.whl")
     for name, source in (("wheel", wheel), ("git", f"git+{ROOT.as_uri()}")):
         target = folder / name
         python("-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source)
-        environment = os.environ | {"PYTHONPATH": str(target), "TQDM_DISABLE": "1"}
+        environment = os.environ | {"PYTHONPATH": str(target)}
         python("-c", PROLOGUE + "\n".join(snippets), target, cwd=folder, env=environment)
         print(f"The README runs on an install from {name}.")

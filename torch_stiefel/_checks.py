@@ -1,5 +1,6 @@
 """Argument checks shared by every part. None of them reads a tensor's values."""
 
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 from torch import Tensor
@@ -28,6 +29,15 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse a value that is not one of `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_options(method: str, given: Iterable[str], known: Sequence[str]) -> None:
+    """Refuse an option that this method of `fit` does not take."""
+    for name in given:
+        if name not in known:
+            raise TypeError(
+                f"fit(method={method!r}) has no option {name!r}. It takes {', '.join(known)}."
+            )
 
 
 def check_real(name: str, value: object) -> None:

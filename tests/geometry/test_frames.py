@@ -54,3 +54,8 @@ def test_alignment_undoes_signs_and_order_and_moves_the_scales():
     assert torch.equal(sorted_scales, scales)
     assert torch.equal(aligned, draws * (aligned * draws)[0, 0].sum(0).sign())
     assert torch.equal(aligned, align_columns(draws, scales)[0])
+
+
+def test_principal_angles_promote_mixed_dtypes():
+    first, second = frames(5, 2), torch.eye(5, 2)
+    assert torch.equal(principal_angles(second, first), principal_angles(second.double(), first))

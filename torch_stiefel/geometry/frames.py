@@ -105,6 +105,8 @@ def principal_angles(first: Tensor, second: Tensor) -> Tensor:
             f"Both frames need the same number of rows, but have {first.shape[-2]} "
             f"and {second.shape[-2]}."
         )
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    first, second = first.to(dtype), second.to(dtype)
     warn_if_rounded(first)
     if first.shape[-1] < second.shape[-1]:
         first, second = second, first

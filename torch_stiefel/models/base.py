@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch_stiefel._checks import check_choice, check_count
+from torch_stiefel._checks import check_choice, check_count, check_options
 from torch_stiefel._random import seeded
 from torch_stiefel.infer.posterior import Posterior
 from torch_stiefel.infer.sampler import sample
@@ -97,9 +97,5 @@ def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         for one in parameters
         if one.kind is one.KEYWORD_ONLY
     ]
-    for name in options:
-        if name not in known and name not in _SAMPLER_OPTIONS:
-            raise TypeError(
-                f"fit(method={method!r}) has no option {name!r}. It takes {', '.join(known)}."
-            )
+    check_options(method, (name for name in options if name not in _SAMPLER_OPTIONS), known)
     return {name: value for name, value in options.items() if name in known}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_stiefel._extras import require
@@ -15,7 +16,7 @@ def latent_positions(
     frames: Tensor,
     eigenvalues: Tensor,
     *,
-    edges: Tensor | None = None,
+    edges: Any = None,
     labels: Sequence[object] | None = None,
     components: tuple[int, int] = (0, 1),
     max_labels: int = 10,
@@ -40,14 +41,15 @@ def latent_positions(
         raise ValueError(f"components must be two different columns of the {p}, not {components}.")
     if labels is not None and len(labels) != n:
         raise ValueError(f"There are {n} nodes but {len(labels)} labels.")
+    ends = None if edges is None else _checked_edges(edges, n)
     pyplot = require("matplotlib.pyplot", "plot")
     ax = pyplot.subplots(figsize=(6.5, 5.5), layout="constrained")[1] if ax is None else ax
     scales = eigenvalues[..., list(components)].reshape(-1, 1, 2)
     draws = frames[..., list(components)].reshape(-1, n, 2) * scales.abs().sqrt()
     points = draws.detach().cpu().double().numpy()
     centres = points.mean(0)
-    if edges is not None:
-        segments = centres[edges.cpu().numpy().T]
+    if ends is not None:
+        segments = centres[ends.T]
         lines = require("matplotlib.collections", "plot").LineCollection
         ax.add_collection(lines(segments, color="0.45", linewidth=0.4, alpha=0.5, zorder=2))
     if len(points) > 1 and n <= _MAX_ELLIPSES:
@@ -60,6 +62,18 @@ def latent_positions(
     ax.set_xlabel(f"Component {components[0] + 1} (eigenvalue {means[0]:.3g})")
     ax.set_ylabel(f"Component {components[1] + 1} (eigenvalue {means[1]:.3g})")
     return ax
+
+
+def _checked_edges(edges: Any, n: int) -> np.ndarray:
+    ends = edges.cpu().numpy() if torch.is_tensor(edges) else np.asarray(edges)
+    if ends.ndim != 2 or len(ends) != 2:
+        raise ValueError(
+            f"edges must have shape (2, m), but has {ends.shape}. Transpose a list of pairs, or "
+            "pass Network(graph).edges."
+        )
+    if ends.dtype.kind not in "iu" or ((ends < 0) | (ends >= n)).any():
+        raise ValueError(f"edges must hold row numbers from 0 to {n - 1}, as Network.edges does.")
+    return ends
 
 
 def _add_ellipses(ax: Any, points: np.ndarray) -> None:

@@ -143,3 +143,16 @@ def test_the_model_simulates_and_exports_pointwise_likelihoods():
     assert exported.posterior["frame"].dims[2:] == ("node", "component")
     predictive = pyro.infer.Predictive(pyro.poutine.uncondition(model), posterior.pooled())
     assert set(predictive(network)["edges"].unique().tolist()) == {0.0, 1.0}
+
+
+def test_gibbs_refuses_what_it_cannot_follow():
+    class Changed(Eigenmodel):
+        def __call__(self, data, batch=None):
+            pyro.sample("extra", dist.Normal(0.0, 1.0))
+            super().__call__(data, batch)
+
+    network = planted(10, (10.0,))
+    with pytest.raises(ValueError, match="changed model"):
+        Changed(1).fit(network, method="gibbs")
+    with pytest.raises(TypeError, match="no option 'thin'. It takes num_warmup"):
+        Eigenmodel(1).fit(network, method="gibbs", thin=2)

@@ -206,3 +206,12 @@ def test_shapes_and_seeds(n, p, method):
     assert all(torch.equal(first[name], again[name]) for name in first)
     assert first["assignments"].shape == (2, 2, 7)
     assert (first["frame"].shape[3:], first["frame"].dtype) == ((n, p), torch.float32)
+
+
+def test_options_of_another_method_are_refused_before_the_fit():
+    frames = uniform_frames(5, 3, 2)
+    for method in ("vi", "map"):
+        with pytest.raises(ValueError, match="keep must name"):
+            LangevinMixture().fit(frames, method=method, keep=["cluster_fit"])
+    with pytest.raises(TypeError, match="no option 'init'.*max_steps, tolerance"):
+        LangevinMixture().fit(frames, method="vi", init={})

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice, check_count
+from torch_stiefel._checks import check_choice, check_count, check_options
 from torch_stiefel._random import seeded
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
@@ -35,6 +35,7 @@ from torch_stiefel.models.eigenmodel.prediction import edge_probabilities
 from torch_stiefel.models.eigenmodel.sparse_start import sparse_start
 
 _WIDE_SCALE = 10.0
+_GIBBS_OPTIONS = "num_warmup", "num_samples", "num_chains", "seed", "progress", "init", "num_starts"
 
 
 class Eigenmodel(ReadyModel):
@@ -127,6 +128,10 @@ class Eigenmodel(ReadyModel):
         Returns:
             A `Posterior` with aligned draws of shape (chains, draws, ...).
         """
+        if method == "gibbs":
+            check_options(method, options, _GIBBS_OPTIONS)
+            if type(self).__call__ is not Eigenmodel.__call__:
+                raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
         if not isinstance(data, Network):
             data = Network(data, covariates=covariates, presence_only=presence_only)
         elif covariates is not None:
@@ -214,6 +219,7 @@ class Eigenmodel(ReadyModel):
             start, findings = self._dominant_mode(data, method, options.pop("num_starts", 0))
             options["init"] = start | options["init"]
         if method == "gibbs":
+            options.pop("num_starts", None)
             draws = self._align(gibbs_draws(data, self.link, self._priors(data), **options))
             warn_about_mixing(draws)
             posterior = Posterior(draws, method="gibbs", dims=self.dims)

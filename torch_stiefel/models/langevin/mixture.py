@@ -124,16 +124,18 @@ class LangevinMixture(MixtureQueries, ReadyModel):
         problem = MixtureProblem(
             frames, self.alpha, self.shared_concentration, coordinates, observed.dtype
         )
+        sites = [name for name in _SITES if method == "gibbs" or name != "cluster_fit"]
         if method in ("hmc", "map"):
-            wanted = ChainOptions(keep=options.pop("keep", None), seed=0).check_keep(_SITES)
+            wanted = ChainOptions(keep=options.pop("keep", None), seed=0).check_keep(sites)
             posterior = super().fit(problem, method=method, **options)
         elif type(self).__call__ is not LangevinMixture.__call__:
             raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
         else:
             limits = {"max_steps": 200, "tolerance": 0.02} if method == "vi" else {}
             limits = {name: options.pop(name, default) for name, default in limits.items()}
-            settings = ChainOptions.of(method, ({"num_samples": 200} if limits else {}) | options)
-            wanted = settings.check_keep(_SITES)
+            options = ({"num_samples": 200} if limits else {}) | options
+            settings = ChainOptions.of(method, options, *limits)
+            wanted = settings.check_keep(sites)
             with seeded(settings.seed), torch.no_grad(), pyro.validation_enabled(False):
                 run: Any = self._fit_mean_field if method == "vi" else self._fit_restaurant
                 posterior = run(problem, settings, **limits)

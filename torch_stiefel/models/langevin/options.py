@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from torch_stiefel._checks import check_count, check_level
+from torch_stiefel._checks import check_count, check_level, check_options
 from torch_stiefel._random import resolve_seed
 from torch_stiefel.infer.tuned import Values
 
@@ -29,12 +29,9 @@ class ChainOptions:
         return [field.name for field in fields(cls)]
 
     @classmethod
-    def of(cls, method: str, options: Mapping[str, Any]) -> "ChainOptions":
-        if unknown := [name for name in options if name not in cls.names()]:
-            raise TypeError(
-                f"fit(method={method!r}) has no option {unknown[0]!r}. "
-                f"It takes {', '.join(cls.names())} and drop_invalid."
-            )
+    def of(cls, method: str, options: Mapping[str, Any], *others: str) -> "ChainOptions":
+        """`others` are options that the caller has taken out, for the message."""
+        check_options(method, options, [*cls.names(), *others, "drop_invalid"])
         return cls(**options)
 
     def __post_init__(self) -> None:
