@@ -88,14 +88,27 @@ class ReadyModel(TunedModel):
         """A last look at the aligned result, to add labels or notes."""
         return posterior
 
+    def _is_changed_from(self, original: type["ReadyModel"]) -> bool:
+        """Whether a subclass has replaced the Pyro code of `original`."""
+        return type(self).__call__ is not original.__call__
+
+    def _check_unchanged_from(self, original: type["ReadyModel"], method: str) -> None:
+        """Refuse a method that has the density of `original` built in, if that has changed."""
+        if self._is_changed_from(original):
+            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
+
+
+def option_names(engine: Callable[..., object]) -> list[str]:
+    """An engine's keyword-only parameters, under the names that `fit` gives them."""
+    return [
+        "batch_size" if one.name == "batches" else one.name
+        for one in inspect.signature(engine).parameters.values()
+        if one.kind is one.KEYWORD_ONLY
+    ]
+
 
 def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the method's engine takes; a misspelt one is refused before any work."""
-    parameters = inspect.signature(_ENGINES[method]).parameters.values()
-    known = [
-        "batch_size" if one.name == "batches" else one.name
-        for one in parameters
-        if one.kind is one.KEYWORD_ONLY
-    ]
+    known = option_names(_ENGINES[method])
     check_options(method, (name for name in options if name not in _SAMPLER_OPTIONS), known)
     return {name: value for name, value in options.items() if name in known}

@@ -28,12 +28,12 @@ def gibbs_draws(
     link: str,
     priors: Mapping[str, Any],
     *,
-    init: Values,
     num_warmup: int = 500,
     num_samples: int = 1000,
     num_chains: int = 4,
     seed: int | None = None,
     progress: bool = True,
+    init: Values,
 ) -> Values:
     """Unaligned draws (chains, draws, ...) of each site, all chains starting at `init`."""
     check_count("num_warmup", num_warmup, minimum=0)

@@ -18,7 +18,7 @@ from torch_stiefel.infer.diagnostics import warn_about_mixing
 from torch_stiefel.infer.posterior import Posterior
 from torch_stiefel.infer.preparation import Problem
 from torch_stiefel.infer.tuned import FusedDensity, Values, prior_terms
-from torch_stiefel.models.base import ReadyModel
+from torch_stiefel.models.base import ReadyModel, option_names
 from torch_stiefel.models.eigenmodel.batch_likelihood import BatchLikelihood
 from torch_stiefel.models.eigenmodel.batches import (
     DyadBatch,
@@ -35,7 +35,6 @@ from torch_stiefel.models.eigenmodel.prediction import edge_probabilities
 from torch_stiefel.models.eigenmodel.sparse_start import sparse_start
 
 _WIDE_SCALE = 10.0
-_GIBBS_OPTIONS = "num_warmup", "num_samples", "num_chains", "seed", "progress", "init", "num_starts"
 
 
 class Eigenmodel(ReadyModel):
@@ -129,9 +128,8 @@ class Eigenmodel(ReadyModel):
             A `Posterior` with aligned draws of shape (chains, draws, ...).
         """
         if method == "gibbs":
-            check_options(method, options, _GIBBS_OPTIONS)
-            if type(self).__call__ is not Eigenmodel.__call__:
-                raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
+            check_options(method, options, [*option_names(gibbs_draws), "num_starts"])
+            self._check_unchanged_from(Eigenmodel, method)
         if not isinstance(data, Network):
             data = Network(data, covariates=covariates, presence_only=presence_only)
         elif covariates is not None:

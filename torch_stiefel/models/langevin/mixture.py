@@ -128,9 +128,8 @@ class LangevinMixture(MixtureQueries, ReadyModel):
         if method in ("hmc", "map"):
             wanted = ChainOptions(keep=options.pop("keep", None), seed=0).check_keep(sites)
             posterior = super().fit(problem, method=method, **options)
-        elif type(self).__call__ is not LangevinMixture.__call__:
-            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
         else:
+            self._check_unchanged_from(LangevinMixture, method)
             limits = {"max_steps": 200, "tolerance": 0.02} if method == "vi" else {}
             limits = {name: options.pop(name, default) for name, default in limits.items()}
             options = ({"num_samples": 200} if limits else {}) | options
@@ -196,7 +195,7 @@ class LangevinMixture(MixtureQueries, ReadyModel):
         return in_dtype(start, data.dtype)
 
     def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
-        is_changed = type(self).__call__ is not LangevinMixture.__call__
+        is_changed = self._is_changed_from(LangevinMixture)
         return None if is_changed else pointwise(mixture_components, frames)
 
     def _finish(self, posterior: Posterior, data: MixtureProblem) -> Posterior:

@@ -127,12 +127,11 @@ class LangevinModel(LangevinQueries, ReadyModel):
         """
         check_choice("method", method, (*UPDATES, "vi", "map"))
         problem = self._summarise(data, drop_invalid)
-        is_changed = type(self).__call__ is not LangevinModel.__call__
+        is_changed = self._is_changed_from(LangevinModel)
         needs_engine = is_changed or not set(options) <= set(ChainOptions.names())
         if method in ("vi", "map") or (method == "hmc" and needs_engine):
             return super().fit(problem, method=method, **options)
-        if is_changed:
-            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
+        self._check_unchanged_from(LangevinModel, method)
         settings = ChainOptions.of(method, options)
         sites = ["frame", "concentration", *(("axes", "parameter") if self.free_axes else ())]
         wanted = settings.check_keep(sites)
@@ -187,8 +186,7 @@ class LangevinModel(LangevinQueries, ReadyModel):
         return in_dtype(start, data.dtype)
 
     def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
-        is_changed = type(self).__call__ is not LangevinModel.__call__
-        return None if is_changed else pointwise(self._components, frames)
+        return None if self._is_changed_from(LangevinModel) else pointwise(self._components, frames)
 
     def _align(self, samples: Values) -> Values:
         has_priors = self.frame_prior is not None or self.axes_prior is not None
