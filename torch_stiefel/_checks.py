@@ -1,17 +1,26 @@
 """Argument checks shared by every part. None of them reads a tensor's values."""
 
+import math
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 
 from torch import Tensor
 
 
-def check_count(name: str, value: object, minimum: int = 1) -> None:
-    """Refuse anything but an integer of at least `minimum`."""
+def check_count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> None:
+    """Refuse anything but an integer from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, but is {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} is {value}, and the limit is {maximum}. Lower it.")
+
+
+def check_positive(name: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, but is {value!r}.")
 
 
 def check_dimensions(n: int, p: int) -> None:

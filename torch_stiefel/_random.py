@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 
 from torch_stiefel._checks import check_count
+from torch_stiefel._modes import TURN
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -21,7 +22,7 @@ def seeded(seed: int | None) -> Iterator[int]:
     """Seed torch's global generators for a block, and put them back afterwards."""
     seed = resolve_seed(seed)
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    with torch.random.fork_rng(devices):
+    with TURN, torch.random.fork_rng(devices):
         torch.default_generator.manual_seed(seed)
         if devices:
             torch.cuda.manual_seed_all(seed)

@@ -91,7 +91,7 @@ def compiled_fit(
     """In a new process: the seconds spent compiling, and the rest of the run."""
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
     warnings.simplefilter("error", PerformanceWarning)  # A fallback would not be what is measured.
-    from torch_stiefel.infer import compiled
+    from torch_stiefel.infer.speed import compiled
 
     compile_target, spent = compiled.compile_target, []
 

@@ -19,7 +19,7 @@ from examples.benchmarks.harness import figure, print_table, time_once
 from examples.common import argument_parser, protein_network
 from torch_stiefel import ConvergenceWarning, infer
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.tuned import FusedDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import FusedDensity, TunedModel, Values
 from torch_stiefel.models import PPCA, Eigenmodel, Network
 
 MAPS = (False, "cayley", "givens")

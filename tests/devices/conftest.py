@@ -17,5 +17,5 @@ def host_by_default():
 @pytest.fixture(autouse=True)
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
-    monkeypatch.setattr("torch_stiefel.infer.variational.fit._ELBO_STEPS", 2)
-    monkeypatch.setattr("torch_stiefel.infer.climb._MAX_STEPS", 11)
+    monkeypatch.setattr("torch_stiefel.infer.optim.fit._ELBO_STEPS", 2)
+    monkeypatch.setattr("torch_stiefel.infer.optim.climb._MAX_STEPS", 11)

@@ -14,7 +14,7 @@ from tests.devices.simulator import DEVICE, Simulator
 from tests.devices.tensor_cases import every_law
 from torch_stiefel import infer, models, nn, special, transforms
 from torch_stiefel.distributions import MatrixLangevin
-from torch_stiefel.infer.preparation import Problem
+from torch_stiefel.infer.density.preparation import Problem
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_stiefel.ConvergenceWarning", "ignore::torch_stiefel.ApproximationWarning"

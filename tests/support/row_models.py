@@ -7,7 +7,7 @@ from pyro import poutine
 from torch.utils.data import DataLoader
 
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.variational.minibatches import LoaderBatches, TensorBatches
+from torch_stiefel.infer.optim.minibatches import LoaderBatches, TensorBatches
 from torch_stiefel.models.base import ReadyModel
 
 

@@ -1,11 +1,14 @@
 """Inference engines for any Pyro model with Stiefel sites."""
 
-from torch_stiefel.infer.diagnostics import effective_sample_size, rhat
-from torch_stiefel.infer.geodesic import GeodesicHMC
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.reparam import StiefelReparam
-from torch_stiefel.infer.sampler import sample
-from torch_stiefel.infer.variational.guide import AutoStiefelNormal
+from torch_stiefel._moved import keep_for_pickles
+from torch_stiefel.infer.density.reparam import StiefelReparam
+from torch_stiefel.infer.mcmc.geodesic import GeodesicHMC
+from torch_stiefel.infer.mcmc.sampler import sample
+from torch_stiefel.infer.optim.guide import AutoStiefelNormal
+from torch_stiefel.infer.optim.guide_sites import GuideSite
+from torch_stiefel.infer.results.diagnostics import effective_sample_size, rhat
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.summary import Summary
 
 __all__ = [
     "AutoStiefelNormal",
@@ -16,3 +19,11 @@ __all__ = [
     "rhat",
     "sample",
 ]
+
+keep_for_pickles(f"{__name__}.geodesic", GeodesicHMC)
+keep_for_pickles(f"{__name__}.posterior", Posterior)
+keep_for_pickles(f"{__name__}.reparam", StiefelReparam)
+keep_for_pickles(f"{__name__}.sampler", sample)
+keep_for_pickles(f"{__name__}.summary", Summary)
+keep_for_pickles(f"{__name__}.variational.guide", AutoStiefelNormal)
+keep_for_pickles(f"{__name__}.variational.guide_sites", GuideSite)

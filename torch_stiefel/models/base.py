@@ -1,17 +1,18 @@
 """What the ready models share: one `fit` in front of three engines."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch_stiefel._checks import check_choice, check_count, check_options
+from torch_stiefel._modes import isolated
 from torch_stiefel._random import seeded
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.sampler import sample
-from torch_stiefel.infer.tuned import TunedModel, Values
-from torch_stiefel.infer.variational.fit import fit_variational
-from torch_stiefel.infer.variational.minibatches import Minibatches
-from torch_stiefel.infer.variational.mode import find_mode
+from torch_stiefel.infer.density.tuned import TunedModel, Values
+from torch_stiefel.infer.mcmc.sampler import sample
+from torch_stiefel.infer.optim.fit import fit_variational
+from torch_stiefel.infer.optim.minibatches import Minibatches
+from torch_stiefel.infer.optim.mode import find_mode
+from torch_stiefel.infer.options import option_names
+from torch_stiefel.infer.results.posterior import Posterior
 
 _ENGINES: dict[str, Callable[..., Posterior]] = {
     "hmc": sample,
@@ -30,6 +31,7 @@ class ReadyModel(TunedModel):
 
     _methods: tuple[str, ...] = tuple(_ENGINES)
 
+    @isolated
     def fit(self, data: Any, *, method: str = "hmc", **options: Any) -> Posterior:
         """Fit the model to data.
 
@@ -96,15 +98,6 @@ class ReadyModel(TunedModel):
         """Refuse a method that has the density of `original` built in, if that has changed."""
         if self._is_changed_from(original):
             raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
-
-
-def option_names(engine: Callable[..., object]) -> list[str]:
-    """An engine's keyword-only parameters, under the names that `fit` gives them."""
-    return [
-        "batch_size" if one.name == "batches" else one.name
-        for one in inspect.signature(engine).parameters.values()
-        if one.kind is one.KEYWORD_ONLY
-    ]
 
 
 def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from scipy.stats import multivariate_normal
 
 from tests.support.components import spiked_rows, with_gaps
 from torch_stiefel.distributions import MatrixLangevin
-from torch_stiefel.infer.joint import PyroJoint
-from torch_stiefel.infer.space import Space
-from torch_stiefel.infer.target import Target
-from torch_stiefel.infer.variational.minibatches import RowBatch
+from torch_stiefel.infer.density.joint import PyroJoint
+from torch_stiefel.infer.density.space import Space
+from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.optim.minibatches import RowBatch
 from torch_stiefel.models import PPCA, FunctionalPCA, SparsePPCA
 
 

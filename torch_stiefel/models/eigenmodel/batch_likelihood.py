@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.eigenmodel.batches import Blocks, DyadBatch
 from torch_stiefel.models.eigenmodel.links import Link
 from torch_stiefel.models.eigenmodel.network import Network

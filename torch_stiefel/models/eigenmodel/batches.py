@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.optim.minibatches import TensorBatches, share_of, stream_seed
 from torch_stiefel.infer.processes import Processes
-from torch_stiefel.infer.variational.minibatches import TensorBatches, share_of, stream_seed
 from torch_stiefel.models.eigenmodel.network import MAX_DENSE_NODES, Dyads, Network
 
 # Up to here, all pairs at once cost little more than a sample of them.

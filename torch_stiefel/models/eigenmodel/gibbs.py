@@ -15,8 +15,8 @@ from tqdm.auto import trange
 from torch_stiefel._checks import check_count
 from torch_stiefel._random import seeded
 from torch_stiefel.distributions import MatrixBingham
-from torch_stiefel.infer.memory import check_draws_fit
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.models.eigenmodel.network import Network
 
 _MAX_NODES = 2000  # A column's update costs O(n³).

@@ -12,13 +12,15 @@ from torch.distributions import Distribution
 
 from torch_stiefel._checks import check_choice, check_count, check_options
 from torch_stiefel._random import seeded
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
-from torch_stiefel.infer.diagnostics import warn_about_mixing
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.preparation import Problem
-from torch_stiefel.infer.tuned import FusedDensity, Values, prior_terms
-from torch_stiefel.models.base import ReadyModel, option_names
+from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.tuned import FusedDensity, Values, prior_terms
+from torch_stiefel.infer.options import option_names
+from torch_stiefel.infer.results.diagnostics import warn_about_mixing
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.eigenmodel.batch_likelihood import BatchLikelihood
 from torch_stiefel.models.eigenmodel.batches import (
     DyadBatch,
@@ -253,6 +255,6 @@ class Eigenmodel(ReadyModel):
         starts = allowed(spectral_starts(network, self.rank, link))
         with seeded(0), torch.no_grad():
             problem = Problem(self, (network,), {})
-            with pyro.validation_enabled(False):
+            with validation_off():
                 optima, heights = problem.optima(starts, self.rank + 1, random_starts)
         return {name: value[0] for name, value in optima.items()}, compare_modes(optima, heights)

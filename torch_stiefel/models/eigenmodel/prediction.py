@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.eigenmodel.links import Link
 from torch_stiefel.models.eigenmodel.network import check_dense_size
 

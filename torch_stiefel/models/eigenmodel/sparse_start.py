@@ -15,8 +15,8 @@ from torch.distributions.constraints import Constraint
 
 from torch_stiefel._warnings import ConvergenceWarning, warn
 from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.processes import Processes
-from torch_stiefel.infer.tuned import Values
 from torch_stiefel.models.eigenmodel.batches import DyadBatches, default_batch_size
 from torch_stiefel.models.eigenmodel.links import Link
 from torch_stiefel.models.eigenmodel.network import Network

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.alignment import reorder_columns
-from torch_stiefel.infer.memory import check_draws_fit
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.models.langevin.kernels import Kernel, rough_scale
 from torch_stiefel.models.langevin.options import ChainOptions
 from torch_stiefel.models.langevin.orientation import Orientation

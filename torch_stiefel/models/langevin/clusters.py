@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.langevin.kernels import LogDensity, climb
 from torch_stiefel.models.langevin.priors import Coordinates
 from torch_stiefel.special import log_langevin_normalizer

@@ -11,8 +11,8 @@ import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
-from torch_stiefel.infer.recording import Recording
-from torch_stiefel.infer.target import agree
+from torch_stiefel.infer.density.target import agree
+from torch_stiefel.infer.speed.recording import Recording
 
 # Positions (..., p) to log densities (...).
 LogDensity = Callable[[Tensor], Tensor]

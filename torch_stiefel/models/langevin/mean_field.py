@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.langevin.clusters import MixtureProblem
 from torch_stiefel.models.langevin.kernels import Point, rough_scale
 

@@ -11,12 +11,13 @@ from torch.distributions import Distribution
 
 from torch_stiefel._checks import check_choice, check_count
 from torch_stiefel._random import seeded
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.diagnostics import warn_about_mixing
-from torch_stiefel.infer.memory import check_draws_fit
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.diagnostics import warn_about_mixing
+from torch_stiefel.infer.results.memory import check_draws_fit
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin.clusters import MixtureProblem, pad_components
 from torch_stiefel.models.langevin.mean_field import fit_mean_field, sample_mean_field
@@ -135,7 +136,7 @@ class LangevinMixture(MixtureQueries, ReadyModel):
             options = ({"num_samples": 200} if limits else {}) | options
             settings = ChainOptions.of(method, options, *limits)
             wanted = settings.check_keep(sites)
-            with seeded(settings.seed), torch.no_grad(), pyro.validation_enabled(False):
+            with seeded(settings.seed), torch.no_grad(), validation_off():
                 run: Any = self._fit_mean_field if method == "vi" else self._fit_restaurant
                 posterior = run(problem, settings, **limits)
         dropped = set(_SITES) - set(wanted)
@@ -176,7 +177,7 @@ class LangevinMixture(MixtureQueries, ReadyModel):
 
     def _start(self, data: MixtureProblem, method: str, options: Mapping[str, Any]) -> Values:
         slots, (_, n, p) = self.max_clusters, data.frames.shape
-        with pyro.validation_enabled(False):
+        with validation_off():
             state, _ = fit_mean_field(data, slots, 50, 0.1, progress=False)
             draw = {name: x[0, 0] for name, x in sample_mean_field(data, state, 1).items()}
         spare = slots - len(draw["weights"])

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.posterior import Posterior
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin import partitions
 from torch_stiefel.models.langevin.predictive import Components, pooled_sites
 

@@ -11,12 +11,13 @@ from torch.distributions import Distribution
 
 from torch_stiefel._checks import check_choice
 from torch_stiefel._random import seeded
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.observations import as_real_tensor
-from torch_stiefel.infer.diagnostics import warn_about_mixing
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.diagnostics import warn_about_mixing
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin.chain import run_chains
 from torch_stiefel.models.langevin.options import ChainOptions, in_dtype
@@ -135,7 +136,7 @@ class LangevinModel(LangevinQueries, ReadyModel):
         settings = ChainOptions.of(method, options)
         sites = ["frame", "concentration", *(("axes", "parameter") if self.free_axes else ())]
         wanted = settings.check_keep(sites)
-        with seeded(settings.seed), torch.no_grad(), pyro.validation_enabled(False):
+        with seeded(settings.seed), torch.no_grad(), validation_off():
             samples, stats, notes = run_chains(problem, method, settings)
         if self.free_axes:
             scaled = samples["frame"] * samples["concentration"].unsqueeze(-2)
@@ -178,7 +179,7 @@ class LangevinModel(LangevinQueries, ReadyModel):
                 )
 
     def _start(self, data: Problem, method: str, options: Mapping[str, Any]) -> Values:
-        with pyro.validation_enabled(False):
+        with validation_off():
             position, frame, axes = data.estimate()
         start = {"frame": frame} | ({} if axes is None else {"axes": axes})
         if self.concentration is None:

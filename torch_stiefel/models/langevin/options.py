@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from torch_stiefel._checks import check_count, check_level, check_options
 from torch_stiefel._random import resolve_seed
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 
 
 @dataclass

@@ -12,9 +12,9 @@ from torch_stiefel._checks import check_count
 from torch_stiefel._random import seeded
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.observations import Observations, read_frames
-from torch_stiefel.infer.memory import check_draws_fit
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.memory import check_draws_fit
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.special import log_langevin_normalizer
 
 _ENTRIES_AT_ONCE = 2**22

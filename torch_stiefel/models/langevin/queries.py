@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_choice
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.summary import Summary
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.langevin.predictive import (
     Components,
     PredictiveCheck,

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
-from torch_stiefel.infer.memory import check_draws_fit
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.models.langevin.clusters import MixtureProblem, pad_components
 from torch_stiefel.models.langevin.kernels import decide
 from torch_stiefel.models.langevin.options import ChainOptions

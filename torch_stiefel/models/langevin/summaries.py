@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_stiefel._checks import check_level, check_tall
 from torch_stiefel.geometry.euler import rotation_to_euler
 from torch_stiefel.geometry.givens import frame_to_angles
-from torch_stiefel.infer.summary import Summary, summarise
+from torch_stiefel.infer.results.summary import Summary, summarise
 
 
 class Cones(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._random import seeded
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.smoothness import Waves

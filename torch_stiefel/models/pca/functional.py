@@ -14,8 +14,8 @@ from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.frames import identity_like, log_abs_det
 from torch_stiefel.geometry.polar_factor import polar
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca import curves
 from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, Whitening
 from torch_stiefel.models.pca.curves import Curves

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_stiefel.geometry import polar_factor
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.smoothness import Waves
 from torch_stiefel.models.pca.sparse_gradients import standard_normal_density

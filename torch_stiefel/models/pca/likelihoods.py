@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.variational.minibatches import RowBatch
+from torch_stiefel.infer.optim.minibatches import RowBatch
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import scatter_matrix
 from torch_stiefel.models.pca.spiked import LOG_TWO_PI, Scores

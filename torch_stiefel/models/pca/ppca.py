@@ -13,8 +13,8 @@ from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import Values, prior_terms
+from torch_stiefel.infer.density.tuned import Values, prior_terms
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import Solution, is_concentrated, scatter_matrix

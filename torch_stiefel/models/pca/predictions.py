@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_count
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.table import blocks, read_table

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
-from torch_stiefel.infer.tuned import prior_terms
+from torch_stiefel.infer.density.tuned import prior_terms
 
 PriorChoice = Distribution | Literal["flat"] | None
 

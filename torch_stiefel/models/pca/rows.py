@@ -10,7 +10,7 @@ from pyro.distributions import HalfCauchy
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from torch_stiefel.infer.variational.minibatches import rows_of
+from torch_stiefel.infer.optim.minibatches import rows_of
 from torch_stiefel.models.pca.table import Table, blocks, read_table
 
 # Gradients hold squares of variances, which must neither overflow nor underflow.

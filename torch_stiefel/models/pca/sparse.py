@@ -12,7 +12,7 @@ from torch_stiefel._checks import check_choice
 from torch_stiefel.distributions import horseshoe_prior, normal_gamma_prior
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.geometry.givens import frame_to_angles
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.sparse_gradients import SLAB_DF, SLAB_SCALE, Horseshoe, NormalGamma

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch_stiefel.distributions.givens_priors import truncated_normal
 from torch_stiefel.geometry import polar_factor
 from torch_stiefel.geometry.givens import angle_planes
-from torch_stiefel.infer.tuned import Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.spiked import LOG_TWO_PI
 
 Pull = Callable[[Tensor, bool], tuple[Tensor | float, Values]]

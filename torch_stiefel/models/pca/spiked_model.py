@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, Distribution, TransformedDistribution, constraints
 
-from torch_stiefel.infer.posterior import Posterior
-from torch_stiefel.infer.tuned import FusedDensity, Values
-from torch_stiefel.infer.variational.minibatches import (
+from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.optim.minibatches import (
     LoaderBatches,
     Minibatches,
     RowBatch,
     TensorBatches,
 )
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.likelihoods import likelihood_of
 from torch_stiefel.models.pca.predictions import ComponentModel
 from torch_stiefel.models.pca.priors import Prior, PriorChoice, check_prior

@@ -1,0 +1,92 @@
+"""One Hamiltonian transition for all chains, with no host synchronisation."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.mcmc.metric import Metric
+
+_DIVERGENT_ENERGY_ERROR = 1000.0
+# The two-stage integrator of Blanes, Casas and Sanz-Serna (2014) is leapfrog with kicks that are
+# alternately lighter and heavier. It errs less for each gradient but is stable over a shorter step,
+# so it pays where many coordinates add their errors.
+_TWO_STAGE_SIZE = 64
+_LIGHT_KICK = 4 * 0.211781
+
+
+class State(NamedTuple):
+    """Where each chain stands."""
+
+    position: Tensor  # (chains, size)
+    log_density: Tensor  # (chains,), float64
+    gradient: Tensor  # (chains, size)
+
+    @classmethod
+    def at(cls, target: Target, position: Tensor) -> "State":
+        return cls(position, *target(position))
+
+    def where(self, take: Tensor, other: "State") -> "State":
+        """`other` for the chains in `take`, and this state for the rest."""
+        rows = take.unsqueeze(-1)
+        return State(
+            torch.where(rows, other.position, self.position),
+            torch.where(take, other.log_density, self.log_density),
+            torch.where(rows, other.gradient, self.gradient),
+        )
+
+
+class Proposal(NamedTuple):
+    """The end of a trajectory."""
+
+    state: State
+    energy: Tensor  # At the start, (chains,).
+    energy_error: Tensor  # (chains,); infinite where the trajectory left the finite numbers.
+
+    @property
+    def acceptance(self) -> Tensor:
+        return self.energy_error.clamp(min=0).neg().exp()
+
+    @property
+    def diverging(self) -> Tensor:
+        return self.energy_error > _DIVERGENT_ENERGY_ERROR
+
+
+def stages(size: int) -> int:
+    """A trajectory over this many coordinates takes a multiple of this many steps."""
+    return 2 if size >= _TWO_STAGE_SIZE else 1
+
+
+def propose(
+    target: Target,
+    metric: Metric,
+    state: State,
+    noise: Tensor,
+    step_size: Tensor,
+    num_steps: int,
+    visit: Callable[[Tensor], None] | None = None,
+) -> Proposal:
+    """Leapfrog from `state` with momentum from `noise`; `step_size` has shape (chains, 1)."""
+    diagonal, down, up = metric.factors()
+    has_low_rank = len(up) > 0
+    energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
+    light = _LIGHT_KICK if stages(noise.shape[-1]) == 2 else 1.0
+    position = state.position
+    momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)
+    for remaining in reversed(range(num_steps)):
+        velocity = momentum * diagonal
+        if has_low_rank:
+            velocity.addmm_(momentum @ down, up)
+        position = torch.addcmul(position, step_size, velocity)
+        if visit:
+            visit(position)
+        if remaining:
+            kick = 2 - light if remaining % 2 else light
+            momentum.addcmul_(step_size, target.gradient(position), value=kick)
+    end = State.at(target, position)
+    momentum.addcmul_(step_size, end.gradient, value=light / 2)
+    error = metric.kinetic_energy(momentum) - end.log_density - energy
+    return Proposal(end, energy, error.nan_to_num(math.inf, math.inf, math.inf))

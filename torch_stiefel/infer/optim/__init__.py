@@ -1,0 +1,1 @@
+"""Optimising: modes, starts and variational fits."""

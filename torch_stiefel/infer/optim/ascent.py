@@ -1,0 +1,75 @@
+"""One step up the ELBO, taken in units of the current standard deviations.
+
+In those units the gradient is the natural gradient of a diagonal Gaussian, so a posterior of any
+width is reached at the same pace. No step waits for the device.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.optim.gaussian import Gaussian
+from torch_stiefel.infer.optim.objective import Objective
+
+_MOMENTUM = 0.8
+_NOISE_MEMORY = 0.95
+_OUTLIER = 5.0  # A jump in the gradient counts as at most this many standard deviations.
+_SCALE_RATE, _FACTOR_RATE = 0.25, 0.5  # Shares of the learning rate.
+_LARGEST_LOG_STEP = 0.2
+
+
+class Pace(NamedTuple):
+    """What the optimiser remembers. Rows are the mean, the log scale and the factor's columns."""
+
+    velocity: Tensor  # (2 + rank, size), like the rest.
+    gradient: Tensor
+    noise: Tensor
+
+    @classmethod
+    def at_rest(cls, gaussian: Gaussian) -> "Pace":
+        size, rank = gaussian.factor.shape
+        return cls(*gaussian.scale.new_zeros(3, 2 + rank, size))
+
+    def after(self, gradient: Tensor) -> "Pace":
+        """Add a gradient, damped by its noise but not by its size, so that far starts move fast.
+
+        Overshooting also reads as noise, which steadies the steps under strong correlation. The
+        damping comes from earlier steps, since one that knew this gradient would bias it.
+        """
+        jump = (gradient - self.gradient).square() / 2
+        damped = gradient * (1 + torch.maximum(self.noise, jump / _OUTLIER**2)).rsqrt()
+        velocity = torch.lerp(damped, self.velocity, _MOMENTUM)
+        return Pace(velocity, gradient, torch.lerp(jump, self.noise, _NOISE_MEMORY))
+
+
+def elbo_gradient(
+    objective: Objective, gaussian: Gaussian, own: Tensor, shared: Tensor, step: int
+) -> tuple[Tensor, Tensor]:
+    """The gradient, laid out as in `Pace`, and whether the model's density was undefined.
+
+    Each draw is used with its mirror image, on the same batch. Their sum then bears only on the
+    mean and their difference only on the covariance. The entropy is differentiated along the
+    draws, so for a Gaussian posterior the noise vanishes at the optimum (Roeder et al., 2017).
+    """
+    centre, offsets = gaussian.centre, gaussian.offsets(own, shared)
+    positions = centre.position + torch.cat([offsets, -offsets])
+    gradients = objective.average(objective.target(centre, step).gradient(positions))
+    ahead, behind = (gradients * (gaussian.scale / 2)).chunk(2)
+    residual = (ahead - behind + gaussian.solve(offsets)) / len(own)
+    rows = [(ahead + behind).mean(0, True), (residual * own).sum(0, True), shared.mT @ residual]
+    gradient = torch.cat(rows)
+    # Its square must be finite too. Without a gradient, the best guess is that the draw was wide.
+    failed = ~gradient.square().sum().isfinite()
+    retreat = torch.zeros_like(gradient[:, :1])
+    retreat[1].fill_(-1)
+    return torch.where(failed, retreat, gradient), failed
+
+
+def advanced(gaussian: Gaussian, velocity: Tensor, rate: float, reach: Tensor) -> Gaussian:
+    """The Gaussian one step on, in the charts at its new mean."""
+    steps = rate * velocity
+    shift = (gaussian.scale * steps[0]).clamp(-reach / 2, reach / 2)
+    growth = (_SCALE_RATE * steps[1]).clamp(-_LARGEST_LOG_STEP, _LARGEST_LOG_STEP).exp()
+    factor = gaussian.factor + (_FACTOR_RATE * gaussian.scale * steps[2:]).mT
+    return Gaussian(gaussian.centre.moved(shift), gaussian.scale * growth, factor)

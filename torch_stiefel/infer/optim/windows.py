@@ -1,0 +1,80 @@
+"""Averaging the optimiser's iterates over ever longer windows, and deciding when to stop."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.optim.gaussian import Gaussian
+
+_FIRST_LENGTH = 25
+_GROWTH = 1.4
+_LONGEST = 2000
+
+
+def window_length(index: int) -> int:
+    """The number of steps in a window."""
+    return min(round(_FIRST_LENGTH * _GROWTH ** min(index, 100)), _LONGEST)
+
+
+def rate_share(index: int) -> float:
+    """The share of the learning rate used in a window. Longer ones still travel further."""
+    return (_FIRST_LENGTH / window_length(index)) ** 0.5
+
+
+class Window(NamedTuple):
+    """Running means over the steps of one window so far."""
+
+    number: int
+    length: int
+    values: Values  # In float64: a tight posterior's steps are near float32's rounding.
+    variance: Tensor
+    factor: Tensor
+    slope: Tensor  # Of the ELBO in the mean and the log scale, as the optimiser sees it.
+    failures: Tensor
+
+    @classmethod
+    def empty(cls, number: int, gaussian: Gaussian) -> "Window":
+        values = {name: value.double() for name, value in gaussian.centre.values.items()}
+        slope = gaussian.scale.new_zeros(2, len(gaussian.scale))
+        return cls(
+            number, 0, values, gaussian.variance, gaussian.factor, slope, slope.new_zeros(())
+        )
+
+    @property
+    def is_full(self) -> bool:
+        return self.length == window_length(self.number)
+
+    def including(self, gaussian: Gaussian, velocity: Tensor, failed: Tensor) -> "Window":
+        weight, values = 1 / (self.length + 1), gaussian.centre.values
+        return Window(
+            self.number,
+            self.length + 1,
+            {name: mean.lerp(values[name].double(), weight) for name, mean in self.values.items()},
+            self.variance.lerp(gaussian.variance, weight),
+            self.factor.lerp(gaussian.factor, weight),
+            self.slope.lerp(velocity[:2], weight),
+            self.failures + failed,
+        )
+
+    def average(self, latest: Gaussian) -> Gaussian:
+        """The mean iterate. What averaging takes from the factor goes to the diagonal."""
+        like = latest.centre.values
+        centre = latest.centre.nearest({name: x.to(like[name]) for name, x in self.values.items()})
+        floor = torch.finfo(self.variance.dtype).eps * self.variance
+        diagonal = torch.maximum(self.variance - self.factor.square().sum(-1), floor)
+        return Gaussian(centre, diagonal.sqrt(), self.factor)
+
+
+def unrest(earlier: Gaussian, later: Gaussian, slope: Tensor) -> Tensor:
+    """How far from settled the fit is, in posterior standard deviations.
+
+    It is the root mean square change between two windows' averages, or the root mean square slope
+    in the worst site if that is more: a large site must not hide a small one that is still moving.
+    """
+    shift = earlier.centre.offset_to(later.centre).square() / later.variance
+    stretch = (later.variance / earlier.variance).log().square() / 2
+    sites = slope.square().sum(0).split(later.centre.space.sizes)
+    measures = [(shift + stretch).mean(), *(site.mean() for site in sites if len(site))]
+    return torch.stack(measures).max().sqrt()

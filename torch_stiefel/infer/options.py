@@ -1,0 +1,72 @@
+"""Every option of every engine: its rule, its limit, and whether a warning may advise it."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any
+
+from torch_stiefel._checks import check_choice, check_count, check_level, check_positive
+from torch_stiefel._random import resolve_seed
+
+# The least and the most of each count. Past the most, a run would not end in any useful time.
+COUNTS = {
+    "num_warmup": (0, 10**7),
+    "num_samples": (1, 10**8),
+    "num_chains": (1, 2**16),
+    "num_starts": (0, 2**12),
+    "num_particles": (2, 2**16),
+    "guide_rank": (0, 2**12),
+    "max_steps": (1, 10**8),
+    "thin": (1, 10**8),
+    "checkpoint_every": (1, 10**9),
+    "batch_size": (1, 2**40),
+}
+_NUMBERS: dict[str, Callable[[Any], None]] = {
+    "target_acceptance": partial(check_level, name="target_acceptance"),
+    "learning_rate": partial(check_positive, "learning_rate"),
+    "tolerance": partial(check_positive, "tolerance"),
+}
+_CHOICES = {"anchor": (False, True, "cayley", "givens")}
+_MAY_BE_NONE = ("seed", "tolerance", "batch_size")
+
+
+def checked(**options: Any) -> dict[str, Any]:
+    """The options as plain Python values, fit to be saved. A bad one is refused by name."""
+    settings = {name: _checked(name, value) for name, value in options.items()}
+    thin, num_samples = settings.get("thin", 1), settings.get("num_samples", 1)
+    if thin > num_samples:
+        raise ValueError(f"thin={thin} would keep none of the {num_samples} draws. Lower it.")
+    if (count := settings.get("num_particles", 0)) % 2:
+        raise ValueError(f"num_particles must be even, for mirrored pairs, but is {count}.")
+    return settings
+
+
+def _checked(name: str, value: Any) -> Any:
+    if value is None and name in _MAY_BE_NONE:
+        return None
+    if name == "seed":
+        return resolve_seed(value)
+    if name in COUNTS:
+        check_count(name, value, *COUNTS[name])
+        return int(value)
+    if name in _NUMBERS:
+        _NUMBERS[name](value)
+        return float(value)
+    check_choice(name, value, _CHOICES[name])
+    return value
+
+
+def option_names(engine: Callable[..., object]) -> list[str]:
+    """An engine's keyword-only parameters, under the names that `fit` gives them."""
+    return [
+        "batch_size" if one.name == "batches" else one.name
+        for one in inspect.signature(engine).parameters.values()
+        if one.kind is one.KEYWORD_ONLY
+    ]
+
+
+def advice(remedies: Mapping[str, str], taken: Collection[str]) -> str:
+    """One sentence of those remedies whose option, their key, is `taken`; key "" always holds."""
+    usable = [text for option, text in remedies.items() if not option or option in taken]
+    sentence = ", or ".join(usable)
+    return f"{sentence[:1].upper()}{sentence[1:]}." if usable else ""

@@ -1,0 +1,132 @@
+"""The result of every fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._checks import check_level
+from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_under, write_archive
+from torch_stiefel.infer.results.arviz_export import to_arviz
+from torch_stiefel.infer.results.summary import Summary, summarise
+
+_APPROXIMATE = {
+    "vi": "Draws from a variational approximation: intervals may be too narrow.",
+    "map": "The posterior mode: a point estimate, with no uncertainty.",
+}
+
+
+class Posterior:
+    """Draws from a posterior, with what is known about how they were made.
+
+    Attributes:
+        samples: For each site, a tensor of shape (chains, draws, ...). A variational fit has one
+            chain, and a mode is one chain of one draw.
+        method: "hmc", "vi", "map", or the name of a model's own Markov chain sampler.
+        stats: Per-draw sampler statistics of shape (chains, draws), such as "diverging".
+        dims: For some sites, the names of their dimensions after chain and draw.
+        info: Settings and findings of the run, as plain numbers, strings, lists and dicts.
+    """
+
+    def __init__(
+        self,
+        samples: Mapping[str, Tensor],
+        *,
+        method: str = "hmc",
+        stats: Mapping[str, Tensor] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        info: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.samples = dict(samples)
+        self.method = method
+        self.stats = dict(stats or {})
+        self.dims = {name: tuple(axes) for name, axes in (dims or {}).items() if name in samples}
+        self.info = dict(info or {})
+        shapes = {name: tuple(one.shape) for name, one in (self.stats | self.samples).items()}
+        leading = {shape[:2] for shape in shapes.values()}
+        if not self.samples or len(leading) != 1 or len(leading.pop()) != 2:
+            raise ValueError(
+                "A posterior needs at least one site, and all sites and statistics must start with "
+                f"the same (chains, draws), but the shapes are {shapes}."
+            )
+
+    @property
+    def num_chains(self) -> int:
+        """The number of chains."""
+        return next(iter(self.samples.values())).shape[0]
+
+    @property
+    def num_samples(self) -> int:
+        """The number of draws in each chain."""
+        return next(iter(self.samples.values())).shape[1]
+
+    @property
+    def num_divergences(self) -> int:
+        """How many transitions after warm-up diverged, over all chains."""
+        thinned_away = self.info.get("unkept_divergences", 0)
+        return int(self.stats["diverging"].sum()) + thinned_away if "diverging" in self.stats else 0
+
+    def pooled(self) -> dict[str, Tensor]:
+        """The draws with the chains joined, shape (chains × draws, ...), as `Predictive` takes."""
+        return {name: draws.flatten(0, 1) for name, draws in self.samples.items()}
+
+    def summary(self, *sites: str, level: float = 0.9, max_rows: int = 12) -> Summary:
+        """Mean, standard deviation, a central interval, effective sample size and R-hat.
+
+        Args:
+            sites: The sites to show; by default all.
+            level: The probability of the interval.
+            max_rows: A site with more entries than this gets one row, with its worst diagnostics.
+
+        Returns:
+            A table to print, which is also a mapping from row label to column to number.
+        """
+        check_level(level)
+        if unknown := [name for name in sites if name not in self.samples]:
+            raise KeyError(f"No site is called {unknown[0]!r}; there are {list(self.samples)}.")
+        chosen = {name: self.samples[name] for name in sites or self.samples}
+        note = f"{self.num_chains} chains of {self.num_samples} draws"
+        if "diverging" in self.stats:
+            note += f", {self.num_divergences} divergences"
+        notes = [_APPROXIMATE.get(self.method, note + "."), *self.info.get("notes", ())]
+        return summarise(chosen, self.method, level, max_rows, notes)
+
+    def to_arviz(
+        self, model: Callable[..., object] | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """The draws and sampler statistics as an `arviz.InferenceData`, with named dimensions.
+
+        Args:
+            model: Pass the fitted model to add pointwise log likelihoods, which `arviz.loo` needs.
+            args: The model's arguments, such as the data.
+            kwargs: Its keyword arguments.
+        """
+        return to_arviz(self, model, args, kwargs)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one file, with no pickle. A failure leaves any old file whole."""
+        tensors = {f"samples/{name}": draws for name, draws in self.samples.items()}
+        tensors |= {f"stats/{name}": values for name, values in self.stats.items()}
+        fields = {"method": self.method, "dims": self.dims, "info": self.info}
+        write_archive(path, "posterior", fields, tensors)
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "Posterior":
+        """Read what `save` wrote in this or any earlier release.
+
+        Raises:
+            ValueError: If the file is damaged, is not a saved posterior, or has a newer format.
+        """
+        fields, tensors = read_archive(path, "posterior")
+        return cls(
+            tensors_under("samples", tensors, device),
+            method=fields["method"],
+            stats=tensors_under("stats", tensors, device),
+            dims=fields["dims"],
+            info=fields["info"],
+        )
+
+    def __repr__(self) -> str:
+        sites = ", ".join(f"{name}: {tuple(one.shape[2:])}" for name, one in self.samples.items())
+        return f"Posterior({self.method}, {self.num_chains} × {self.num_samples} draws; {sites})"

@@ -1,0 +1,1 @@
+"""Making a density fast, by recording or compiling it."""

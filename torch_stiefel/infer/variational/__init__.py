@@ -1,1 +1,0 @@
-"""Gaussian approximations and modes on the manifold: a Pyro guide, and two engines."""
