@@ -6,7 +6,12 @@ Subpackages load on first use, so that a training script that needs only `nn` ne
 import importlib
 from types import ModuleType
 
-from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, PerformanceWarning
+from torch_stiefel._warnings import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    PerformanceWarning,
+    PriorWarning,
+)
 
 __version__ = "0.1.0"
 
@@ -14,6 +19,7 @@ __all__ = [
     "ApproximationWarning",
     "ConvergenceWarning",
     "PerformanceWarning",
+    "PriorWarning",
     "constraints",
     "datasets",
     "distributions",

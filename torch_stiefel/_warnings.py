@@ -17,6 +17,10 @@ class PerformanceWarning(UserWarning):
     """A slower route was taken. The result is still right."""
 
 
+class PriorWarning(UserWarning):
+    """A prior, not the data, has set an estimate."""
+
+
 _LIBRARIES = ("torch_stiefel", "torch", "pyro", "contextlib")
 
 

@@ -1,7 +1,11 @@
 """What the ready models share: one `fit` in front of three engines."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
 
 from torch_stiefel._checks import check_choice, check_count, check_options
 from torch_stiefel._modes import isolated
@@ -12,7 +16,9 @@ from torch_stiefel.infer.optim.fit import fit_variational
 from torch_stiefel.infer.optim.minibatches import Minibatches
 from torch_stiefel.infer.optim.mode import find_mode
 from torch_stiefel.infer.options import option_names
+from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.prior_conflict import WatchedPrior, warn_of_overruling_priors
 
 _ENGINES: dict[str, Callable[..., Posterior]] = {
     "hmc": sample,
@@ -26,7 +32,7 @@ _SAMPLER_OPTIONS = (
 )
 
 
-class ReadyModel(TunedModel):
+class ReadyModel(TunedModel, Identified):
     """A Pyro model with one more method, `fit`."""
 
     _methods: tuple[str, ...] = tuple(_ENGINES)
@@ -57,10 +63,17 @@ class ReadyModel(TunedModel):
             data = self._parse(data)
             options = self._defaults(data, method, options) | options
             options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
-        return self._finish(self._run(data, method, options), data)
+        posterior = self._run(data, method, options)
+        posterior.info |= self._identity(data)
+        warn_of_overruling_priors(posterior, self._watched_priors(data))
+        return self._finish(posterior, data)
 
     def _parse(self, data: Any) -> Any:
-        """Check the user's data, once, and give what the model and the other hooks are passed."""
+        """Check the user's data, and give what the model and the other hooks are passed.
+
+        Parsed data pass through unchanged. A model may add the keywords by which its `fit`
+        describes the data.
+        """
         return data
 
     def _defaults(self, data: Any, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,6 +102,76 @@ class ReadyModel(TunedModel):
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
         """A last look at the aligned result, to add labels or notes."""
         return posterior
+
+    def _watched_priors(self, data: Any) -> dict[str, WatchedPrior]:
+        """The priors of small sites that might overrule the data."""
+        return {}
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that give the draws their meaning, as numbers, strings and booleans."""
+        return {}
+
+    def _data_parts(self, data: Any) -> dict[str, Tensor]:
+        """Tensors that determine parsed data, under names that a user would know."""
+        return {}
+
+    def _identity(self, data: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        parts = self._data_parts(self._parse(data))
+        return {
+            "model": {"class": self._kind(), **self._settings()},
+            "data": {name: fingerprint(part) for name, part in parts.items()},
+        }
+
+    def _kind(self) -> str:
+        """The name of our own class, which a user's subclass shares."""
+        ours = (one for one in type(self).__mro__ if one.__module__.startswith("torch_stiefel."))
+        return next(ours).__name__
+
+    def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
+        """Refuse a posterior of another model, or of other data than the parsed `data`.
+
+        One from version 0.1 does not say what it was fitted to, so models check its sites too.
+        """
+        if not isinstance(posterior, Posterior):
+            raise TypeError(f"Pass the Posterior from fit, not a {type(posterior).__name__}.")
+        fitted = posterior.info.get("model", {})
+        for name, value in {"class": self._kind(), **self._settings()}.items():
+            if fitted.get(name, value) != value:
+                raise ValueError(
+                    f"The posterior was fitted with {name} {fitted[name]!r}, but this model has "
+                    f"{value!r}. Use the model that was fitted."
+                )
+        if data is None or "data" not in posterior.info:
+            return
+        before, now = posterior.info["data"], self._identity(data)["data"]
+        for name in before | now:
+            if name not in before or name not in now:
+                how = "with" if name in before else "without"
+                raise ValueError(
+                    f"The posterior was fitted {how} {name}. Pass the data as they went to fit."
+                )
+            if not same_fingerprint(before[name], now[name]):
+                raise ValueError(
+                    f"The posterior was fitted to other {name}. Pass those that went to fit, in "
+                    "the same order."
+                )
+
+    def _fitted_arguments(self, posterior: Posterior, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        data = self._parse(*args, **kwargs)
+        self._check_fitted(posterior, data)
+        return (data,)
+
+    def _with_rank(self, rank: int) -> Self:
+        """The same model at another rank."""
+        other = copy.copy(self)
+        vars(other)["rank"] = rank
+        return other
+
+    def _held_out_splits(
+        self, data: Any, num_folds: int, generator: torch.Generator
+    ) -> Iterator[tuple[Any, Callable[[Self, Posterior], Tensor]]]:
+        """Training data, each with a function that gives the log densities of what it lacks."""
+        raise TypeError(f"{type(self).__name__} has no rank. Pass a PCA or a network model.")
 
     def _is_changed_from(self, original: type["ReadyModel"]) -> bool:
         """Whether a subclass has replaced the Pyro code of `original`."""

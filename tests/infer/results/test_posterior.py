@@ -1,5 +1,6 @@
 """Summaries, files and the export to ArviZ."""
 
+import io
 import json
 import pickle
 import sys
@@ -13,9 +14,11 @@ import pyro.distributions as dist
 import pytest
 import scipy.stats
 import torch
+from pyro.infer.reparam import LocScaleReparam
 
 from tests.support.targets import short_sample
-from torch_stiefel.infer import Posterior
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.infer import Posterior, StiefelReparam
 
 
 def example():
@@ -44,6 +47,19 @@ def test_summary_has_the_right_numbers_and_reads_as_a_table():
     assert [row["mean"], row["sd"], row["25%"], row["75%"]] == pytest.approx(expected)
     assert list(summary) == ["x[0]", "x[1]", "big (20 × 3)"]
     assert str(summary).splitlines()[0].split() == ["mean", "sd", "25%", "75%", "ess", "rhat"]
+
+
+def test_summaries_show_labels_and_convert_to_a_dataframe():
+    draws = torch.arange(6.0).view(1, 1, 3, 2)
+    dims = {"frame": ("node", "component")}
+    for labels, shown in ((["x", "y", "ž"], "frame[ž,1]"), (["2", "0", "1"], "frame['1',1]")):
+        posterior = Posterior(
+            {"frame": draws}, method="map", dims=dims, info={"coords": {"node": labels}}
+        )
+        summary = posterior.summary()
+        assert shown in str(summary) and "frame[2,1]" not in str(summary)
+        assert summary[shown] == summary["frame[2,1]"] == {"mode": 5.0}
+        assert summary.to_dataframe().loc[shown, "mode"] == 5.0
 
 
 def test_summaries_of_approximations_say_so():
@@ -120,6 +136,31 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch, device):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(mode, tmp_path):
+    example().save(tmp_path / "fit")
+    (tmp_path / "fit").chmod(mode)
+    example().save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_mode & 0o777 == mode
+
+
+def test_declared_sizes_are_checked_before_allocating(tmp_path, monkeypatch):
+    header = {"format": "torch_stiefel", "version": 1, "kind": "posterior", "fields": {}}
+    array = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        array, {"descr": "<f8", "fortran_order": False, "shape": (2**20, 2**20)}
+    )
+    with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
+        archive.writestr("header.json", json.dumps(header | {"tensors": ["samples/x"]}))
+        archive.writestr("0.npy", array.getvalue() + bytes(8))
+    with pytest.raises(ValueError, match="declares the shape"):
+        Posterior.load(tmp_path / "fit")
+    example().save(tmp_path / "fit")
+    monkeypatch.setattr("torch_stiefel.infer.results.archive.memory_size", lambda device: 100)
+    with pytest.raises(MemoryError, match="a larger one"):
+        Posterior.load(tmp_path / "fit")
+
+
 def test_arviz_gets_named_dimensions():
     data = example().to_arviz()
     assert data.posterior["frame"].dims == ("chain", "draw", "node", "component")
@@ -139,12 +180,54 @@ def test_arviz_summary_trace_and_loo():
     assert {"lp", "energy", "acceptance_rate", "n_steps"} < set(exported.sample_stats)
     table = arviz.summary(exported, round_to="none")
     assert table.loc["mean", "mean"] == pytest.approx(posterior.summary()["mean"]["mean"])
-    assert arviz.plot_trace(exported).shape == (1, 2)
+    is_old = arviz.__version__.startswith("0.")
+    picture = arviz.plot_trace(exported)
+    assert picture.shape == (1, 2) if is_old else list(picture.viz["plot"]) == ["mean"]
     rows = data.cpu().numpy()
     exact = scipy.stats.norm.logpdf(rows, (rows.sum() - rows) / 20, (1 + 1 / 20) ** 0.5).sum()
     # The error is that of the mean total log likelihood, twice over for the importance weights.
     total = exported.log_likelihood["data"].sum("data_dim_0").values
-    assert arviz.loo(exported).elpd_loo == pytest.approx(exact, abs=4.5 * 2 * arviz.mcse(total))
+    elpd = getattr(arviz.loo(exported), "elpd_loo" if is_old else "elpd")
+    assert elpd == pytest.approx(exact, abs=4.5 * 2 * float(arviz.mcse(total)))
+
+
+def regression(x, y, prior_scale=1.0):
+    slope = pyro.sample("slope", dist.Normal(torch.zeros(x.shape[1:]), prior_scale).to_event(1))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(x @ slope, 1.0), obs=y)
+
+
+def test_arviz_refuses_another_model_or_other_data(tmp_path, device):
+    x, y = torch.randn(20, 2), torch.randn(20)
+    short_sample(regression, x, y, num_samples=10).save(tmp_path / "fit")
+    posterior = Posterior.load(tmp_path / "fit", device=device)
+    assert posterior.to_arviz(regression, x, y).log_likelihood["y"].shape[-1] == 20
+    for others in ((x.flip(0), y), (x, y + 0.1), (x[1:], y[1:]), (x, y, 2.0)):
+        with pytest.raises(ValueError, match="not the model and data that were fitted"):
+            posterior.to_arviz(regression, *others)
+    with pytest.raises(ValueError, match="has shape"):
+        posterior.to_arviz(regression, torch.randn(20, 3), y)
+    posterior.samples["intercept"] = posterior.samples["slope"][..., 0]
+    with pytest.raises(ValueError, match="has the site 'intercept'"):
+        posterior.to_arviz(regression, x, y)
+
+
+def test_reparametrised_sites_stay_out_of_the_log_likelihood():
+    def model(data):
+        frame = pyro.sample("frame", StiefelUniform(3, 1))
+        with pyro.plate("rows", 3):
+            effect = pyro.sample("effect", dist.Normal(frame[:, 0], 2.0))
+            pyro.sample("data", dist.Normal(effect, 1.0), obs=data)
+
+    config = {"effect": LocScaleReparam(0.0), "frame": StiefelReparam("polar")}
+    model, data = pyro.poutine.reparam(model, config), torch.randn(3)
+    posterior = short_sample(model, data, num_samples=10)
+    exported = posterior.to_arviz(model, data).log_likelihood
+    assert list(exported.data_vars) == ["data"]
+    draws = posterior.samples
+    effect = draws["frame"][..., 0] + 2 * draws["effect_decentered"]
+    expected = scipy.stats.norm.logpdf((data - effect).cpu().numpy())
+    np.testing.assert_allclose(exported["data"], expected, rtol=1e-4)
 
 
 def test_a_factor_is_no_pointwise_likelihood():

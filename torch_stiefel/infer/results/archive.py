@@ -4,8 +4,11 @@
 tensors' names in order. Tensor number i is `i.npy`. The zip's checksums catch damage.
 """
 
+import contextlib
 import json
+import math
 import os
+import stat
 import uuid
 import zipfile
 import zlib
@@ -17,9 +20,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.results.memory import memory_size
+
 FORMAT, VERSION = "torch_stiefel", 1
 PathLike = str | os.PathLike[str]
 
+_MOST_HEADER_BYTES = 2**29
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError)
 
 
@@ -34,6 +40,7 @@ def write_archive(
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with scratch.open("wb") as file:
+            _copy_access(path, scratch)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("header.json", text)
                 for index, tensor in enumerate(tensors.values()):
@@ -44,6 +51,19 @@ def write_archive(
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Before anything is written, so that a private file's contents are never open to others."""
+    if not old.exists():
+        return
+    status = old.stat()
+    for owner in (status.st_uid, -1):  # Only root may give a file away; a group may still be kept.
+        with contextlib.suppress(AttributeError, OSError):
+            os.chown(new, owner, status.st_gid)
+            break
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def check_writable(path: PathLike) -> None:
@@ -61,6 +81,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, T
         is_zip = file.read(2) == b"PK"
         try:
             with zipfile.ZipFile(file) as archive:
+                _check_sizes(archive, path)
                 named = "header.json" in archive.namelist()
                 header = json.loads(archive.read("header.json")) if named else {}
                 problem = _problem(header, kind)
@@ -96,8 +117,30 @@ def _problem(header: object, kind: str) -> str | None:
     return None if header["kind"] == kind else f"holds a {header['kind']}, not a {kind}"
 
 
+def _check_sizes(archive: zipfile.ZipFile, path: PathLike) -> None:
+    """Compare the sizes that the zip declares with the file's own, and with the memory."""
+    members, on_disk = archive.infolist(), os.path.getsize(path)
+    if sum(one.file_size for one in members if one.compress_type == zipfile.ZIP_STORED) > on_disk:
+        raise ValueError(f"it declares more than its {on_disk} bytes")
+    if any(one.filename == "header.json" and one.file_size > _MOST_HEADER_BYTES for one in members):
+        raise ValueError(f"its header is past the limit of {_MOST_HEADER_BYTES} bytes")
+    needed, memory = sum(one.file_size for one in members), memory_size(torch.device("cpu"))
+    if needed > memory:
+        raise MemoryError(
+            f"{path} holds {needed / 2**30:.1f} GiB, and this machine has {memory / 2**30:.1f}. "
+            "Open it on a larger one, or fit again with thin or keep."
+        )
+
+
 def _tensor(archive: zipfile.ZipFile, index: int) -> Tensor:
-    with archive.open(f"{index}.npy") as member:
+    entry = archive.getinfo(f"{index}.npy")
+    with archive.open(entry) as member:
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        readers = (np.lib.format.read_array_header_2_0, np.lib.format.read_array_header_1_0)
+        shape, _, dtype = readers[is_first_version](member)
+        if math.prod(shape) * dtype.itemsize != entry.file_size - member.tell():
+            raise ValueError(f"an array declares the shape {shape}, and has other contents")
+    with archive.open(entry) as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
         member.read()  # The checksum is compared at the end of the member.
     return torch.from_numpy(array)

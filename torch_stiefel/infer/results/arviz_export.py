@@ -1,53 +1,56 @@
-"""A `Posterior` as ArviZ's `InferenceData`."""
+"""Draws as ArviZ's `InferenceData`, or as the `DataTree` that replaces it in ArviZ 1."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.distributions import Unit
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.util import site_is_subsample
+from pyro.distributions import Delta, ExpandedDistribution, Independent, MaskedDistribution
 from torch import Tensor
 
 from torch_stiefel._extras import require
-from torch_stiefel._upstream.sites import is_deterministic, validation_off
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.infer.density.tuned import TunedModel, Values
+from torch_stiefel.infer.results.identity import is_factor, scored_sites
 from torch_stiefel.infer.results.memory import check_draws_fit
-
-if TYPE_CHECKING:
-    from torch_stiefel.infer.results.posterior import Posterior
 
 _STAT_NAMES = {"log_density": "lp", "acceptance": "acceptance_rate", "num_steps": "n_steps"}
 
 
 def to_arviz(
-    posterior: "Posterior", model: Callable[..., object] | None, args: Any, kwargs: Any
+    samples: Values,
+    stats: Values,
+    log_likelihood: Values,
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Sequence[str]] | None,
 ) -> Any:
-    """See `Posterior.to_arviz`."""
+    """Each of the three groups holds tensors of shape (chains, draws, ...)."""
     arviz = require("arviz", "arviz")
     groups = {
-        "posterior": posterior.samples,
-        "sample_stats": {_STAT_NAMES.get(name, name): one for name, one in posterior.stats.items()},
+        "posterior": samples,
+        "sample_stats": {_STAT_NAMES.get(name, name): one for name, one in stats.items()},
+        "log_likelihood": log_likelihood,
     }
-    if model is not None:
-        tuned = model if isinstance(model, TunedModel) else TunedModel()
-        own = tuned._pointwise_log_likelihood(*args, **kwargs)
-        pointwise = own or (lambda draw: _observed_densities(model, draw, args, kwargs))
-        groups["log_likelihood"] = _over_draws(posterior, pointwise)
     arrays = {
         group: {name: value.detach().cpu().numpy() for name, value in values.items()}
         for group, values in groups.items()
         if values
     }
-    dims = {name: list(axes) for name, axes in posterior.dims.items()}
-    return arviz.from_dict(**arrays, dims=dims, coords=posterior.info.get("coords"))
+    names = {"dims": {name: list(axes) for name, axes in dims.items()}, "coords": coords}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**arrays, **names)
+    return arviz.from_dict(arrays, sample_dims=["chain", "draw"], **names)
 
 
-def _over_draws(posterior: "Posterior", pointwise: Callable[[Values], Values]) -> Values:
+def pointwise_log_likelihood(
+    samples: Values, model: Callable[..., object], args: Any, kwargs: Any
+) -> Values:
     """One draw at a time, so that no draw dimension can be mistaken for a plate."""
-    draws, shape = posterior.pooled(), (posterior.num_chains, posterior.num_samples)
-    count = shape[0] * shape[1]
+    tuned = model if isinstance(model, TunedModel) else TunedModel()
+    own = tuned._pointwise_log_likelihood(*args, **kwargs)
+    pointwise = own or (lambda draw: _observed_densities(model, draw, args, kwargs))
+    draws = {name: values.flatten(0, 1) for name, values in samples.items()}
+    shape = next(iter(samples.values())).shape[:2]
+    count = shape.numel()
     stores: Values = {}
     with torch.no_grad(), validation_off():
         for index in range(count):
@@ -67,21 +70,22 @@ def _over_draws(posterior: "Posterior", pointwise: Callable[[Values], Values]) -
 def _observed_densities(
     model: Callable[..., object], draw: Values, args: Any, kwargs: Any
 ) -> dict[str, Tensor]:
-    with poutine.block():
-        trace = poutine.trace(poutine.condition(model, draw)).get_trace(*args, **kwargs)
-    densities = {}
-    node: Any
-    for name, node in trace.nodes.items():
-        if node["type"] != "sample" or name in draw or site_is_subsample(node):
-            continue
-        if not node["is_observed"]:
-            raise ValueError(f"The posterior lacks the latent site {name!r}. Fit without keep.")
-        if not is_deterministic(node) and not isinstance(node["fn"], Unit):
-            density = node["fn"].log_prob(node["value"])
-            densities[name] = scale_and_mask(density, node["scale"], node["mask"])
+    densities = {
+        node["name"]: density
+        for node, density in scored_sites(model, args, kwargs, draw)
+        if node["is_observed"] and not is_factor(node) and _is_data(node)
+    }
     if not densities:
         raise ValueError(
             "The model has no observed site. A pyro.factor does not count: write the likelihood as "
             "pyro.sample(..., obs=...) in a plate."
         )
     return densities
+
+
+def _is_data(node: Mapping[str, Any]) -> bool:
+    """A reparameteriser leaves the latent site that it replaces as an observed point mass."""
+    law = node["fn"]
+    while isinstance(law, MaskedDistribution | Independent | ExpandedDistribution):
+        law = law.base_dist
+    return not isinstance(law, Delta) and node["mask"] is not False

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._checks import check_level
+from torch_stiefel._modes import isolated
 from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_under, write_archive
-from torch_stiefel.infer.results.arviz_export import to_arviz
+from torch_stiefel.infer.results.arviz_export import pointwise_log_likelihood, to_arviz
+from torch_stiefel.infer.results.identity import Identified, check_same_problem
 from torch_stiefel.infer.results.summary import Summary, summarise
 
 _APPROXIMATE = {
-    "vi": "Draws from a variational approximation: intervals may be too narrow.",
+    "vi": "Draws from a variational approximation: means may be biased, and intervals too narrow.",
     "map": "The posterior mode: a point estimate, with no uncertainty.",
 }
 
@@ -71,6 +73,10 @@ class Posterior:
         """The draws with the chains joined, shape (chains × draws, ...), as `Predictive` takes."""
         return {name: draws.flatten(0, 1) for name, draws in self.samples.items()}
 
+    def labels(self, dimension: str) -> list[str] | None:
+        """The labels that the data gave one of the dimensions in `dims`, such as "node"."""
+        return self.info.get("coords", {}).get(dimension)
+
     def summary(self, *sites: str, level: float = 0.9, max_rows: int = 12) -> Summary:
         """Mean, standard deviation, a central interval, effective sample size and R-hat.
 
@@ -80,7 +86,8 @@ class Posterior:
             max_rows: A site with more entries than this gets one row, with its worst diagnostics.
 
         Returns:
-            A table to print, which is also a mapping from row label to column to number.
+            A table to print, which is also a mapping from row label to column to number, and has
+            `to_dataframe()`.
         """
         check_level(level)
         if unknown := [name for name in sites if name not in self.samples]:
@@ -90,19 +97,34 @@ class Posterior:
         if "diverging" in self.stats:
             note += f", {self.num_divergences} divergences"
         notes = [_APPROXIMATE.get(self.method, note + "."), *self.info.get("notes", ())]
-        return summarise(chosen, self.method, level, max_rows, notes)
+        labels = {name: [self.labels(axis) for axis in axes] for name, axes in self.dims.items()}
+        return summarise(chosen, labels, self.method, level, max_rows, notes)
 
+    @isolated
     def to_arviz(
         self, model: Callable[..., object] | None = None, *args: Any, **kwargs: Any
     ) -> Any:
-        """The draws and sampler statistics as an `arviz.InferenceData`, with named dimensions.
+        """The draws and sampler statistics for ArviZ, with named and labelled dimensions.
 
         Args:
             model: Pass the fitted model to add pointwise log likelihoods, which `arviz.loo` needs.
             args: The model's arguments, such as the data.
-            kwargs: Its keyword arguments.
+            kwargs: Its keyword arguments. For a ready model, those of `fit` that describe the data.
+
+        Returns:
+            An `arviz.InferenceData`, or with ArviZ 1 an `xarray.DataTree`.
+
+        Raises:
+            ValueError: If the model or its data are not those that were fitted.
         """
-        return to_arviz(self, model, args, kwargs)
+        densities = {}
+        if isinstance(model, Identified):
+            args, kwargs = model._fitted_arguments(self, *args, **kwargs), {}
+        elif model is not None:
+            check_same_problem(model, args, kwargs, self.samples, self.info)
+        if model is not None:
+            densities = pointwise_log_likelihood(self.samples, model, args, kwargs)
+        return to_arviz(self.samples, self.stats, densities, self.dims, self.info.get("coords"))
 
     def save(self, path: PathLike) -> None:
         """Write everything to one file, with no pickle. A failure leaves any old file whole."""

@@ -1,0 +1,64 @@
+"""Noticing that a prior, not the data, has set an estimate."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_stiefel._warnings import PriorWarning, warn
+from torch_stiefel.infer.results.posterior import Posterior
+
+# Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
+_LEAST_DEVIATIONS = 2.0
+_LEAST_SHARE = 1 / 3
+
+
+class WatchedPrior(NamedTuple):
+    """The prior of a small site, and a sentence that says how to weaken it."""
+
+    law: Distribution
+    remedy: str
+
+
+def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, WatchedPrior]) -> None:
+    """Warn, and note in the summary, where dropping a prior would move an estimate far.
+
+    To first order the move is the posterior variance times the slope of the log prior.
+    """
+    for name, (law, remedy) in priors.items():
+        if (moments := _moments(posterior, name)) is None:
+            continue
+        mean, width = moments
+        move = -width.square() * _slope(law, mean)
+        overruled = (move.abs() > _LEAST_DEVIATIONS * width) & (
+            move.abs() > _LEAST_SHARE * mean.abs()
+        )
+        if overruled.any():
+            worst = (move / width).abs().where(overruled, 0).argmax()
+            value, pull = mean.flatten()[worst].item(), (move / width).flatten()[worst].item()
+            note = (
+                f"The prior overrules the data on {name!r}: it holds the estimate {value:.4g} "
+                f"{'down' if pull > 0 else 'up'} by about {abs(pull):.0f} posterior standard "
+                f"deviations. {remedy}"
+            )
+            posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
+            warn(note, PriorWarning)
+
+
+def _moments(posterior: Posterior, name: str) -> tuple[Tensor, Tensor] | None:
+    if name not in posterior.samples:
+        return None
+    draws = posterior.samples[name].flatten(0, 1)
+    if len(draws) > 1:
+        return draws.mean(0), draws.std(0)
+    widths = posterior.info.get("widths", {}).get(name)  # From the curvature at a mode.
+    return None if widths is None else (draws[0], draws.new_tensor(widths).view_as(draws[0]))
+
+
+def _slope(law: Distribution, value: Tensor) -> Tensor:
+    with torch.enable_grad():
+        leaf = value.detach().requires_grad_()
+        total = law.log_prob(leaf).sum()
+    return torch.autograd.grad(total, leaf)[0] if total.requires_grad else torch.zeros_like(value)
