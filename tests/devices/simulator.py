@@ -38,6 +38,17 @@ _SIZED_BY_VALUES = {
     *("_unique2", "unique_dim", "unique_consecutive"),
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_LOOPED = {
+    "linalg_qr": "qr",
+    "linalg_householder_product": "qr",
+    "ormqr": "qr",
+    "_linalg_svd": "svd",
+}
+_LARGEST_BATCHED_SVD, _MOST_FOR_EIGH = 32, 32000
+# Atomic additions, whose order varies. The first two are also the gradients of gather and
+# index_select. Indexing with [] has a gradient that sorts first, and so repeats exactly.
+_ATOMIC = {"scatter_add", "index_add", "scatter_reduce", "index_reduce"}
+_ONE_BLOCK = 1024  # A cumulative sum of one longer vector is shared among blocks that race.
 # These set a flag on a tensor that a wrapper would lose.
 _EAGER = {
     aten._conj.default: aten._conj_physical.default,
@@ -107,11 +118,15 @@ class Simulator(TorchDispatchMode):
         waits: Each time that the host would wait for a CUDA device.
         strays: Tensors that this repository's code made on the host without naming it, or, if
             `dtype` is given, in another floating-point type.
+        loops: Factorisations that CUDA would do one matrix at a time, of a batch so large that
+            working column by column on all of it would be quicker.
+        races: Floating-point sums whose rounding would differ from run to run on CUDA.
     """
 
     def __init__(self, dtype=None):
         super().__init__()
         self.dtype, self.waits, self.strays = dtype, [], []
+        self.loops, self.races = [], []
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -166,6 +181,7 @@ class Simulator(TorchDispatchMode):
                 self._stray("host tensor")
             return result
         self._check(func, args, kwargs, bool(ours), theirs, on_device)
+        self._check_kernel(name.removesuffix("_"), plain)
         result = _EAGER.get(func, func)(*plain, **options)
         if name == "copy_":
             on_device = isinstance(args[0], DeviceTensor)
@@ -219,8 +235,20 @@ class Simulator(TorchDispatchMode):
         elif name in _SIZED_BY_VALUES and kwargs.get("output_size") is None:
             self._wait("size")
 
+    def _check_kernel(self, name, args):
+        """What the CUDA kernel of this name does that the CPU's does not."""
+        if name == "_linalg_eigh" and args[0].shape[:-2].numel() > _MOST_FOR_EIGH:
+            raise RuntimeError("cusolver error: the batch is too large for eigh.")
+        if name in _LOOPED:
+            count, sides = args[0].shape[:-2].numel(), args[0].shape[-2:]
+            is_batched = name == "_linalg_svd" and max(sides) <= _LARGEST_BATCHED_SVD
+            if not is_batched and count > 4 * min(sides) > 0:
+                self.loops.append(_event(_LOOPED[name]))
+        elif _is_racy(name, args):
+            self.races.append(_event(name))
+
     def _wait(self, kind):
-        self.waits.append(Event(kind, _place(_caller(lambda path: path.startswith(ROOT)))))
+        self.waits.append(_event(kind))
 
     def _stray(self, kind):
         frame = _caller(lambda path: not path.startswith(_TORCH))
@@ -228,6 +256,23 @@ class Simulator(TorchDispatchMode):
         names_the_host = kind == "host tensor" and "cpu" in linecache.getline(path, frame.f_lineno)
         if path.startswith(ROOT) and not names_the_host:
             self.strays.append(Event(kind, _place(frame)))
+
+
+def _is_racy(name, args):
+    if name in _ATOMIC and args[0].is_floating_point():
+        along = args[1] if "scatter" in name else -1
+        ordered = args[2].sort(along)[0]
+        is_sum = "reduce" not in name or args[4] not in ("amax", "amin")
+        return is_sum and ordered.dim() > 0 and bool((ordered.diff(dim=along) == 0).any())
+    if name == "cumsum" and args[0].is_floating_point():
+        return args[0].numel() > _ONE_BLOCK and args[0].numel() == args[0].shape[args[1]]
+    return name == "bincount" and len(args) > 1 and args[1] is not None
+
+
+def _event(kind):
+    """At the line of this repository that asked for it, looking through the shared helpers."""
+    frame = _caller(lambda path: path.startswith(ROOT) and not path.endswith("/batched.py"))
+    return Event(kind, _place(frame))
 
 
 @functools.cache

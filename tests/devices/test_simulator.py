@@ -75,6 +75,43 @@ def test_waits_are_seen(simulator, x, call, kinds):
     assert [wait.kind for wait in simulator.waits] == kinds
 
 
+@pytest.mark.parametrize(
+    "call, kinds",
+    [
+        (lambda x: torch.linalg.qr(x.repeat(9, 1, 1)), ["qr"]),
+        (lambda x: torch.linalg.qr(x.repeat(4, 1, 1)), []),
+        (lambda x: torch.linalg.svdvals(x.repeat(9, 17, 1)), ["svd"]),
+        (lambda x: torch.linalg.svd(x.repeat(9, 16, 1)), []),
+    ],
+)
+def test_loops_over_a_batch_are_seen(simulator, x, call, kinds):
+    call(x)
+    assert [loop.kind for loop in simulator.loops] == kinds
+
+
+def test_eigh_refuses_a_large_batch(x):
+    with pytest.raises(RuntimeError, match="too large for eigh"):
+        torch.linalg.eigvalsh(x.expand(2, 20000, 2, 2))
+
+
+@pytest.mark.parametrize(
+    "call, kinds",
+    [
+        (lambda x, twice: x.index_add(0, twice, x), ["index_add"]),
+        (lambda x, twice: x.clone().scatter_add_(1, twice.expand(2, 2), x), ["scatter_add"]),
+        (lambda x, twice: x.clone().scatter_add_(0, twice[None], x), []),
+        (lambda x, twice: x.index_select(0, twice).sum().backward(), ["index_add"]),
+        (lambda x, twice: x[twice].sum().backward(), []),
+        (lambda x, twice: twice.index_add(0, twice, twice), []),
+        (lambda x, twice: twice.bincount(x[0].detach()), ["bincount"]),
+        (lambda x, twice: x[0].repeat(600).cumsum(0), ["cumsum"]),
+    ],
+)
+def test_sums_in_a_varying_order_are_seen(simulator, x, call, kinds):
+    call(x.requires_grad_(), x.new_zeros(2, dtype=torch.int64))
+    assert [race.kind for race in simulator.races] == kinds
+
+
 def test_a_wait_in_a_backward_pass_is_seen(simulator, x):
     x.requires_grad_().register_hook(lambda gradient: gradient * gradient.max().item())
     x.sum().backward()
