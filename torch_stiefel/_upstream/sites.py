@@ -13,12 +13,23 @@ def is_deterministic(site: Mapping[str, Any]) -> bool:
     return bool(site["infer"].get("_deterministic"))
 
 
+class _AlwaysOff:
+    """Outranks the setting that a law built earlier, such as a `PyroSample` prior, has kept."""
+
+    def __get__(self, law: object, owner: object = None) -> bool:
+        return False
+
+    def __set__(self, law: object, value: bool) -> None:
+        vars(law)["_validate_args"] = value
+
+
 @contextmanager
 def validation_off() -> Iterator[None]:
     """Pyro's own block would leave torch's switch set to Pyro's, whatever it was before."""
-    torch_default = Distribution._validate_args
+    torch_default = vars(Distribution)["_validate_args"]
     try:
         with pyro.validation_enabled(False):
+            Distribution._validate_args = _AlwaysOff()  # type: ignore[assignment]
             yield
     finally:
-        Distribution.set_default_validate_args(torch_default)
+        Distribution._validate_args = torch_default

@@ -39,8 +39,15 @@ class PyroJoint:
     A site whose support may depend on others is given in its coordinates, and mapped in the run.
     """
 
-    def __init__(self, model: Callable[[], object], space: Space, vectorised: bool) -> None:
+    def __init__(
+        self,
+        model: Callable[[], object],
+        space: Space,
+        vectorised: bool,
+        obstacle: str | None = None,
+    ) -> None:
         self.model, self.vectorised = model, vectorised
+        self.obstacle = obstacle  # Why it does not run under `vmap`, if that was tried.
         self.unmapped = {site.name for site in space.sites if site.transform is None}
 
     def __call__(self, given: Values, with_density: bool = True) -> tuple[Tensor, Values]:

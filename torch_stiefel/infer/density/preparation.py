@@ -1,40 +1,18 @@
-"""From a user's model to the fastest correct target for it, and positions to start from."""
+"""A model's density with a search for its optima."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import PerformanceWarning, warn
-from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.space import Space
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.starts import starting_positions
-from torch_stiefel.infer.density.target import Target, agree, first_line, trial_point
-from torch_stiefel.infer.density.tuned import FusedDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.climb import climb
 
 
-class Problem:
-    """A model with its arguments. Its methods expect Pyro's validation to be off."""
-
-    def __init__(
-        self, model: Callable[..., object], args: tuple[Any, ...], kwargs: Mapping[str, Any]
-    ) -> None:
-        self.model = partial(model, *args, **kwargs)
-        self.space = Space.of(self.model)
-        self.tuned = model if isinstance(model, TunedModel) else TunedModel()
-        can_fuse = all(site.transform for site in self.space.sites) and not _is_extended(self.tuned)
-        with validation_off():  # A prior built here would keep the setting.
-            self._density = self.tuned._fused_density(*args, **kwargs) if can_fuse else None
-        self._joint: PyroJoint | None = None
-
-    def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:
-        """The target in the sites' own maps, and `count` starting positions."""
-        position = starting_positions(self.model, self.space, init, count)
-        return self._target(self.space, position), position
+class Problem(ModelDensity):
+    """A `ModelDensity` that can climb."""
 
     def optima(
         self, init: Mapping[str, Tensor], count: int, more_at_random: int = 0
@@ -46,77 +24,9 @@ class Problem:
             position = torch.cat(
                 [position, starting_positions(self.model, space, {}, more_at_random)]
             )
-        target = self._target(space, position)
+        target = self.target(space, position)
         tops = climb(target, position)
         heights, order = tops.log_density.sort(descending=True)
         return self.latent_values(target, tops.position[order]), heights
 
-    def start_anchored(self, method: str, starts: Values) -> tuple[Target, Tensor]:
-        """The target in charts centred at the first of `starts`, and the positions of them all."""
-        space = self.space.anchored(method, {name: value[0] for name, value in starts.items()})
-        position = starting_positions(self.model, space, starts, len(next(iter(starts.values()))))
-        return self._target(space, position), position
-
-    def latent_values(self, target: Target, position: Tensor) -> Values:
-        """The latent sites alone at these positions."""
-        values = target.values(position)
-        return {site.name: values[site.name] for site in self.space.sites}
-
-    def _target(self, space: Space, position: Tensor) -> Target:
-        if self._joint is None:
-            plain = Target(space, PyroJoint(self.model, space, vectorised=False))
-            position = trial_point(plain, position)
-            expected = plain(position[:1])
-            if not agree(plain(position[:1]), expected):
-                raise ValueError(
-                    "The model gives two different densities for the same values. Draw all its "
-                    "random numbers through pyro.sample, and put dropout layers in eval mode."
-                )
-            if self._density and not _matches(plain, self._density, position, expected):
-                self._density = None
-            runs_model = self._density is None or bool(space.derived)
-            vectorised = runs_model and _vectorises(plain, position, expected)
-            self._joint = PyroJoint(self.model, space, vectorised)
-        return Target(space, self._joint, self._density)
-
-
-def _is_extended(model: TunedModel) -> bool:
-    """Whether a subclass has changed the Pyro code and left the hand-written density behind."""
-    newest = next(c for c in type(model).__mro__ if vars(c).keys() & {"__call__", "_fused_density"})
-    return "_fused_density" not in vars(newest)
-
-
-def _difference(
-    plain: Target, density: FusedDensity, position: Tensor, expected: tuple[Tensor, Tensor]
-) -> str | None:
-    """Why `density` cannot stand in for the plain run of the model, if it cannot."""
-    try:
-        value, gradient = Target(plain.space, plain.joint, density)(position)
-    except Exception as error:  # Whatever the cause, the plain route has just worked.
-        return first_line(error)
-    return None if agree((value[:1], gradient[:1]), expected) else "the densities differ"
-
-
-def _matches(
-    plain: Target, density: FusedDensity, position: Tensor, expected: tuple[Tensor, Tensor]
-) -> bool:
-    if reason := _difference(plain, density, position, expected):
-        warn(
-            f"The model's hand-written gradient does not match its Pyro code ({reason}), so the "
-            "slower Pyro code is used.",
-            PerformanceWarning,
-        )
-    return not reason
-
-
-def _vectorises(plain: Target, position: Tensor, expected: tuple[Tensor, Tensor]) -> bool:
-    def batched(given: Values, with_density: bool) -> tuple[Tensor, Values]:
-        return plain.joint.evaluate(given, vectorised=True)
-
-    if reason := _difference(plain, batched, position, expected):
-        warn(
-            f"The model does not run under torch.vmap ({reason}), so the chains take turns, which "
-            "is slower. Often an `if` or `.item()` on a latent value can become torch.where.",
-            PerformanceWarning,
-        )
-    return not reason
+    _target = ModelDensity.target
