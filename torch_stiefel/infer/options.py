@@ -2,10 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
 from functools import partial
+from os import PathLike
 from typing import Any
 
-from torch_stiefel._checks import check_choice, check_count, check_level, check_positive
+from torch_stiefel._checks import (
+    check_choice,
+    check_count,
+    check_level,
+    check_options,
+    check_positive,
+)
 from torch_stiefel._random import resolve_seed
 
 # The least and the most of each count. Past the most, a run would not end in any useful time.
@@ -27,7 +35,42 @@ _NUMBERS: dict[str, Callable[[Any], None]] = {
     "tolerance": partial(check_positive, "tolerance"),
 }
 _CHOICES = {"anchor": (False, True, "cayley", "givens")}
-_MAY_BE_NONE = ("seed", "tolerance", "batch_size")
+_MAY_BE_NONE = ("seed", "tolerance", "batch_size", "target_acceptance")
+
+
+@dataclass
+class ChainOptions:
+    """The options of `infer.sample` that every Markov chain takes, checked."""
+
+    num_warmup: int = 500
+    num_samples: int = 1000
+    num_chains: int = 4
+    seed: int | None = None
+    progress: bool = True
+    target_acceptance: float | None = None  # By default, each move's own.
+    thin: int = 1
+    keep: Collection[str] | None = None
+    checkpoint: str | PathLike[str] | None = None
+    checkpoint_every: int = 200
+    distributed: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self).update(checked(**self.settings()))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def of(cls, method: str, options: Mapping[str, Any], *others: str) -> "ChainOptions":
+        """From the options of a `fit`. `others` names those that the caller has taken out."""
+        check_options(method, options, [*cls.names(), *others])
+        return cls(**options)
+
+    def settings(self) -> dict[str, Any]:
+        """The options on which the draws depend."""
+        others = ("progress", "keep", "checkpoint", "distributed")
+        return {name: value for name, value in vars(self).items() if name not in others}
 
 
 def checked(**options: Any) -> dict[str, Any]:

@@ -1,10 +1,13 @@
 """Sharing work among the ranks of `torch.distributed`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed
 from torch import Tensor
+
+Result = TypeVar("Result")
 
 
 class Processes:
@@ -19,27 +22,63 @@ class Processes:
         self.rank = torch.distributed.get_rank() if distributed else 0
         self.count = torch.distributed.get_world_size() if distributed else 1
 
-    def agree_on(self, value: int) -> int:
-        """Rank 0's value."""
+    def gather(self, value: Result) -> list[Result]:
+        """Every rank's value, in order."""
+        values = [value] * self.count
+        if self.count > 1:
+            torch.distributed.all_gather_object(values, value)
+        return values
+
+    def agree_on(self, value: Result, rank: int = 0) -> Result:
+        """One rank's value."""
         values = [value]
         if self.count > 1:
-            torch.distributed.broadcast_object_list(values)
+            torch.distributed.broadcast_object_list(values, rank)
         return values[0]
 
-    def map_rows(
-        self, function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Apply a row-wise function, each rank to an equal share; every rank gets all the rows."""
+    def on_one(self, function: Callable[[], Result], rank: int = 0) -> Result:
+        """Call a function that uses the disk on one rank; all get its result, or its error."""
+        outcome: Any = None
+        if self.rank == rank:
+            try:
+                outcome = function()
+            except (OSError, ValueError, MemoryError) as error:
+                outcome = error
+        outcome = self.agree_on(outcome, rank)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """This rank's equal share of the rows."""
         if self.count == 1:
-            return function(*tensors)
-        results = function(*(tensor.chunk(self.count)[self.rank] for tensor in tensors))
-        # One message instead of several. Float64 holds any float32 exactly.
-        columns = [result.reshape(len(result), -1).double() for result in results]
-        share = torch.cat(columns, -1)
-        shares = [torch.empty_like(share) for _ in range(self.count)]
-        torch.distributed.all_gather(shares, share)
-        parts = torch.cat(shares).split([column.shape[1] for column in columns], -1)
-        return tuple(
-            part.reshape(-1, *result.shape[1:]).to(result.dtype).contiguous()
-            for part, result in zip(parts, results, strict=True)
-        )
+            return values
+        return {name: value.chunk(self.count)[self.rank] for name, value in values.items()}
+
+    def join(self, shares: dict[str, Tensor], ragged: bool = False) -> dict[str, Tensor]:
+        """The rows of all ranks. If `ragged`, smaller shapes are filled up with zeros."""
+        if self.count == 1:
+            return shares
+        if ragged:
+            shapes = self.gather({name: value.shape for name, value in shares.items()})
+            shares = {k: padded(x, [one[k] for one in shapes]) for k, x in shares.items()}
+        # One message instead of several. Float64 holds any float32 and any count exactly.
+        columns = [value.reshape(len(value), -1).double() for value in shares.values()]
+        mine = torch.cat(columns, -1)
+        everyone = [torch.empty_like(mine) for _ in range(self.count)]
+        torch.distributed.all_gather(everyone, mine)
+        parts = torch.cat(everyone).split([column.shape[1] for column in columns], -1)
+        return {
+            name: part.reshape(len(part), *value.shape[1:]).to(value.dtype).contiguous()
+            for part, (name, value) in zip(parts, shares.items(), strict=True)
+        }
+
+
+def padded(value: Tensor, shapes: Sequence[Sequence[int]]) -> Tensor:
+    """`value`, with zeros at the end of each dimension until it is as large as all of `shapes`."""
+    largest = tuple(map(max, zip(value.shape, *shapes, strict=True)))
+    if largest == value.shape:
+        return value
+    larger = value.new_zeros(largest)
+    larger[tuple(map(slice, value.shape))] = value
+    return larger

@@ -10,7 +10,7 @@ import torch
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import ConvergenceWarning, infer
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.mcmc.chains import Kernel
+from torch_stiefel.infer.mcmc.run import Run
 
 TINY = {"num_warmup": 20, "num_samples": 12, "num_chains": 2, "max_steps": 4}
 
@@ -31,14 +31,14 @@ def assert_same(first, second):
 
 
 def stop_at(monkeypatch, iteration, error):
-    step = Kernel.step
+    step = Run._step
 
-    def stopping(self, state, tuning, mean_steps, index):
+    def stopping(self, index):
         if index == iteration:
             raise error
-        return step(self, state, tuning, mean_steps, index)
+        return step(self, index)
 
-    monkeypatch.setattr(Kernel, "step", stopping)
+    monkeypatch.setattr(Run, "_step", stopping)
 
 
 def test_a_seed_repeats_exactly_and_touches_no_global_state():

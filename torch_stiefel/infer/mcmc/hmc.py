@@ -1,13 +1,12 @@
 """One Hamiltonian transition for all chains, with no host synchronisation."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.metric import Metric
 
 _DIVERGENT_ENERGY_ERROR = 1000.0
@@ -18,6 +17,33 @@ _TWO_STAGE_SIZE = 64
 _LIGHT_KICK = 4 * 0.211781
 
 
+class Density(Protocol):
+    """A log density over positions (chains, size)."""
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The float64 log density (chains,) and its gradient."""
+
+    def gradient(self, position: Tensor) -> Tensor:
+        """What steers a trajectory. It need not be exact, but must depend on the position alone."""
+
+
+class Differentiated:
+    """The `Density` of a function from positions (chains, size) to log densities, by autograd."""
+
+    def __init__(self, log_density: Callable[[Tensor], Tensor]) -> None:
+        self.log_density = log_density
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = position.detach().requires_grad_()
+            value = self.log_density(leaf)
+            (gradient,) = torch.autograd.grad(value.sum(), leaf)
+        return value.detach().double(), gradient
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self(position)[1]
+
+
 class State(NamedTuple):
     """Where each chain stands."""
 
@@ -26,8 +52,12 @@ class State(NamedTuple):
     gradient: Tensor  # (chains, size)
 
     @classmethod
-    def at(cls, target: Target, position: Tensor) -> "State":
-        return cls(position, *target(position))
+    def at(cls, density: Density, position: Tensor) -> "State":
+        return cls(position, *density(position))
+
+    @classmethod
+    def of(cls, values: Mapping[str, Tensor]) -> "State":
+        return cls(values["position"], values["log_density"], values["gradient"])
 
     def where(self, take: Tensor, other: "State") -> "State":
         """`other` for the chains in `take`, and this state for the rest."""
@@ -61,7 +91,7 @@ def stages(size: int) -> int:
 
 
 def propose(
-    target: Target,
+    density: Density,
     metric: Metric,
     state: State,
     noise: Tensor,
@@ -85,8 +115,8 @@ def propose(
             visit(position)
         if remaining:
             kick = 2 - light if remaining % 2 else light
-            momentum.addcmul_(step_size, target.gradient(position), value=kick)
-    end = State.at(target, position)
+            momentum.addcmul_(step_size, density.gradient(position), value=kick)
+    end = State.at(density, position)
     momentum.addcmul_(step_size, end.gradient, value=light / 2)
     error = metric.kinetic_energy(momentum) - end.log_density - energy
     return Proposal(end, energy, error.nan_to_num(math.inf, math.inf, math.inf))

@@ -35,6 +35,10 @@ class Metric(NamedTuple):
         """L⁻ᵀ noise: a draw of the momentum from standard normal noise (chains, size)."""
         return self._stretched(noise, 1 / self.stretch) / self.scale
 
+    def colour(self, noise: Tensor) -> Tensor:
+        """L noise: a move of about one standard deviation."""
+        return self._stretched(noise, self.stretch) * self.scale
+
     def whiten(self, offset: Tensor) -> Tensor:
         """L⁻¹ offset."""
         return self._stretched(offset / self.scale, 1 / self.stretch)
@@ -77,6 +81,18 @@ def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dens
     kept = variances.log().abs() > _LEAST_LOG_CORRECTION
     parts = scale, vectors.mT[kept] @ basis, variances[kept].sqrt()
     return Metric(*(part.to(positions.dtype) for part in parts))
+
+
+def covariance_metric(previous: Metric, positions: Tensor, dense: bool) -> Metric:
+    """A metric of a few coordinates from draws (draws, chains, size) alone."""
+    draws = (positions - positions.mean(0)).flatten(0, 1)
+    # A slow walk understates the spread, so the old scale counts as a few draws.
+    scale = ((draws.square().sum(0) + 5 * previous.scale.square()) / (len(draws) + 5)).sqrt()
+    if not dense or len(scale) > _MAX_RANK:
+        return Metric.diagonal(scale)
+    variances, vectors = torch.linalg.eigh((draws / scale).mT @ (draws / scale))
+    doubt = 10 * len(scale)
+    return Metric(scale, vectors.mT, ((variances + doubt) / (len(draws) + doubt)).sqrt())
 
 
 def _unusual_directions(draws: Tensor, slopes: Tensor, rank: int) -> Tensor:

@@ -15,12 +15,15 @@ from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import State
+from torch_stiefel.infer.mcmc.moves import Move
+from torch_stiefel.infer.mcmc.warmup import Window
 from torch_stiefel.transforms import PolarTransform
 
 _MAX_TRIES_PER_SITE = 8
 
 
-def _disconnected(space: Space) -> list[tuple[int, str, PolarTransform]]:
+def disconnected_sites(space: Space) -> list[tuple[int, str, PolarTransform]]:
+    """The index, name and map of each site on O(n)."""
     return [
         (index, site.name, site.transform)
         for index, site in enumerate(space.sites)
@@ -30,35 +33,56 @@ def _disconnected(space: Space) -> list[tuple[int, str, PolarTransform]]:
     ]
 
 
-def loosest_axes(space: Space, positions: Tensor) -> Values:
-    """For each O(n) site, axes (chains, frames, n) from positions (draws, chains, size)."""
-    axes = {}
-    for index, name, transform in _disconnected(space):
-        frames = transform(space.split(positions.flatten(0, 1))[index])
-        mean = frames.reshape(*positions.shape[:2], -1, transform.n, transform.n).mean(0)
-        axes[name] = torch.linalg.svd(mean)[2][..., -1, :].contiguous()
-    return axes
+class Reflections(Move):
+    """Try a reflection of a few frames of each O(n) site, after a `Hamiltonian` move."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self._sites = target, disconnected_sites(target.space)
+        self._axes: Values = {}  # For each site, (chains, frames, n).
+
+    def begin(self, state: Values) -> Values:
+        self._find_axes(state["position"][None])
+        return {}
+
+    def learn(self, window: Window, history: list[Values]) -> None:
+        self._find_axes(torch.stack([state["position"] for state in history]))
+
+    def tuning(self) -> Values:
+        return self._axes
+
+    def restore(self, tuning: Values) -> None:
+        self._axes = tuning
+
+    def __call__(self, values: Values, iteration: int) -> Values:
+        space, state = self.target.space, State.of(values)
+        chains = len(state.position)
+        for index, name, transform in self._sites:
+            count, n = self._axes[name].shape[1:]
+            for _ in range(min(count, _MAX_TRIES_PER_SITE)):
+                axis = _random_axis(self._axes[name])
+                parts = space.split(state.position)
+                x = parts[index].reshape(chains, count, n, n)
+                parts[index] = x - 2 * transform._expanded(x) @ axis @ axis.mT
+                other = State.at(self.target, space.join(parts))
+                luck = torch.rand_like(state.log_density).log()
+                state = state.where(luck < other.log_density - state.log_density, other)
+        return state._asdict()
+
+    def _find_axes(self, positions: Tensor) -> None:
+        parts = self.target.space.split(positions.flatten(0, 1))
+        for index, name, transform in self._sites:
+            frames = transform(parts[index])
+            mean = frames.reshape(*positions.shape[:2], -1, transform.n, transform.n).mean(0)
+            self._axes[name] = torch.linalg.svd(mean)[2][..., -1, :].contiguous()
 
 
-def reflect(target: Target, state: State, axes: Values, generator: torch.Generator) -> State:
-    """Try a reflection of a few frames of each O(n) site."""
-    space, chains = target.space, len(state.position)
-    for index, name, transform in _disconnected(space):
-        loosest = axes[name]
-        count, n = loosest.shape[1:]
-        like: dict[str, Any] = {"dtype": loosest.dtype, "device": loosest.device}
-        for _ in range(min(count, _MAX_TRIES_PER_SITE)):
-            which, kind, column, luck = torch.rand(4, chains, 1, 1, generator=generator, **like)
-            coordinate_axis = torch.arange(n, **like) == (column * n).floor()
-            axis = torch.where(kind < 0.6, loosest, coordinate_axis.to(loosest.dtype))
-            # Sitting out now and then keeps a chain from alternating in lockstep.
-            chosen = (torch.arange(count, **like)[:, None] == (which * count).floor()) & (
-                kind > 0.2
-            )
-            axis = (axis * chosen).unsqueeze(-1)
-            parts = space.split(state.position)
-            x = parts[index].reshape(chains, count, n, n)
-            parts[index] = x - 2 * transform._expanded(x) @ axis @ axis.mT
-            other = State.at(target, space.join(parts))
-            state = state.where(luck.flatten().log() < other.log_density - state.log_density, other)
-    return state
+def _random_axis(loosest: Tensor) -> Tensor:
+    """Shape (chains, frames, n, 1): a unit vector for at most one frame, and zero for the rest."""
+    chains, count, n = loosest.shape
+    like: dict[str, Any] = {"dtype": loosest.dtype, "device": loosest.device}
+    which, kind, column = torch.rand(3, chains, 1, 1, **like)
+    coordinate_axis = torch.arange(n, **like) == (column * n).floor()
+    axis = torch.where(kind < 0.6, loosest, coordinate_axis.to(loosest.dtype))
+    # Sitting out now and then keeps a chain from alternating in lockstep.
+    chosen = (torch.arange(count, **like)[:, None] == (which * count).floor()) & (kind > 0.2)
+    return (axis * chosen).unsqueeze(-1)

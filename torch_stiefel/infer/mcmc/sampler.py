@@ -9,18 +9,17 @@ from torch import Tensor
 
 from torch_stiefel._modes import isolated
 from torch_stiefel._precision import warn_if_reduced_precision
-from torch_stiefel._random import resolve_seed, seeded
+from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.preparation import Problem
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.density.tuned import TunedModel
-from torch_stiefel.infer.mcmc.chains import Kernel
-from torch_stiefel.infer.mcmc.checkpoint import Checkpoint, Progress
+from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
+from torch_stiefel.infer.mcmc.moves import Move, Values
+from torch_stiefel.infer.mcmc.reflections import Reflections, disconnected_sites
+from torch_stiefel.infer.mcmc.report import warn_about_run
+from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
 from torch_stiefel.infer.mcmc.run import Run
-from torch_stiefel.infer.mcmc.warmup import mean_steps
-from torch_stiefel.infer.options import checked
-from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.options import ChainOptions, checked, option_names
 from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
@@ -89,57 +88,58 @@ def sample(
     Returns:
         A `Posterior`, in which `samples[name]` has shape (chains, draws, ...).
     """
-    settings = checked(
+    options = ChainOptions(
         num_warmup=num_warmup,
         num_samples=num_samples,
         num_chains=num_chains,
         seed=seed,
-        num_starts=num_starts,
-        anchor=anchor,
+        progress=progress,
         target_acceptance=target_acceptance,
-        max_steps=max_steps,
         thin=thin,
+        keep=keep,
+        checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
+        distributed=distributed,
     )
-    processes = Processes(distributed)
-    if num_chains % processes.count:
-        raise ValueError(f"num_chains must be a multiple of the {processes.count} ranks.")
-    file = None if checkpoint is None else Checkpoint(checkpoint, settings)
-    settings["seed"] = seed = processes.agree_on(resolve_seed(settings["seed"]))
-
-    with seeded(seed), torch.no_grad(), warnings.catch_warnings():
+    run = Run(options, **checked(num_starts=num_starts, anchor=anchor, max_steps=max_steps))
+    with seeded(run.seed), torch.no_grad(), warnings.catch_warnings():
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
         warnings.filterwarnings("ignore", "There is a performance drop")
         problem = Problem(model, args, model_kwargs or {})
-        draws = Draws(problem.space, num_chains, num_samples // thin, keep)
+        draws = Draws(problem.space, num_chains, run.num_kept, keep)
         with validation_off():
-            target, position = _begin(problem, init or {}, num_chains, num_starts, anchor)
+            target, position = _begin(run, problem, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
-            target = _quickened(target, position[: num_chains // processes.count], compile)
-            run = Run(Kernel(target, seed, max_steps, processes), draws, settings, file)
-            end = run.advance(position, progress and processes.rank == 0)
-    posterior = _collect(problem.tuned, draws, end, settings)
-    _warn_about(posterior, end)
+            target = _quickened(target, position[: num_chains // run.processes.count], compile)
+            hamiltonian = _set_up(run, target, position, draws)
+            run.advance()
+    tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
+    samples = problem.tuned._align(draws.filled()[0])
+    posterior = run.posterior(samples, "hmc", problem.tuned.dims, **tuning)
+    warn_about_run(posterior, run.done, option_names(sample))
+    warn_about_mixing(posterior.samples, option_names(sample))
     return posterior
 
 
-def _begin(
-    problem: Problem,
-    init: Mapping[str, Tensor],
-    num_chains: int,
-    num_starts: int,
-    anchor: bool | str,
-) -> tuple[Target, Tensor]:
-    frames = [site.name for site in problem.space.sites if site.frames]
-    if anchor and not num_starts and not set(frames) <= set(init):
-        num_starts = num_chains
-    if num_starts:
-        init = {name: value[0] for name, value in problem.optima(init, num_starts)[0].items()}
-    target, position = problem.start(init, num_chains)
-    if not anchor:
-        return target, position
-    starts = problem.latent_values(target, position)
-    return problem.start_anchored("cayley" if anchor is True else str(anchor), starts)
+def _begin(run: Run, problem: Problem, init: Mapping[str, Tensor]) -> tuple[Target, Tensor]:
+    """The target and a position for each chain. A checkpoint's anchors and draws come first."""
+    chains, anchor, num_starts = (run.settings[k] for k in ("num_chains", "anchor", "num_starts"))
+    space, file, starts = problem.space, run.file, {}
+    if file and file.fields:
+        starts = file.group("anchors", space.device) or last_draws(file, space)
+        shapes = {site.name: site.shape for site in space.sites}
+        file.require(not starts or {k: x.shape[1:] for k, x in starts.items()} == shapes)
+    if starts:
+        init = starts
+    elif num_starts or (anchor and any(s.frames and s.name not in init for s in space.sites)):
+        optima = problem.optima(init, num_starts or chains)[0]
+        init = {name: value[0] for name, value in optima.items()}
+    target, position = problem.start(init, chains)
+    # Saved as they are, so that the same charts come back whatever the start would be by then.
+    run.extras["anchors"] = starts = starts or problem.latent_values(target, position)
+    if anchor:
+        return problem.start_anchored("cayley" if anchor is True else anchor, starts)
+    return target, position
 
 
 def _quickened(target: Target, position: Tensor, compile: bool) -> Target:
@@ -151,43 +151,23 @@ def _quickened(target: Target, position: Tensor, compile: bool) -> Target:
     return with_replay(target, position)
 
 
-def _collect(tuned: TunedModel, draws: Draws, end: Progress, settings: dict[str, Any]) -> Posterior:
-    samples, stats = draws.filled()
-    samples = tuned._align(samples)
-    info = settings | {
-        "step_size": end.tuning.step_size[0].item(),
-        "mean_steps": mean_steps(end.tuning),
-        "unkept_divergences": int(end.divergences.sum() - stats["diverging"].sum()),
-    }
-    kept = {name: samples[name] for name in draws.wanted}
-    return Posterior(kept, stats=stats, dims=tuned.dims, info=info)
+def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamiltonian:
+    """Give the run its moves, and put it at `position` or where its checkpoint has it."""
+    space, file = target.space, run.file
+    tuning = {name: run.settings[name] for name in ("target_acceptance", "max_steps")}
+    hamiltonian = Hamiltonian(target, sizes=space.sizes, **tuning)
+    moves: list[Move] = [hamiltonian, *([Reflections(target)] if disconnected_sites(space) else [])]
 
+    def record(states: Values) -> Values:
+        return target.values(states["position"])
 
-def _warn_about(posterior: Posterior, end: Progress) -> None:
-    info = posterior.info
-    done = end.iteration - info["num_warmup"]
-    if done < info["num_samples"]:
-        warn(
-            f"Interrupted: returning the first {posterior.num_samples} draws of each chain.",
-            ConvergenceWarning,
-        )
-    if posterior.num_divergences:
-        warn(
-            f"{posterior.num_divergences} of {done * posterior.num_chains} transitions diverged, "
-            "so part of the posterior may be missed. Raise target_acceptance towards 0.95, write "
-            "hierarchical priors in non-centred form, or try another map.",
-            ConvergenceWarning,
-        )
-    if (stuck := int((posterior.stats["acceptance"].mean(1) < 0.05).sum())) > 0:
-        warn(
-            f"{stuck} of {posterior.num_chains} chains hardly moved. Give a longer warm-up or "
-            "better starting values, and look for a jump in the log density.",
-            ConvergenceWarning,
-        )
-    if info["mean_steps"] > info["max_steps"]:
-        warn(
-            f"Trajectories were cut short at max_steps={info['max_steps']}, so the chains move "
-            "slowly. Raise it, give a longer warm-up, or rescale the model's parameters.",
-            ConvergenceWarning,
-        )
-    warn_about_mixing(posterior.samples)
+    run.prepare(moves, record, draws, space.device)
+    if not file or not file.fields:
+        run.begin({"position": position})
+    elif "layout" in file.fields:
+        state = file.group("state", space.device)
+        file.require("method" not in file.fields["settings"] and is_saved_by(target, state))
+        run.resume()
+    else:
+        migrate(run, target, position, bool(run.settings["anchor"]))
+    return hamiltonian

@@ -8,12 +8,12 @@ if some feature is still correlated with its start by then.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.mcmc.hmc import State, propose, stages
+from torch_stiefel.infer.mcmc.hmc import Density, State, propose, stages
 from torch_stiefel.infer.mcmc.metric import Metric
 
 _COORDINATES_PER_SITE = 32
@@ -27,7 +27,8 @@ _MAX_TRIALS = 3
 
 
 def choose_length(
-    target: Target,
+    density: Density,
+    sizes: Sequence[int],
     metric: Metric,
     history: list[State],
     noises: list[Tensor],
@@ -36,9 +37,10 @@ def choose_length(
     max_steps: int,
 ) -> float:
     """The mean integration time, from trials that start at states spread over `history`."""
-    features = _Features(target, metric, torch.stack([state.position for state in history]))
+    positions = torch.stack([state.position for state in history])
+    features = _Features(density, sizes, metric, positions)
     starts = history[::-1][:: max(1, len(history) // len(noises))]
-    unit = stages(target.space.size)
+    unit = stages(sum(sizes))
     for _ in range(_MAX_TRIALS):
         wanted = min(max_steps, max(3, _TRIAL_OVER_LENGTH * length / step_size))
         num_steps = unit * math.ceil(wanted / unit)
@@ -87,19 +89,21 @@ def _first_fall(curves: Tensor, level: float) -> Tensor:
 class _Features:
     """The functions of the position whose change is watched."""
 
-    def __init__(self, target: Target, metric: Metric, positions: Tensor) -> None:
-        self.target, self.metric = target, metric
+    def __init__(
+        self, density: Density, sizes: Sequence[int], metric: Metric, positions: Tensor
+    ) -> None:
+        self.density, self.metric = density, metric
         self.centre = positions.mean(0)
         whitened = metric.whiten((positions - self.centre).flatten(0, 1))
         self.mean_radius = whitened.norm(dim=-1).mean()
         self.directions = whitened[-_WIDE_DIRECTIONS:].mT
         for _ in range(5):
             self.directions = torch.linalg.qr(whitened.mT @ (whitened @ self.directions))[0]
-        indices = torch.arange(target.space.size, device=positions.device)
+        indices = torch.arange(sum(sizes), device=positions.device)
         self.coordinates = torch.cat(
             [
                 site[:: 1 + len(site) // (_COORDINATES_PER_SITE + 1)]
-                for site in indices.split(target.space.sizes)
+                for site in indices.split(list(sizes))
             ]
         )
 
@@ -116,6 +120,6 @@ class _Features:
         path = [self(state.position)]
         step = noise.new_full((len(noise), 1), step_size)
         proposal = propose(
-            self.target, self.metric, state, noise, step, num_steps, lambda x: path.append(self(x))
+            self.density, self.metric, state, noise, step, num_steps, lambda x: path.append(self(x))
         )
         return torch.stack(path).double(), proposal.acceptance

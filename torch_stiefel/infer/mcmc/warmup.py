@@ -1,27 +1,16 @@
-"""Warm-up: windows of transitions, after each of which the mass and the length are learnt anew."""
+"""The plan of a warm-up, and the rule that adapts a step size within each of its windows."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from pyro.ops.dual_averaging import DualAveraging
+import numpy as np
 from torch import Tensor
 
-from torch_stiefel.infer.mcmc.chains import Kernel, Tuning
-from torch_stiefel.infer.mcmc.hmc import State, propose
-from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
-from torch_stiefel.infer.mcmc.reflections import loosest_axes
-from torch_stiefel.infer.mcmc.trajectory import choose_length
-
-_ARRIVAL_STEPS = 8
 _ARRIVAL_WINDOW = 12
-_MAX_STEP_SEARCH = 40
-_CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
-_HISTORY_STATES = 640  # Over all chains: it bounds the memory and the linear algebra of a window.
-_HISTORY_ENTRIES = 2**25
 # Where the windows end, as shares of the warm-up: the first is cut into arrival windows.
 _ARRIVAL_END, _LEARNING_ENDS, _LENGTH_END = 0.2, (0.3, 0.48, 0.8), 0.88
+_HISTORY_STATES = 640  # Over all chains: it bounds the memory and the linear algebra of a window.
+_HISTORY_ENTRIES = 2**26
 
 
 class Window(NamedTuple):
@@ -35,6 +24,12 @@ class Window(NamedTuple):
     start: int
     stop: int
     purpose: str  # "arrive", "learn", "length" or "step"
+
+    def remembered(self, chains: int, entries: int) -> range:
+        """The iterations whose states, of `entries` numbers a chain, are kept to learn from."""
+        room = min(_HISTORY_STATES, _HISTORY_ENTRIES // entries)
+        stride = math.ceil((self.stop - self.start) / max(4, room // chains))
+        return range(self.stop - 1, self.start - 1, -stride)
 
 
 def schedule(num_warmup: int) -> list[Window]:
@@ -50,92 +45,24 @@ def schedule(num_warmup: int) -> list[Window]:
     return [Window(start, *end) for start, end in zip(starts, ends, strict=False) if end[0] > start]
 
 
-def first_tuning(kernel: Kernel, state: State) -> Tuning:
-    """A unit mass and a step size that suits it."""
-    metric = Metric.diagonal(torch.ones_like(state.position[0]))
-    kernel.begin(-1)
-    step_size = _search_step_size(kernel, metric, state, torch.ones_like(state.position[:, :1]))
-    return Tuning(metric, step_size, 0.0, loosest_axes(kernel.target.space, state.position[None]))
+class DualAveraging:
+    """Nesterov's rule (Hoffman and Gelman, 2014), on the host, for step sizes (chains, 1)."""
 
+    def __init__(self, step_size: Tensor, target: float, is_shared: bool) -> None:
+        self._like, self._target, self._is_shared = step_size, target, is_shared
+        self._centre = self._average = np.log(step_size.double().cpu().numpy())
+        self._shortfall, self._count = np.zeros_like(self._centre), 0
 
-def mean_steps(tuning: Tuning) -> float:
-    """The mean number of leapfrog steps of a transition. It synchronises with the host."""
-    return tuning.length / tuning.step_size[0].item() if tuning.length else _ARRIVAL_STEPS
+    def update(self, acceptance: Tensor) -> Tensor:
+        """The next step size, after a transition with these acceptance probabilities (chains,)."""
+        rates = acceptance.cpu().numpy()[:, None]
+        self._count += 1
+        self._shortfall += self._target - (rates.mean() if self._is_shared else rates)
+        gain = (5 if self._is_shared else 10) * self._count**0.5 / (self._count + 10)
+        latest = self._centre - gain * self._shortfall
+        self._average = self._average + (latest - self._average) * self._count**-0.75
+        return self._like.new_tensor(np.exp(latest))
 
-
-def run_window(
-    kernel: Kernel,
-    state: State,
-    tuning: Tuning,
-    window: Window,
-    target_acceptance: float,
-    on_iteration: Callable[[], object],
-) -> tuple[State, Tuning]:
-    """Run one window, and return the tuning for the next."""
-    arriving = window.purpose == "arrive"
-    if not arriving:
-        tuning = tuning._replace(step_size=_shared(tuning.step_size))
-    averaging = DualAveraging(tuning.step_size.log(), gamma=0.1 if arriving else 0.2)
-    # A step size that dips for a moment must not cost a very long trajectory.
-    most_steps = 2 * mean_steps(tuning)
-    room = min(_HISTORY_STATES, _HISTORY_ENTRIES // state.position.shape[1])
-    stride = math.ceil((window.stop - window.start) / max(4, room // len(state.position)))
-    history = []
-    for iteration in range(window.start, window.stop):
-        steps = min(mean_steps(tuning), most_steps)
-        state, proposal, _ = kernel.step(state, tuning, steps, iteration)
-        acceptance = proposal.acceptance if arriving else proposal.acceptance.mean(0, keepdim=True)
-        averaging.step((target_acceptance - acceptance).unsqueeze(-1).to(state.position.dtype))
-        tuning = tuning._replace(step_size=averaging.get_state()[0].exp())
-        if (window.stop - 1 - iteration) % stride == 0:
-            history.append(state)
-        on_iteration()
-    tuning = tuning._replace(step_size=averaging.get_state()[1].exp())
-    if window.purpose != "step":
-        kernel.begin(window.stop - 1, stream=1)
-        tuning = _learn(kernel, history, tuning, window.purpose)
-    return state, tuning
-
-
-def _learn(kernel: Kernel, history: list[State], tuning: Tuning, purpose: str) -> Tuning:
-    state = history[-1]
-    positions = torch.stack([one.position for one in history])
-    metric, step_size, length, _ = tuning
-    if purpose != "length" and len(history) > 2:
-        gradients = torch.stack([one.gradient for one in history])
-        metric = estimate_metric(metric, positions, gradients, dense=purpose == "learn")
-        step_size = _CAUTION * _search_step_size(kernel, metric, state, step_size)
-    if purpose != "arrive":
-        step_size = _shared(step_size)
-        step = step_size[0].item()
-        pairs = math.ceil((16 if purpose == "length" else 4) / len(state.position))
-        noises = [kernel.noise(state.position) for _ in range(pairs)]
-        length = length or _ARRIVAL_STEPS * step
-        length = choose_length(
-            kernel.target, metric, history, noises, step, length, kernel.max_steps
-        )
-    return Tuning(metric, step_size, length, loosest_axes(kernel.target.space, positions))
-
-
-def _shared(step_size: Tensor) -> Tensor:
-    return step_size.sort(0).values[(len(step_size) - 1) // 2].expand_as(step_size).contiguous()
-
-
-def _search_step_size(kernel: Kernel, metric: Metric, state: State, step_size: Tensor) -> Tensor:
-    """For each chain, double or halve the step until four steps just keep the energy within 1."""
-    noise = kernel.noise(state.position)
-
-    def is_small_enough(step_size: Tensor) -> Tensor:
-        error = propose(kernel.target, metric, state, noise, step_size, 4).energy_error
-        return error.abs().unsqueeze(-1) < 1
-
-    growing = is_small_enough(step_size)
-    searching = torch.ones_like(growing)
-    for _ in range(_MAX_STEP_SEARCH):
-        trial = torch.where(growing, step_size * 2, step_size / 2)
-        fits = is_small_enough(trial)
-        step_size = torch.where(searching & (fits | ~growing), trial, step_size)
-        searching &= fits == growing
-        if not searching.any():
-            break
-    return step_size
+    def settled(self) -> Tensor:
+        """The step size with its fluctuations averaged out."""
+        return self._like.new_tensor(np.exp(self._average))

@@ -1,17 +1,22 @@
 """Rank-normalised R-hat and effective sample size (Vehtari et al., 2021), and their warnings."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
 
 from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel.infer.options import advice
 
 LEAST_DRAWS = 4
 CHECKED_ENTRIES = 128
 _RHAT_LIMIT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
+_FOR_MODES = {
+    "": "give a longer warm-up",
+    "num_starts": "pass num_starts to start all in the best one",
+}
 
 
 def rhat(draws: Tensor) -> Tensor:
@@ -78,8 +83,8 @@ def worst_diagnostics(draws: Tensor) -> tuple[float, float]:
     return max(ratios, default=math.nan), min(sizes, default=math.nan)
 
 
-def warn_about_mixing(samples: Mapping[str, Tensor]) -> None:
-    """Warn in plain words if Markov chains, (chains, draws, ...), are not to be trusted."""
+def warn_about_mixing(samples: Mapping[str, Tensor], taken: Collection[str] = ()) -> None:
+    """Warn if Markov chains, (chains, draws, ...), are not to be trusted; advise from `taken`."""
     chains, length = next(iter(samples.values())).shape[:2]
     if length < LEAST_DRAWS:
         warn(f"{length} draws a chain are too few to judge convergence.", ConvergenceWarning)
@@ -92,8 +97,7 @@ def warn_about_mixing(samples: Mapping[str, Tensor]) -> None:
         listed = ", ".join(f"{name!r} ({ratio:.3f})" for name, ratio in apart.items())
         warn(
             f"The chains disagree: R-hat is above {_RHAT_LIMIT} for {listed}. Just above, take "
-            "more draws. Far above, they sit in different modes: pass num_starts to start all in "
-            "the best one, or, if only column signs and order differ, use geometry.align_columns.",
+            f"more draws. Far above, they sit in different modes. {advice(_FOR_MODES, taken)}",
             ConvergenceWarning,
         )
     if scarce:

@@ -1,0 +1,186 @@
+"""The Hamiltonian move: jittered trajectories whose step, mass and length are learnt in warm-up."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
+from torch_stiefel.infer.mcmc.metric import estimate_metric
+from torch_stiefel.infer.mcmc.moves import Adaptive, Values
+from torch_stiefel.infer.mcmc.trajectory import choose_length
+from torch_stiefel.infer.mcmc.warmup import Window
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_ARRIVAL_STEPS = 8
+_MAX_STEP_SEARCH = 40
+_CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
+
+
+class Hamiltonian(Adaptive):
+    """HMC on a density that no other move changes.
+
+    It adds "log_density" and "gradient" to the state. Another move of the position must keep them
+    up to date.
+
+    Args:
+        density: The log density of `state["position"]`.
+        scale: A guess at the posterior standard deviations, shape (size,). It saves the searches
+            for a step size.
+        length: The mean length of a trajectory in standard deviations. By default it is learnt.
+        target_acceptance: The mean acceptance probability that sets the step size.
+        max_steps: The most leapfrog steps in one transition.
+        sizes: The sizes of the position's parts, each of which is watched to choose the length.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        *,
+        scale: Tensor | None = None,
+        length: float | None = None,
+        target_acceptance: float = 0.85,
+        max_steps: int = 512,
+        sizes: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(target_acceptance, scale)
+        self.density, self.max_steps, self._sizes = density, max_steps, sizes
+        self.length, self._learns_length = length or 0.0, length is None
+        self._steps, self._most_steps = 0.0, math.inf
+
+    @property
+    def mean_steps(self) -> float:
+        """The mean number of steps that the length asks for. It synchronises with the host."""
+        return self.length / self.step_size[0].item() if self.length else _ARRIVAL_STEPS
+
+    def begin(self, state: Values) -> Values:
+        super().begin(state)
+        start = State.at(self.density, state["position"])
+        self._reset_step_size(start, 1.0)
+        return start._asdict()
+
+    def enter(self, window: Window) -> None:
+        super().enter(window)
+        # A step size that dips for a moment must not cost a very long trajectory.
+        self._most_steps = 2 * self.mean_steps
+
+    def learn(self, window: Window, history: list[Values]) -> None:
+        super().learn(window, history)
+        self._steps, self._most_steps = 0.0, math.inf
+        if self._learns_length and window.purpose in ("learn", "length"):
+            self._share_step_size()
+            step, position = self.step_size[0].item(), history[-1]["position"]
+            pairs = math.ceil((16 if window.purpose == "length" else 4) / len(position))
+            self.length = choose_length(
+                self.density,
+                self._sizes or position.shape[1:],
+                self.metric,
+                [State.of(state) for state in history],
+                [torch.randn_like(position) for _ in range(pairs)],
+                step,
+                self.length or _ARRIVAL_STEPS * step,
+                self.max_steps,
+            )
+
+    def tuning(self) -> Values:
+        length = torch.tensor(self.length, dtype=torch.float64, device="cpu")
+        return super().tuning() | {"length": length}
+
+    def restore(self, tuning: Values) -> None:
+        super().restore(tuning)
+        self.length = tuning["length"].item()
+
+    def _move(self, state: Values, iteration: int) -> Values:
+        given = {name: state[name] for name in State._fields} | self._luck(state["position"])
+        num_steps = self._num_steps(state["position"].shape[1], iteration)
+        changes = self._transition(self.density, self.processes.share(given), num_steps)
+        return self.processes.join(changes)
+
+    def _luck(self, position: Tensor) -> Values:
+        """Drawn for all chains at once, so that the draws do not depend on the number of ranks."""
+        threshold = position.new_empty(len(position), dtype=torch.float64).exponential_()
+        noise = torch.randn_like(position)
+        return {"noise": noise, "threshold": threshold, "step_size": self.step_size}
+
+    def _num_steps(self, size: int, iteration: int) -> int:
+        if self._averaging or not self._steps:
+            self._steps = min(self.mean_steps, self._most_steps, self.max_steps / 1.5)
+        # Lengths spread evenly from half to one and a half times the mean, so no period resonates.
+        wanted, unit = self._steps * (0.5 + iteration * _GOLDEN % 1), stages(size)
+        return unit * max(1, round(wanted / unit))
+
+    def _transition(self, density: Density, given: Values, num_steps: int) -> Values:
+        start = State.of(given)
+        proposal = self._propose(density, start, given["noise"], given["step_size"], num_steps)
+        error = proposal.energy_error
+        return start.where(error < given["threshold"], proposal.state)._asdict() | {
+            "energy": proposal.energy,
+            "acceptance": proposal.acceptance,
+            "diverging": proposal.diverging,
+            "num_steps": torch.full_like(error, num_steps, dtype=torch.int64),
+        }
+
+    def _propose(
+        self, density: Density, start: State, noise: Tensor, step_size: Tensor, num_steps: int
+    ) -> Proposal:
+        return propose(density, self.metric, start, noise, step_size, num_steps)
+
+    def _refit(self, history: list[Values], dense: bool) -> None:
+        positions, gradients = (
+            torch.stack([state[name] for state in history]) for name in ("position", "gradient")
+        )
+        self.metric = estimate_metric(self.metric, positions, gradients, dense)
+        self._reset_step_size(State.of(history[-1]), _CAUTION)
+
+    def _reset_step_size(self, start: State, caution: float) -> None:
+        """For each chain, double or halve the step until 4 steps just keep the energy within 1."""
+        if self._first_scale is not None:
+            return
+        noise, step_size = torch.randn_like(start.position), self.step_size
+
+        def is_small_enough(step_size: Tensor) -> Tensor:
+            error = self._propose(self.density, start, noise, step_size, 4).energy_error
+            return error.abs().unsqueeze(-1) < 1
+
+        growing = is_small_enough(step_size)
+        searching = torch.ones_like(growing)
+        for _ in range(_MAX_STEP_SEARCH):
+            trial = torch.where(growing, step_size * 2, step_size / 2)
+            fits = is_small_enough(trial)
+            step_size = torch.where(searching & (fits | ~growing), trial, step_size)
+            searching &= fits == growing
+            if not searching.any():
+                break
+        self.step_size = caution * step_size
+
+
+class ConditionalHamiltonian(Hamiltonian):
+    """HMC on the density `given(state)`, which other moves change. `given` may draw at random."""
+
+    def __init__(
+        self,
+        given: Callable[[Values], Density],
+        *,
+        scale: Tensor,
+        length: float,
+        target_acceptance: float = 0.8,
+        max_steps: int = 32,
+    ) -> None:
+        self.given, self.max_steps = given, max_steps
+        Adaptive.__init__(self, target_acceptance, scale)
+        self.length, self._learns_length = length, False
+        self._steps, self._most_steps = 0.0, math.inf
+
+    def begin(self, state: Values) -> Values:
+        return Adaptive.begin(self, state)
+
+    def _move(self, state: Values, iteration: int) -> Values:
+        num_steps = self._num_steps(state["position"].shape[1], iteration)
+
+        def move(share: Values) -> Values:
+            density = self.given(share)
+            start = State.at(density, share["position"])
+            return self._transition(density, share | start._asdict(), num_steps)
+
+        return self._shared_out(move, state | self._luck(state["position"]))
