@@ -75,6 +75,7 @@ class Proposal(NamedTuple):
     state: State
     energy: Tensor  # At the start, (chains,).
     energy_error: Tensor  # (chains,); infinite where the trajectory left the finite numbers.
+    path: Tensor | None = None  # (steps, chains, size), if asked for.
 
     @property
     def acceptance(self) -> Tensor:
@@ -97,26 +98,32 @@ def propose(
     noise: Tensor,
     step_size: Tensor,
     num_steps: int,
-    visit: Callable[[Tensor], None] | None = None,
+    keep_path: bool = False,
 ) -> Proposal:
     """Leapfrog from `state` with momentum from `noise`; `step_size` has shape (chains, 1)."""
+    light = _LIGHT_KICK if stages(noise.shape[-1]) == 2 else 1.0
+    if compiled := getattr(density, "trajectory", None):  # All that follows, in one call.
+        *last, energy, error, path = compiled(
+            *state, noise, step_size, *metric, num_steps, light, keep_path
+        )
+        return Proposal(State(*last), energy, error, path)
     diagonal, down, up = metric.factors()
     has_low_rank = len(up) > 0
     energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
-    light = _LIGHT_KICK if stages(noise.shape[-1]) == 2 else 1.0
-    position = state.position
+    position, visited = state.position, []
     momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)
     for remaining in reversed(range(num_steps)):
         velocity = momentum * diagonal
         if has_low_rank:
             velocity.addmm_(momentum @ down, up)
         position = torch.addcmul(position, step_size, velocity)
-        if visit:
-            visit(position)
+        if keep_path:
+            visited.append(position)
         if remaining:
             kick = 2 - light if remaining % 2 else light
             momentum.addcmul_(step_size, density.gradient(position), value=kick)
     end = State.at(density, position)
     momentum.addcmul_(step_size, end.gradient, value=light / 2)
     error = metric.kinetic_energy(momentum) - end.log_density - energy
-    return Proposal(end, energy, error.nan_to_num(math.inf, math.inf, math.inf))
+    error = error.nan_to_num(math.inf, math.inf, math.inf)
+    return Proposal(end, energy, error, torch.stack(visited) if keep_path else None)

@@ -14,13 +14,10 @@ from torch_stiefel.infer.mcmc.report import warn_about_run
 from torch_stiefel.infer.mcmc.warmup import Window, schedule
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.processes import Processes
-from torch_stiefel.infer.results.checkpoint import (
-    CheckpointFile,
-    fingerprint,
-    same_but_for_rounding,
-)
+from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
+from torch_stiefel.infer.results.identity import fingerprint, same_fingerprint
 from torch_stiefel.infer.results.posterior import Posterior
 
 Step = Callable[[Values], Values]
@@ -64,10 +61,10 @@ def run_chains(
         draws = Draws(kinds, options.num_chains, run.num_kept, options.keep, device)
         run.prepare(moves, record, draws, device)
         if run.file:
-            run.extras = {"problem": {"fingerprint": (found := fingerprint(data))}}
+            run.fields["data"] = found = [fingerprint(tensor) for tensor in data]
         if run.file and run.file.fields:
-            saved = run.file.group("problem", device)["fingerprint"]
-            run.file.require(same_but_for_rounding(saved, found, torch.float64))
+            saved = run.file.fields["data"]
+            run.file.require(len(saved) == len(found) and all(map(same_fingerprint, saved, found)))
             run.resume()
         else:
             run.begin(start(options.num_chains))
@@ -103,7 +100,8 @@ class Run:
             self.file.bind(name for name in self.settings if name not in _ALWAYS_BINDING)
         self.seed = self.settings["seed"] = processes.agree_on(resolve_seed(self.settings["seed"]))
         self.num_kept = options.num_samples // options.thin
-        self.extras: dict[str, Values] = {}  # Further groups for the checkpoint.
+        self.fields: dict[str, Any] = {"layout": LAYOUT}  # The caller may add to these two,
+        self.groups: dict[str, Values] = {}  # which go into every checkpoint.
         self.warmed = self.done = 0  # Iterations of warm-up, and after it.
         self._first_seed = random.Random(self.seed).getrandbits(62)
 
@@ -225,7 +223,7 @@ class Run:
         if self.file:
             samples, stats = self.draws.filled()
             groups = {f"move{index}": move.tuning() for index, move in enumerate(self.moves)}
-            groups |= {"state": self.state, "samples": samples, "stats": stats} | self.extras
+            groups |= {"state": self.state, "samples": samples, "stats": stats} | self.groups
             counts = {"warmed": self.warmed, "done": self.done}
             counts["unkept_divergences"] = int(self.unkept_divergences)
-            self.file.write({"layout": LAYOUT} | counts, groups)
+            self.file.write(self.fields | counts, groups)

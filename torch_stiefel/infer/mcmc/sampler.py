@@ -23,6 +23,7 @@ from torch_stiefel.infer.options import ChainOptions, checked, option_names
 from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
+from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.speed.replay import with_replay
 
@@ -116,6 +117,7 @@ def sample(
     tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
     samples = problem.tuned._align(draws.filled()[0])
     posterior = run.posterior(samples, "hmc", problem.tuned.dims, **tuning)
+    posterior.info |= identify(model, args, model_kwargs or {}, posterior.samples)
     warn_about_run(posterior, run.done, option_names(sample))
     warn_about_mixing(posterior.samples, option_names(sample))
     return posterior
@@ -136,7 +138,7 @@ def _begin(run: Run, problem: Problem, init: Mapping[str, Tensor]) -> tuple[Targ
         init = {name: value[0] for name, value in optima.items()}
     target, position = problem.start(init, chains)
     # Saved as they are, so that the same charts come back whatever the start would be by then.
-    run.extras["anchors"] = starts = starts or problem.latent_values(target, position)
+    run.groups["anchors"] = starts = starts or problem.latent_values(target, position)
     if anchor:
         return problem.start_anchored("cayley" if anchor is True else anchor, starts)
     return target, position

@@ -108,7 +108,7 @@ class _Features:
         )
 
     def __call__(self, position: Tensor) -> Tensor:
-        offset = position - self.centre
+        offset = (position.unflatten(0, (-1, len(self.centre))) - self.centre).flatten(0, 1)
         whitened = self.metric.whiten(offset)
         radius = whitened.norm(dim=-1, keepdim=True) - self.mean_radius
         return torch.cat([radius, whitened @ self.directions, offset[:, self.coordinates]], -1)
@@ -117,9 +117,8 @@ class _Features:
         self, state: State, noise: Tensor, step_size: float, num_steps: int
     ) -> tuple[Tensor, Tensor]:
         """The features along a trajectory, (1 + steps, chains, features), and its acceptance."""
-        path = [self(state.position)]
         step = noise.new_full((len(noise), 1), step_size)
-        proposal = propose(
-            self.density, self.metric, state, noise, step, num_steps, lambda x: path.append(self(x))
-        )
-        return torch.stack(path).double(), proposal.acceptance
+        proposal = propose(self.density, self.metric, state, noise, step, num_steps, keep_path=True)
+        assert proposal.path is not None
+        path = torch.cat([state.position[None], proposal.path])
+        return self(path.flatten(0, 1)).unflatten(0, path.shape[:2]).double(), proposal.acceptance

@@ -93,14 +93,3 @@ def same_but_for_rounding(saved: Tensor | float, found: Tensor | float, dtype: t
     one, other = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in (saved, found))
     tolerances = _RELATIVE[dtype], _ABSOLUTE[dtype]
     return one.shape == other.shape and torch.allclose(one, other, *tolerances)
-
-
-def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
-    """A few float64 numbers that change with any entry of the data, but hardly with rounding."""
-    parts = []
-    for tensor in tensors:
-        values = tensor.detach().flatten().cpu().double().nan_to_num(0.577, 1e3, -1e3)
-        weights = 2 + torch.arange(len(values), dtype=values.dtype, device="cpu").sin()
-        size = values.norm().clamp(min=1e-300)
-        parts += [*tensor.shape, 1e3 * size.log().item(), 1e3 * (values @ weights / size).item()]
-    return torch.tensor(parts, dtype=torch.float64, device="cpu")
