@@ -45,7 +45,8 @@ class Reflections(Move):
         return {}
 
     def learn(self, window: Window, history: list[Values]) -> None:
-        self._find_axes(torch.stack([state["position"] for state in history]))
+        if window.purpose in ("arrive", "learn"):  # The later windows are short.
+            self._find_axes(torch.stack([state["position"] for state in history]))
 
     def tuning(self) -> Values:
         return self._axes
