@@ -1,8 +1,11 @@
 import importlib
+import importlib.util
 import os
+import random
+import sys
 from pathlib import Path
 
-import pyro
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -29,7 +32,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The tensors are small, and the workers of `pytest -n` would fight over threads.
     torch.set_num_threads(1)
-    if config.getoption("numprocesses", None):
+    if config.getoption("numprocesses", None) and importlib.util.find_spec("arviz"):
         # ArviZ writes a file at its first import of the day, and workers would race for it.
         importlib.import_module("arviz")
     if config.getoption("--device") != "cpu":
@@ -49,8 +52,10 @@ def on_host(iterate):
 
 @pytest.fixture(autouse=True)
 def fresh_state():
-    pyro.clear_param_store()
-    pyro.set_rng_seed(0)
+    if "pyro" in sys.modules:  # The layers are also tested where there is no Pyro.
+        sys.modules["pyro"].clear_param_store()
+    for seed in (torch.manual_seed, np.random.seed, random.seed):
+        seed(0)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Inference engines for any Pyro model with Stiefel sites."""
 
+import torch_stiefel._needs_pyro  # noqa: F401
 from torch_stiefel._moved import keep_for_pickles
 from torch_stiefel.infer.density.reparam import StiefelReparam
 from torch_stiefel.infer.mcmc.geodesic import GeodesicHMC

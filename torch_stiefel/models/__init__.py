@@ -1,5 +1,6 @@
 """Ready Bayesian models. Each is a plain Pyro model with one more method, `fit`."""
 
+import torch_stiefel._needs_pyro  # noqa: F401
 from torch_stiefel.models.eigenmodel.model import Eigenmodel
 from torch_stiefel.models.eigenmodel.network import Network
 from torch_stiefel.models.langevin import (

@@ -30,15 +30,20 @@ def to_arviz(
         "sample_stats": {_STAT_NAMES.get(name, name): one for name, one in stats.items()},
         "log_likelihood": log_likelihood,
     }
+    is_tree = not arviz.__version__.startswith("0.")
+
+    def allowed(name: str) -> str:
+        return name.replace("/", "|") if is_tree else name  # A tree would read it as a path.
+
     arrays = {
-        group: {name: value.detach().cpu().numpy() for name, value in values.items()}
+        group: {allowed(name): value.detach().cpu().numpy() for name, value in values.items()}
         for group, values in groups.items()
         if values
     }
-    names = {"dims": {name: list(axes) for name, axes in dims.items()}, "coords": coords}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**arrays, **names)
-    return arviz.from_dict(arrays, sample_dims=["chain", "draw"], **names)
+    names = {"dims": {allowed(name): list(axes) for name, axes in dims.items()}, "coords": coords}
+    if is_tree:
+        return arviz.from_dict(arrays, sample_dims=["chain", "draw"], **names)
+    return arviz.from_dict(**arrays, **names)
 
 
 def pointwise_log_likelihood(

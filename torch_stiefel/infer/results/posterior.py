@@ -112,7 +112,8 @@ class Posterior:
             kwargs: Its keyword arguments. For a ready model, those of `fit` that describe the data.
 
         Returns:
-            An `arviz.InferenceData`, or with ArviZ 1 an `xarray.DataTree`.
+            An `arviz.InferenceData`, or with ArviZ 1 an `xarray.DataTree`, in which a "/" in a
+            site's name becomes "|".
 
         Raises:
             ValueError: If the model or its data are not those that were fitted.

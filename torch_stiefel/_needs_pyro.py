@@ -1,0 +1,5 @@
+"""The first import of each part that is built on Pyro, so that its absence is explained."""
+
+from torch_stiefel._extras import require
+
+require("pyro")
