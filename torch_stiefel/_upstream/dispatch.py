@@ -1,12 +1,18 @@
-"""Torch's dispatcher: watching the operators that a function runs, and batching one of them."""
+"""Torch's dispatcher: watching the operators that a function runs, and batching one of them.
 
-from collections.abc import Callable
+All this serves only speed, so no private name is touched at import. If one vanishes, recording
+raises and its callers take the plain route.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+_BLIND_WRITES = ("copy_", "fill_", "zero_")
 
 
 class Call(NamedTuple):
@@ -15,35 +21,84 @@ class Call(NamedTuple):
     operator: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    results: list[Tensor]
+    results: Sequence[Tensor] = ()
 
     @property
     def name(self) -> str:
         return self.operator._opname
 
     @property
+    def named(self) -> dict[str, Any]:
+        """Every argument by its name in the operator's schema, with the defaults filled in."""
+        defaults = _signature(self.operator).defaults
+        return defaults | dict(zip(defaults, self.args, strict=False)) | self.kwargs
+
+    @property
     def inputs(self) -> list[Tensor]:
         """The tensors whose values it may read."""
-        is_factory = self.name.startswith("new_") or self.name.endswith("_like")
-        return [] if is_factory else _tensors((self.args, self.kwargs))
+        named = self.named
+        return tensors_in([named[name] for name in _signature(self.operator).read])
 
     @property
     def overwritten(self) -> list[Tensor]:
-        """The inputs whose values it changes."""
-        if torch.Tag.inplace_view in self.operator.tags:
-            return []
-        formals = self.operator._schema.arguments
-        given = dict(zip((formal.name for formal in formals), self.args, strict=False))
-        given |= self.kwargs
-        return _tensors([given.get(formal.name) for formal in formals if formal.is_write])
+        """The arguments whose values it changes."""
+        written = _signature(self.operator).written
+        return tensors_in([self.named[name] for name in written])
 
     @property
     def reads_to_host(self) -> bool:
         return torch.Tag.data_dependent_output in self.operator.tags
 
     @property
+    def sizing(self) -> list[Tensor]:
+        """The inputs whose values decide the shape of its result."""
+        if torch.Tag.dynamic_output_shape not in self.operator.tags:
+            return []
+        if self.name in ("index", "masked_select"):
+            masks = (torch.bool, torch.uint8)
+            return [one for one in tensors_in(self.args[1]) if one.dtype in masks]
+        return self.inputs
+
+    @property
     def is_random(self) -> bool:
         return torch.Tag.nondeterministic_seeded in self.operator.tags
+
+    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> "Call":
+        """The same call with `change` applied to each of its tensors."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [changed(one) for one in value]
+            return change(value) if isinstance(value, Tensor) else value
+
+        kwargs = {name: changed(value) for name, value in self.kwargs.items()}
+        return Call(self.operator, tuple(changed(self.args)), kwargs, changed(self.results))
+
+
+class _Signature(NamedTuple):
+    defaults: dict[str, Any]
+    read: list[str]
+    written: list[str]
+
+
+@functools.cache
+def _signature(operator: Any) -> _Signature:
+    name, formals = operator._opname, operator._schema.arguments
+    defaults = {formal.name: formal.default_value for formal in formals}
+    is_factory = name.startswith("new_") or name.endswith("_like")
+    if torch.Tag.inplace_view in operator.tags:
+        return _Signature(defaults, [], [])
+    written = [one for one in formals if one.alias_info and one.alias_info.is_write]
+    unread = {one.name for one in written if one.kwarg_only or name in _BLIND_WRITES}
+    read = [] if is_factory else [one for one in defaults if one not in unread]
+    return _Signature(defaults, read, [one.name for one in written])
+
+
+def tensors_in(nested: object) -> list[Tensor]:
+    """The tensors in a value that may be a list or tuple, at any depth."""
+    if isinstance(nested, list | tuple):
+        return [tensor for one in nested for tensor in tensors_in(one)]
+    return [nested] if isinstance(nested, Tensor) else []
 
 
 def memory_of(tensor: Tensor) -> int:
@@ -51,30 +106,42 @@ def memory_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
 
-class Watcher(TorchDispatchMode):
-    """Inside it, `report` is told of every operator."""
+@contextlib.contextmanager
+def watching(run: Callable[[Call], Any], on_export: Callable[[Tensor], None]) -> Iterator[None]:
+    """Inside it, `run` is handed every operator, and must call it and return its result.
 
-    def __init__(self, report: Callable[[Call], None]) -> None:
-        super().__init__()
-        self.report = report
+    `on_export` is told of the tensors whose values leave torch without any operator.
+    """
+    from torch.utils._python_dispatch import TorchDispatchMode
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first use imports the compiler, which takes seconds.
+    class Watcher(TorchDispatchMode):
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return False  # Otherwise the first use imports the compiler, which takes seconds.
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        before = tree_map_only(Tensor, Tensor.detach, (args, kwargs or {}))
-        result = func(*args, **kwargs or {})
-        self.report(Call(func, before[0], before[1], [one.detach() for one in _tensors(result)]))
-        return result
+        def __torch_dispatch__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            return run(Call(func, args, kwargs or {}))
+
+    def reported(method: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda self, **options: (on_export(self), method(self, **options))[1]
+
+    with contextlib.ExitStack() as stack:
+        # A function mode would not see these inside an autograd.Function under vmap.
+        for name in ("tolist", "numpy"):
+            own = vars(Tensor).get(name)
+            setattr(Tensor, name, reported(getattr(Tensor, name)))
+            stack.callback(*(setattr, Tensor, name, own) if own else (delattr, Tensor, name))
+        with Watcher():
+            yield
 
 
 def add_missing_batching_rules() -> None:
     """`vmap` would loop over the chains for log_ndtr, which is most of a probit model's work."""
     name = "aten::special_log_ndtr"
-    if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "FuncTorchBatched"):
-        torch.library.register_vmap(name, lambda _, dims, z: (torch.special.log_ndtr(z), dims[0]))
-
-
-def _tensors(nested: object) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(nested) if isinstance(leaf, Tensor)]
+    with contextlib.suppress(AttributeError, ImportError, RuntimeError, TypeError):
+        if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "FuncTorchBatched"):
+            torch.library.register_vmap(
+                name, lambda _, dims, z: (torch.special.log_ndtr(z), dims[0])
+            )

@@ -1,15 +1,22 @@
 """The recorded gradient against the model's own, away from where it was recorded."""
 
+import subprocess
+import sys
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.nn import PyroModule, PyroSample
 
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
+from torch_stiefel import PerformanceWarning
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.density.preparation import Problem
-from torch_stiefel.infer.speed import recording, replay
+from torch_stiefel.infer.speed import program, replay, routes
+from torch_stiefel.infer.speed.routes import quickened
 from torch_stiefel.models import PPCA, Eigenmodel, FunctionalPCA, SparsePPCA
 
 
@@ -49,19 +56,46 @@ def indexes():
     )
 
 
+def changes_its_literals():
+    signs = torch.tensor([1.0, 1.0], **DOUBLE)
+    signs[1] *= -1
+    covariance = torch.tensor([[1.0, 0.5], [0.5, 1.0]], **DOUBLE)
+    covariance += 0.1 * torch.eye(2)
+    pyro.sample("y", dist.MultivariateNormal(signs * scalar(), covariance), obs=signs.abs())
+
+
+class Bayesian(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.weight = PyroSample(dist.Normal(0.0, 1.0, validate_args=True).expand([2]).to_event(1))
+
+    def forward(self):
+        pyro.factor("f", self.weight.sin().sum())
+
+
 def targets(model, *args):
-    with pyro.validation_enabled(False):
-        plain, position = Problem(model, args, {}).start({}, 3)
-        return plain, replay.with_replay(plain, position), position
+    plain, position = Problem(model, args, {}).start({}, 3)
+    return plain, quickened(plain, position).target, position
 
 
 @pytest.fixture(autouse=True)
 def as_in_the_sampler():
-    with torch.no_grad(), pyro.validation_enabled(False):
+    with torch.no_grad(), validation_off():
         yield
 
 
-@pytest.mark.parametrize("model", [frames, writes_in_place, branches_on_its_data, probit, indexes])
+@pytest.mark.parametrize(
+    "model",
+    [
+        frames,
+        writes_in_place,
+        branches_on_its_data,
+        probit,
+        indexes,
+        changes_its_literals,
+        Bayesian(),
+    ],
+)
 def test_own_models(model):
     plain, replayed, position = targets(model)
     assert replayed is not plain
@@ -94,27 +128,66 @@ def test_a_gradient_is_not_overwritten_by_the_next():
     torch.testing.assert_close(first, plain.gradient(position))
 
 
-@pytest.mark.parametrize("read", [lambda x: x.sum().item(), lambda x: x.sum().tolist()])
-def test_a_value_read_by_python_is_not_frozen(read):
+def test_the_density_is_replayed_only_on_request():
+    runs = []
+    plain, steered, position = targets(lambda: runs.append(frames()))
+    whole = quickened(plain, position, replay_density=True).target
+    expected, before = plain(-position), len(runs)
+    torch.testing.assert_close(whole(-position), expected)
+    assert len(runs) == before
+    steered(position)
+    assert len(runs) == before + 1
+
+
+def test_a_missed_route_says_why():
     plain, _, position = targets(scalar)
-    plain.density = lambda values, _: (None, {"x": values["x"] * read(values["x"])})
-    assert replay.with_replay(plain, position) is plain
+    plain.density = lambda values, _: (
+        torch.zeros(1),
+        {"x": values["x"] * values["x"].sum().item()},
+    )
+    with pytest.warns(PerformanceWarning, match="could not be recorded.*into Python"):
+        route = quickened(plain, position)
+    assert route.target is plain
+    assert route.info["route"] == "plain" and "into Python" in route.info["route_reason"]
 
 
+@pytest.mark.filterwarnings("error")
 def test_large_models_are_not_recorded(monkeypatch):
-    monkeypatch.setattr(recording, "_MOST_BYTES", 1000)
-    plain, replayed, _ = targets(frames)
-    assert replayed is plain
+    monkeypatch.setattr(program, "_MOST_BYTES", 1000)
+    plain, _, position = targets(frames)
+    assert quickened(plain, position)[:2] == (plain, "plain")
+
+
+WITHOUT_PRIVATE_NAMES = """
+import warnings, pyro, torch
+del torch.utils._python_dispatch.TorchDispatchMode, torch._C._dispatch_has_kernel_for_dispatch_key
+from torch_stiefel import infer
+
+def model():
+    x = pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))
+    pyro.factor("f", torch.special.log_ndtr(x))
+
+infer.sample(model, num_warmup=5, num_samples=5, compile=True, progress=False)
+"""
+
+
+def test_a_fit_survives_the_loss_of_private_names():
+    run = subprocess.run(
+        [sys.executable, "-c", WITHOUT_PRIVATE_NAMES], capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert "could not be compiled" in run.stderr and "TorchDispatchMode" in run.stderr
 
 
 def test_a_wrong_recording_cannot_bias_the_draws(monkeypatch):
-    right, used = replay._ReplayedTarget.gradient, []
+    right, used = replay.Replayed.gradient, []
 
     def wrong(self, position):
         used.append(None)
         return 0.7 * right(self, position) + 0.3
 
-    monkeypatch.setattr(replay._ReplayedTarget, "gradient", wrong)
+    monkeypatch.setattr(replay.Replayed, "gradient", wrong)
+    monkeypatch.setattr(routes, "agree", lambda *_: True)
     x = short_sample(scalar, num_chains=16, num_samples=400, max_steps=8).samples["x"]
-    assert used
+    assert len(used) > 400
     assert_chain_mean(torch.cat([x, x.square()], -1), [0.0, 0.0, 1.0, 1.0])

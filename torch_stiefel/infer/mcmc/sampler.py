@@ -25,7 +25,7 @@ from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.infer.speed.replay import with_replay
+from torch_stiefel.infer.speed.routes import quickened
 
 
 @isolated
@@ -111,13 +111,15 @@ def sample(
         with validation_off():
             target, position = _begin(run, problem, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
-            target = _quickened(target, position[: num_chains // run.processes.count], compile)
-            hamiltonian = _set_up(run, target, position, draws)
+            route = quickened(
+                target, position[: num_chains // run.processes.count], compile=compile
+            )
+            hamiltonian = _set_up(run, route.target, position, draws)
             run.advance()
     tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
     samples = problem.tuned._align(draws.filled()[0])
     posterior = run.posterior(samples, "hmc", problem.tuned.dims, **tuning)
-    posterior.info |= identify(model, args, model_kwargs or {}, posterior.samples)
+    posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
     warn_about_run(posterior, run.done, option_names(sample))
     warn_about_mixing(posterior.samples, option_names(sample))
     return posterior
@@ -142,15 +144,6 @@ def _begin(run: Run, problem: Problem, init: Mapping[str, Tensor]) -> tuple[Targ
     if anchor:
         return problem.start_anchored("cayley" if anchor is True else anchor, starts)
     return target, position
-
-
-def _quickened(target: Target, position: Tensor, compile: bool) -> Target:
-    if compile:
-        from torch_stiefel.infer.speed.compiled import compile_target  # Slow to import.
-
-        if (compiled := compile_target(target, position)) is not target:
-            return compiled
-    return with_replay(target, position)
 
 
 def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamiltonian:

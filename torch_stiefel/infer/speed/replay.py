@@ -1,39 +1,62 @@
-"""Steering trajectories by a recording of the gradient.
+"""A target that runs from recordings of its own operations."""
 
-Both ends of a trajectory are evaluated by the model itself, so a recording cannot bias the draws.
-"""
-
-import contextlib
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.target import Target, agree, trial_point
 from torch_stiefel.infer.speed.recording import Recording
 
 
-def with_replay(target: Target, position: Tensor) -> Target:
-    """A faster target for positions of this shape, or `target` if it cannot be recorded."""
-    if target.density is target.joint and not target.joint.vectorised:
-        return target
-    with contextlib.suppress(Exception):  # Whatever the cause, the plain route still works.
-        first = trial_point(target, position)
-        recording = Recording(lambda x: [target.gradient(x)], first)
-        second = trial_point(target, first)
-        if agree(recording(second), [target.gradient(second)]):
-            return _ReplayedTarget(target, recording)
-    return target
+class Density(Protocol):
+    """Takes positions (rows, size) to the log density (rows,) and its gradient."""
 
-
-class _ReplayedTarget(Target):
-    def __init__(self, plain: Target, recording: Recording) -> None:
-        super().__init__(plain.space, plain.joint, plain.density)
-        self._recording = recording
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def gradient(self, position: Tensor) -> Tensor:
-        if position.shape == self._recording.input.shape:
-            try:
-                return self._recording(position)[0]
-            except torch.linalg.LinAlgError:
-                pass
-        return super().gradient(position)
+        """A gradient to steer by, which may be approximate but depends on the position alone."""
+
+
+class StandIn:
+    """A faster `Density`, which leaves all else to the plain one."""
+
+    def __init__(self, plain: Density) -> None:
+        self.plain = plain
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "plain":  # It is being copied, and has none yet.
+            raise AttributeError(name)
+        return getattr(self.plain, name)
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        return self.plain(position)
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self.plain.gradient(position)
+
+
+class Replayed(StandIn):
+    """Replays either the steering gradient or, `with_density`, the whole evaluation."""
+
+    def __init__(self, plain: Density, example: Tensor, with_density: bool) -> None:
+        super().__init__(plain)
+        self._with_density = with_density
+        function = plain if with_density else lambda x: [plain.gradient(x)]
+        self._recording = Recording(function, example, keep_checks=with_density)
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        if self._with_density and (outputs := self._replay(position)):
+            return outputs[0], outputs[1]
+        return self.plain(position)
+
+    def gradient(self, position: Tensor) -> Tensor:
+        outputs = self._replay(position)
+        return outputs[-1] if outputs else self.plain.gradient(position)
+
+    def _replay(self, position: Tensor) -> list[Tensor] | None:
+        if position.shape != self._recording.input.shape:
+            return None
+        try:
+            return self._recording(position)
+        except torch.linalg.LinAlgError:  # The plain route finds out which row it was.
+            return None

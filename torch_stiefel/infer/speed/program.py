@@ -1,0 +1,172 @@
+"""A function of one tensor, written down as the list of the operators that depend on it.
+
+A program keeps no state. What does not depend on the input is worked out once and copied, and
+every piece of memory that a call reads is such a copy or was written earlier in the same run.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel._modes import TURN
+from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in, watching
+
+Function = Callable[[Tensor], Sequence[Tensor]]
+
+_MOST_BYTES = 2**27  # Past this the time goes on arithmetic, which a recording does not save.
+_COMPARED_BY_VALUE = 64  # Equal constants of up to this many entries become one.
+_READS = "it reads a value that depends on a latent site into Python"
+
+
+class UnrecordableError(Exception):
+    """The operations might differ for another input."""
+
+
+class TooLargeError(UnrecordableError):
+    """The operations hold too much memory."""
+
+
+class Program(NamedTuple):
+    """Write to `input` and make the `calls` in order, and `outputs` hold the function's value."""
+
+    input: Tensor
+    calls: list[Call]
+    outputs: list[Tensor]
+
+    @property
+    def variables(self) -> set[int]:
+        """The memory that a run writes. All other tensors are constants."""
+        written = (one for call in self.calls for one in (*call.results, *call.overwritten))
+        return {memory_of(self.input), *map(memory_of, written)}
+
+
+def record(function: Function, example: Tensor) -> Program:
+    """The program of `function` for inputs of the shape of `example`."""
+    x = example.clone(memory_format=torch.contiguous_format)
+    function(x.clone())  # Caches and workspaces are filled outside the recording.
+    recorder = _Recorder(x)
+    with TURN, watching(recorder.run, recorder.note_export):
+        outputs = function(x)
+    if recorder.failure:
+        raise recorder.failure
+    return Program(x, recorder.calls, [recorder.own(output) for output in outputs])
+
+
+def placed(tensor: Tensor, home: Tensor, shift: int = 0) -> Tensor:
+    """A view laid out as `tensor` in the memory of `home`, and `shift` bytes further on."""
+    if tensor.is_neg():
+        raise UnrecordableError("it writes to a lazily negated tensor")
+    if home.dtype != tensor.dtype:
+        home = _all_memory(home).view(torch.uint8)
+        home = home[: len(home) - len(home) % tensor.itemsize].view(tensor.dtype)
+    offset = int(tensor.storage_offset()) + shift // tensor.itemsize
+    view = home.as_strided(tensor.shape, tensor.stride(), offset)
+    return view.conj() if tensor.is_conj() else view
+
+
+def distinct(tensor: Tensor) -> Tensor:
+    """The tensor without the repeats that `expand` made."""
+    if 0 not in tensor.stride():
+        return tensor
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+
+
+def _all_memory(tensor: Tensor) -> Tensor:
+    return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.itemsize,), (1,), 0)
+
+
+class _Recorder:
+    def __init__(self, x: Tensor) -> None:
+        self.calls: list[Call] = []
+        self.failure: UnrecordableError | None = None
+        # For memory that depends on the input: a tensor that keeps it alive, and its stand-in.
+        self._varying: dict[int, tuple[Tensor, Tensor | None]] = {memory_of(x): (x, None)}
+        self._constants: dict[object, Tensor] = {}
+        self._bytes = 0
+
+    def run(self, call: Call) -> Any:
+        kept = None
+        try:
+            kept = None if self.failure else self._prepare(call)
+        except UnrecordableError as error:  # Raised here, the function itself might catch it.
+            self.failure = error
+        if kept is None:
+            return call.operator(*call.args, **call.kwargs)
+        try:
+            result = call.operator(*call.args, **call.kwargs)
+        except Exception:  # What follows would hold only where the call fails.
+            self.failure = UnrecordableError(f"{call.name} failed at the starting point")
+            raise
+        self._keep(kept, call, tensors_in(result))
+        return result
+
+    def note_export(self, tensor: Tensor) -> None:
+        if self._varies(tensor):
+            self.failure = UnrecordableError(_READS)
+
+    def own(self, tensor: Tensor) -> Tensor:
+        """What stands for this tensor in the program."""
+        if not self._varies(tensor):
+            return self._constant(tensor.detach())
+        stand_in = self._varying[memory_of(tensor)][1]
+        return tensor.detach() if stand_in is None else placed(tensor, stand_in)
+
+    def _varies(self, tensor: Tensor) -> bool:
+        return tensor.layout == torch.strided and memory_of(tensor) in self._varying
+
+    def _prepare(self, call: Call) -> Call | None:
+        if call.is_random:
+            raise UnrecordableError(f"it draws random numbers, in {call.name}")
+        if not any(map(self._varies, call.inputs + call.overwritten)):
+            return None
+        if call.reads_to_host:
+            raise UnrecordableError(_READS)
+        if any(map(self._varies, call.sizing)):
+            raise UnrecordableError(f"the shape of {call.name} depends on a latent site's value")
+        for tensor in call.overwritten:
+            if not self._varies(tensor):
+                self._adopt(tensor)
+        return call.with_tensors(self.own)
+
+    def _keep(self, kept: Call, call: Call, results: list[Tensor]) -> None:
+        if any(one.layout != torch.strided for one in results):
+            self.failure = UnrecordableError("it makes a sparse tensor from a latent site")
+            return
+        fresh = [one.detach() for one in results if not self._varies(one)]
+        if results and not fresh and not call.overwritten:
+            return  # A view.
+        for tensor in fresh:
+            self._varying[memory_of(tensor)] = tensor, None
+            self._hold(tensor)
+        self.calls.append(kept._replace(results=[self.own(one) for one in results]))
+
+    def _adopt(self, tensor: Tensor) -> None:
+        """Constant memory is about to vary, so each run starts a stand-in from what it holds."""
+        if not tensor.untyped_storage().nbytes() and tensor.dim() == 1:
+            raise UnrecordableError("it resizes a tensor")
+        before = _all_memory(tensor.detach()).clone()
+        stand_in = before.clone()
+        self._hold(before)
+        self._varying[memory_of(tensor)] = tensor.detach(), stand_in
+        self.calls.append(Call(torch.ops.aten.clone.default, (before,), {}, [stand_in]))
+
+    def _constant(self, tensor: Tensor) -> Tensor:
+        """A copy, because the function may go on to change the original, also through NumPy."""
+        if tensor.layout != torch.strided:
+            return tensor.clone()
+        values = distinct(tensor)
+        is_small = values.numel() <= _COMPARED_BY_VALUE
+        place = repr(values.tolist()) if is_small else (memory_of(values), values.storage_offset())
+        key = place, values.dtype, values.device, values.shape, values.stride()
+        known = self._constants.get(key)
+        if known is None or not (is_small or torch.equal(known, values)):
+            self._hold(values)
+            known = self._constants[key] = values if self.failure else values.clone()
+        return known.expand(tensor.shape)
+
+    def _hold(self, tensor: Tensor) -> None:
+        self._bytes += tensor.nbytes
+        if self._bytes > _MOST_BYTES:
+            self.failure = TooLargeError(f"its tensors hold over {_MOST_BYTES >> 20} MB")

@@ -1,0 +1,93 @@
+"""The one way in: the fastest stand-in for a target that passes a check, or why there is none."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar, cast
+
+from torch import Tensor
+
+from torch_stiefel._warnings import PerformanceWarning, warn
+from torch_stiefel.infer.density.target import agree, first_line, trial_point
+from torch_stiefel.infer.speed.program import TooLargeError, UnrecordableError
+from torch_stiefel.infer.speed.replay import Density, Replayed, StandIn
+
+AnyDensity = TypeVar("AnyDensity", bound=Density)
+
+
+class Route(NamedTuple, Generic[AnyDensity]):
+    """How a target will be evaluated."""
+
+    target: AnyDensity
+    name: str  # "compiled", "replayed" or "plain".
+    reason: str | None  # Why it is slower than was asked for.
+
+    @property
+    def info(self) -> dict[str, str | None]:
+        """The entries for `Posterior.info`."""
+        return {"route": self.name, "route_reason": self.reason}
+
+
+def quickened(
+    target: AnyDensity, position: Tensor, *, compile: bool = False, replay_density: bool = False
+) -> Route[AnyDensity]:
+    """The fastest route for positions of the shape of `position`. It warns of one that it misses.
+
+    The target must not change from call to call, since its constants are copied. Its log density
+    stays its own, and only its steering gradient is replaced, unless `compile` or `replay_density`.
+    """
+    reason = None
+    if compile:
+        try:
+            return Route(_checked(_compiled, target, position, True), "compiled", None)
+        except Exception as error:  # Whatever the cause, the other routes are still right.
+            reason = _told(error)
+        warn(
+            f"The model could not be compiled ({reason}), so it runs uncompiled. Compiling needs a "
+            "C++ compiler, and a model that uses torch.where, never `if`, on latent values.",
+            PerformanceWarning,
+        )
+
+    def replayed(plain: Density, example: Tensor) -> StandIn:
+        return Replayed(plain, example, replay_density)
+
+    try:
+        return Route(_checked(replayed, target, position, replay_density), "replayed", reason)
+    except Exception as error:
+        # A large model loses little, and one that `vmap` refuses has had its warning.
+        is_vectorised = getattr(getattr(target, "joint", None), "vectorised", True)
+        is_fused = getattr(target, "density", None) is not getattr(target, "joint", None)
+        if not (compile or isinstance(error, TooLargeError)) and (is_vectorised or is_fused):
+            warn(
+                f"The model's operations could not be recorded ({_told(error)}), so it runs in "
+                "Python at every step, which is several times slower for a small model.",
+                PerformanceWarning,
+            )
+        return Route(target, "plain", _told(error))
+
+
+def _compiled(plain: Density, example: Tensor) -> StandIn:
+    from torch_stiefel.infer.speed.compiled import _CompiledTarget  # Slow to import.
+
+    return _CompiledTarget(plain, example)  # type: ignore
+
+
+def _checked(
+    build: Callable[[Density, Tensor], StandIn],
+    target: AnyDensity,
+    position: Tensor,
+    with_density: bool,
+) -> AnyDensity:
+    """The stand-in, built at one point and compared with the target at another."""
+    first = trial_point(target, position)
+    fast = build(target, first)
+    second = trial_point(target, first)
+    fast.gradient(first)  # Anything that one run leaves behind shows in the next.
+    found, expected = [fast.gradient(second)], [target.gradient(second)]
+    if with_density:
+        found, expected = [*fast(second), *found], [*target(second), *expected]
+    if not agree(found, expected):
+        raise UnrecordableError("its recording gives other values than the model")
+    return cast(AnyDensity, fast)
+
+
+def _told(error: Exception) -> str:
+    return str(error) if isinstance(error, UnrecordableError) else first_line(error)
