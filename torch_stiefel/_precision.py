@@ -4,6 +4,7 @@ import functools
 
 import torch
 
+from torch_stiefel._upstream.autograd import runs_while_tracing
 from torch_stiefel._warnings import ApproximationWarning, warn
 
 
@@ -21,14 +22,16 @@ def warn_if_reduced_precision(like: torch.Tensor, consequence: str) -> None:
 
 
 # The compiler cannot trace a warning. This runs it while tracing instead.
-@torch.compiler.assume_constant_result
+@runs_while_tracing
 def _check_backend(device_type: str, consequence: str) -> None:
-    if device_type == "cuda":
-        precision = torch.backends.cuda.matmul.fp32_precision
-    elif device_type in ("cpu", "xpu"):
-        precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
-    else:
+    if device_type not in ("cuda", "cpu", "xpu"):
         return
+    backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    try:
+        precision = backend.matmul.fp32_precision
+    except AttributeError:  # Before torch 2.9 one switch serves all backends.
+        names = {"high": "tf32", "medium": "tf32" if device_type == "cuda" else "bf16"}
+        precision = names.get(torch.get_float32_matmul_precision())
     if precision in ("tf32", "bf16"):
         _warn_once(precision, consequence)
 

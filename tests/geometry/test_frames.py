@@ -4,13 +4,13 @@ import pytest
 import scipy.linalg
 import torch
 
-from torch_stiefel.distributions import StiefelUniform
+from tests.support.frames import haar
 from torch_stiefel.geometry import align_columns, log_volume, polar, principal_angles
 from torch_stiefel.geometry.householder import Anchor
 
 
 def frames(n, p, *batch):
-    return StiefelUniform(n, p, dtype=torch.float64).sample(batch)
+    return haar(n, p, batch=batch)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torch_stiefel.distributions import StiefelUniform
+from tests.support.frames import haar
 from torch_stiefel.geometry import angles_to_frame, frame_to_angles
 from torch_stiefel.geometry.frames import manifold_dimension, orthonormality_residual
 
@@ -43,7 +43,7 @@ def test_many_tiny_angles_stay_orthonormal_in_float32():
 
 @pytest.mark.parametrize(("n", "p"), SIZES)
 def test_angles_go_both_ways(n, p):
-    frames = StiefelUniform(n, p, special=n == p, dtype=torch.float64).sample((2, 3))
+    frames = haar(n, p, special=n == p, batch=(2, 3))
     angles = frame_to_angles(frames)
     first, second = torch.triu_indices(p, n, 1)
     assert (angles.abs() <= torch.where(second == first + 1, math.pi, math.pi / 2)).all()

@@ -3,15 +3,20 @@ import scipy.linalg
 import torch
 from torch.func import jacfwd, jacrev
 
-from torch_stiefel.distributions import StiefelUniform
+from tests.support.frames import haar
 from torch_stiefel.geometry import polar
 from torch_stiefel.geometry.frames import orthonormality_residual
+from torch_stiefel.geometry.polar_iteration import (
+    iterated_derivative,
+    iterated_polar,
+    linearised_polar,
+)
 
 
 def with_singular_values(values, n=6):
     values = torch.tensor(values, dtype=torch.float64)
-    left = StiefelUniform(n, len(values), dtype=torch.float64).sample()
-    right = StiefelUniform(len(values), len(values), dtype=torch.float64).sample()
+    left = haar(n, len(values))
+    right = haar(len(values), len(values))
     return left * values @ right, left @ right
 
 
@@ -66,3 +71,15 @@ def test_non_finite_input_gives_nan(bad):
 def test_wide_input_is_refused():
     with pytest.raises(ValueError, match="Transpose"):
         polar(torch.ones(2, 3))
+
+
+@pytest.mark.parametrize("values", [[3], [1, 1, 1], [10, 10, 1], [1e-3, 1e-3, 1e3], [9, 5, 2, 1]])
+def test_the_iteration_matches_the_svd_up_to_its_condition_number(values):
+    x = torch.stack([with_singular_values(values, n=4)[0] for _ in range(2)])[None]
+    direction, bounds = torch.randn_like(x), (max(values) / min(values), 1e-13)
+    frame, pull = linearised_polar(x, *bounds)
+    expected = torch.func.vjp(polar, x)[1](direction)[0]
+    for found in (frame, iterated_polar(x, *bounds)):
+        torch.testing.assert_close(found, polar(x), atol=1e-9, rtol=0)
+    for found in (pull(direction), iterated_derivative(direction, x, *bounds)):
+        torch.testing.assert_close(found, expected, atol=1e-8 * expected.norm(), rtol=0)

@@ -2,9 +2,12 @@
 
 import copy
 
+import pytest
+
+pytest.importorskip("pyro")
+
 import pyro
 import pyro.distributions as dist
-import pytest
 import scipy.special
 import torch
 from pyro import poutine

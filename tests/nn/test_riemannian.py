@@ -2,7 +2,6 @@
 
 import copy
 
-import geoopt
 import pytest
 import scipy.linalg
 import torch
@@ -11,6 +10,8 @@ from torch.testing import assert_close
 
 from tests.support.layers import moved, residual, train
 from torch_stiefel.nn import StiefelLinear, from_geoopt, orthogonal, to_geoopt
+
+geoopt = pytest.importorskip("geoopt")
 
 LAYERS = {
     "tall": (lambda: nn.Linear(3, 8, bias=False), 1, (1, 8, 3)),

@@ -7,9 +7,9 @@ import torch
 from scipy import integrate
 from torch.distributions import Chi2, Normal, StudentT
 
+from tests.support.frames import haar
 from tests.support.montecarlo import assert_mean
 from torch_stiefel import geometry
-from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.cayley import cayley_frame
 from torch_stiefel.transforms import (
     CayleyTransform,
@@ -29,7 +29,7 @@ def dimension(n, p):
 
 @pytest.mark.parametrize(("n", "p"), SIZES)
 def test_cayley_matches_autograd(n, p):
-    chart = CayleyTransform(n, p, StiefelUniform(n, p, **DOUBLE).sample())
+    chart = CayleyTransform(n, p, haar(n, p))
     x = torch.randn(2, 3, dimension(n, p), **DOUBLE)
     torch.testing.assert_close(chart.log_abs_det_jacobian(x), autograd_log_jacobian(chart, x))
 
@@ -90,7 +90,7 @@ def test_grassmann_matches_the_invariant_measure_and_the_bounded_chart(n, p):
     )
     inner = torch.func.jacrev(lambda x: tilt(x).flatten())(x).logdet()
     torch.testing.assert_close(chart.log_abs_det_jacobian(x), bounded + inner - volume)
-    turned = chart(x) @ StiefelUniform(p, p, **DOUBLE).sample()
+    turned = chart(x) @ haar(p, p)
     torch.testing.assert_close(chart.inv(turned), x)
 
 
@@ -136,7 +136,7 @@ def test_density_integrates_to_one_by_quadrature(transform):
 def test_chart_density_is_that_of_uniform_frames(kind, n, p):
     # E[g(x) / f(x)] = 1 for a light-tailed density g only if f is the normalised density of x.
     chart = kind(n, p)
-    x = chart.inv(StiefelUniform(n, p, special=n == p, **DOUBLE).sample((40000,)))
+    x = chart.inv(haar(n, p, special=n == p, batch=(40000,)))
     light = Normal(torch.tensor(0.0, **DOUBLE), 0.6).log_prob(x).sum(-1)
     assert_mean((light - chart.log_abs_det_jacobian(x)).exp(), 1.0)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.func import hessian, jacfwd, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_stiefel.distributions import StiefelUniform
+from tests.support.frames import haar
 from torch_stiefel.geometry.frames import orthonormality_residual
 from torch_stiefel.transforms import (
     CayleyTransform,
@@ -27,7 +27,7 @@ dtypes = st.sampled_from([torch.float32, torch.float64])
 
 
 def frames(n, p, *batch, dtype=torch.float64):
-    return StiefelUniform(n, p, dtype=dtype).sample(batch)
+    return haar(n, p, dtype=dtype, batch=batch)
 
 
 def coordinates(transform, *batch, dtype=torch.float64):
@@ -157,7 +157,7 @@ def test_one_bad_point_spares_the_batch(kind):
 @pytest.mark.parametrize("kind", [CayleyTransform, GivensTransform])
 def test_square_chart_gives_no_coordinates_to_the_other_component(kind):
     reflection = torch.diag(torch.tensor([1.0, 1.0, -1.0], dtype=torch.float64))
-    rotation = StiefelUniform(3, 3, special=True, dtype=torch.float64).sample()
+    rotation = haar(3, 3, special=True)
     assert kind(3, 3).inv(rotation @ reflection).isnan().all()
     chart = kind(3, 3, reflection)
     torch.testing.assert_close(chart(chart.inv(rotation @ reflection)), rotation @ reflection)

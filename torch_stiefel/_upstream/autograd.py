@@ -1,11 +1,15 @@
 """Private corners of torch's autograd and tracing machinery."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def in_forward_mode() -> bool:
@@ -28,3 +32,34 @@ def has_values(tensor: Tensor) -> bool:
             return False
         tensor = functorch.get_unwrapped(tensor)
     return not (tensor.is_meta or is_fake(tensor))
+
+
+def runs_while_tracing(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without its seconds of importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def without_autocast(device_type: str, call: Callable[[], Any]) -> Any:
+    """Make a call with autocast off, and keep it off for the gradient of what it returns.
+
+    A backward pass that starts under autocast would round the products of every step in it.
+    """
+    with torch.autocast(device_type, enabled=False):
+        if torch.compiler.is_compiling():
+            return call()
+        first = torch._C._autograd._get_sequence_nr()
+        result = call()
+
+    def switch_off(gradients: Any) -> None:
+        torch.set_autocast_enabled(device_type, False)  # The engine restores it after each step.
+
+    outputs = result if isinstance(result, tuple) else (result,)
+    steps, seen = [one.grad_fn for one in outputs if isinstance(one, Tensor)], set()
+    while steps:
+        step: Any = steps.pop()
+        if step and step not in seen and step.next_functions and step._sequence_nr() >= first:
+            seen.add(step)
+            step.register_prehook(switch_off)
+            steps += (earlier for earlier, _ in step.next_functions)
+    return result

@@ -5,9 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_dimensions, check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel._precision import warn_if_reduced_precision
 from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel.geometry import batched
 
 
 def manifold_dimension(n: int, p: int) -> int:
@@ -81,13 +84,15 @@ def log_abs_det(matrices: Tensor) -> Tensor:
 
 def uniform_frames(noise: Tensor, special: bool = False) -> Tensor:
     """Uniform frames from standard normal `noise` of shape (..., n, p); rotations if `special`."""
-    frames, triangle = torch.linalg.qr(noise)
+    frames, triangle = batched.qr(noise)
     frames = torch.where(triangle.diagonal(0, -2, -1).unsqueeze(-2) < 0, -frames, frames)
     if special:
         frames = scale_last_column(frames, determinant_sign(frames))
     return frames.contiguous()
 
 
+@takes_arrays
+@full_precision
 def principal_angles(first: Tensor, second: Tensor) -> Tensor:
     """The angles between the subspaces that two frames span, in radians, ascending.
 
@@ -111,5 +116,5 @@ def principal_angles(first: Tensor, second: Tensor) -> Tensor:
     if first.shape[-1] < second.shape[-1]:
         first, second = second, first
     overlap = first.mT @ second
-    sines = torch.linalg.svdvals(second - first @ overlap).flip(-1)
-    return torch.atan2(sines, torch.linalg.svdvals(overlap))
+    sines = batched.svdvals(second - first @ overlap).flip(-1)
+    return torch.atan2(sines, batched.svdvals(overlap))

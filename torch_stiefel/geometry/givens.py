@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_dimensions, check_real, check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.geometry.frames import (
     determinant_sign,
@@ -21,6 +23,8 @@ from torch_stiefel.geometry.sweeps import (
 )
 
 
+@takes_arrays
+@full_precision
 def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
     """The frame R₁₂ ⋯ R₁ₙ R₂₃ ⋯ Rₚₙ Iₙₚ, where Rᵢⱼ turns axis i towards axis j by θᵢⱼ.
 
@@ -43,6 +47,8 @@ def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
     return rotations_to_frame(angles.cos(), angles.sin(), n, p)
 
 
+@takes_arrays
+@full_precision
 def frame_to_angles(frame: Tensor) -> Tensor:
     """The Givens angles of a frame: the inverse of `angles_to_frame`.
 

@@ -10,11 +10,16 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import in_forward_mode, nested_forward_mode
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import warn_if_rounded
 
 
+@takes_arrays
+@full_precision
 def polar(x: Tensor) -> Tensor:
     """The frame nearest to `x`: Q = X(XᵀX)^(−1/2).
 
@@ -38,7 +43,7 @@ def polar(x: Tensor) -> Tensor:
 def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Q, V and s of X = Q V diag(s) Vᵀ, for callers that differentiate by hand."""
     finite = x.nan_to_num(0.0, 0.0, 0.0)  # The SVD would raise for the whole batch.
-    left, values, right = torch.linalg.svd(finite, full_matrices=False)
+    left, values, right = batched.svd(finite)
     nan_if_not_finite = (x - finite).sum((-2, -1), keepdim=True) * 0
     return left @ (right + nan_if_not_finite), right.mT, values
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_stiefel._checks import check_choice
+from torch_stiefel._extras import require
 from torch_stiefel._upstream.parametrize import chains, register, remove
 from torch_stiefel.nn.base import nearest_frames
 from torch_stiefel.nn.layers import AnyModule, orthogonal
@@ -43,8 +44,7 @@ def to_geoopt(module: AnyModule, manifold: Any = None) -> AnyModule:
     Returns:
         `module`.
     """
-    import geoopt
-
+    geoopt = require("geoopt")
     manifold = geoopt.EuclideanStiefel() if manifold is None else manifold
     if not isinstance(manifold, geoopt.Stiefel):
         raise TypeError(f"manifold must be an instance of geoopt.Stiefel, but is {manifold!r}.")
@@ -80,8 +80,7 @@ def from_geoopt(module: AnyModule, *, method: str = "cayley") -> AnyModule:
     Returns:
         `module`.
     """
-    import geoopt
-
+    geoopt = require("geoopt")
     check_choice("method", method, tuple(METHODS))
     found = []
     for owner in module.modules():

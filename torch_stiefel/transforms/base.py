@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from torch_stiefel._arrays import from_array, takes_arrays
 from torch_stiefel._checks import check_dimensions, check_real
+from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel.constraints import frame_constraint, require_frames, stiefel
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     log_volume,
@@ -20,6 +21,7 @@ from torch_stiefel.geometry.frames import (
 )
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.transforms.supports import frame_constraint, require_frames, stiefel
 
 
 class FrameTransform(Transform):
@@ -34,6 +36,14 @@ class FrameTransform(Transform):
         self._batch_shape = torch.Size()
         self.domain = constraints.independent(constraints.real, len(coordinate_shape))
         self.codomain = codomain
+
+    @full_precision
+    def __call__(self, x: Tensor) -> Tensor:
+        return super().__call__(from_array(x))
+
+    @full_precision
+    def _inv_call(self, y: Tensor) -> Tensor:
+        return super()._inv_call(from_array(y))
 
     def with_cache(self, cache_size: int = 1) -> Self:
         """A copy that remembers its latest value (1) or does not (0)."""
@@ -81,6 +91,7 @@ class Chart(FrameTransform):
     which is trusted and so costs no host synchronisation.
     """
 
+    @takes_arrays
     def __init__(
         self, n: int, p: int, size: int, base: Tensor | Anchor | None, cache_size: int
     ) -> None:
@@ -92,7 +103,7 @@ class Chart(FrameTransform):
             self._check_frames(base)
             if has_values(base):
                 require_frames("base", base, codomain)
-            base = Anchor.at(polar(base))
+            base = full_precision(Anchor.at)(polar(base))
         self._anchor = base
         if base is not None:
             self._batch_shape = base.base.shape[:-2]
@@ -138,6 +149,8 @@ class Chart(FrameTransform):
             return self._coordinates_at_identity(frame).masked_fill(outside, math.nan)
         return self._coordinates_at_identity(frame)
 
+    @takes_arrays
+    @full_precision
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor | None = None) -> Tensor:
         """The log density of `x` against Lebesgue measure when the frame is uniform.
 

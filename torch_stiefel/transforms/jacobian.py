@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real, check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry.frames import (
     log_abs_det,
     log_volume,
@@ -17,6 +19,8 @@ from torch_stiefel.geometry.frames import (
 _MAX_JACOBIAN_ENTRIES = 2**28
 
 
+@takes_arrays
+@full_precision
 def autograd_log_jacobian(chart: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The normalised log-Jacobian of your own chart, from ½ log det(JᵀJ).
 

@@ -3,8 +3,10 @@
 import math
 
 from torch import Tensor
+from torch.distributions import Transform, biject_to, transform_to
 
-from torch_stiefel.constraints import frame_constraint
+from torch_stiefel._arrays import takes_arrays
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     identity_like,
@@ -14,6 +16,12 @@ from torch_stiefel.geometry.frames import (
 )
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.transforms.base import FrameTransform
+from torch_stiefel.transforms.supports import (
+    chosen_transform,
+    frame_constraint,
+    special_orthogonal,
+    stiefel,
+)
 
 # The least singular value s of X has density s^(n − p + ν) near 0, where the map is singular.
 _LEAST_BARRIER_POWER = 20
@@ -75,6 +83,8 @@ class PolarTransform(FrameTransform):
         self._check_frames(y)
         return self._radius * (y - identity_like(y, self.n, self.p))
 
+    @takes_arrays
+    @full_precision
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor | None = None) -> Tensor:
         """The log density of `x` against Lebesgue measure that makes the frame uniform.
 
@@ -93,3 +103,16 @@ class PolarProjection(PolarTransform):
     def __init__(self, n: int, p: int, *, special: bool = False) -> None:
         super().__init__(n, p, repulsion=0, special=special)
         self._radius = 1.0
+
+
+@biject_to.register(stiefel)
+@biject_to.register(special_orthogonal)
+def _map_for_densities(support: stiefel) -> Transform:
+    chosen = chosen_transform(support)
+    return chosen or PolarTransform(support.n, support.p, special=support.special)
+
+
+@transform_to.register(stiefel)
+@transform_to.register(special_orthogonal)
+def _map_for_optimisers(support: stiefel) -> Transform:
+    return PolarProjection(support.n, support.p, special=support.special)
