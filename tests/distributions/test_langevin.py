@@ -201,6 +201,11 @@ def test_prentices_conversion_keeps_the_density():
     torch.testing.assert_close(
         fisher.to_bingham().log_prob(quaternions), fisher.log_prob(rotations)
     )
+    first = fisher.to_bingham(scalar_first=True)
+    torch.testing.assert_close(first.log_prob(quaternions.roll(1, -2)), fisher.log_prob(rotations))
+    torch.testing.assert_close(
+        MatrixFisher.from_bingham(first, scalar_first=True).parameter, fisher.parameter
+    )
     bingham = Bingham(torch.randn(4, 4).double())
     torch.testing.assert_close(
         MatrixFisher.from_bingham(bingham).log_prob(rotations), bingham.log_prob(quaternions)

@@ -14,7 +14,7 @@ def test_frames_rounded_to_three_digits_are_projected(extra, p, dtype):
     exact = uniform_frames(30, p + extra - 1, p)
     rounded = exact.round(decimals=3).to(dtype)
     before = rounded.clone()
-    frames, rows, result_dtype = read_frames(rounded)
+    frames, rows, result_dtype, _ = read_frames(rounded)
     torch.testing.assert_close(frames.mT @ frames, torch.eye(p).double().expand(30, p, p))
     torch.testing.assert_close(frames, exact, atol=2e-3, rtol=0)
     assert (rows.tolist(), result_dtype) == (list(range(30)), dtype)

@@ -20,6 +20,9 @@ def test_both_directions_agree_with_scipy():
     quaternions = torch.tensor(rotations.as_quat(canonical=True))
     torch.testing.assert_close(rotation_to_quaternion(matrices), quaternions)
     torch.testing.assert_close(quaternion_to_rotation(-3 * quaternions), matrices)
+    first = quaternions[:, [3, 0, 1, 2]]
+    torch.testing.assert_close(rotation_to_quaternion(matrices, scalar_first=True), first)
+    torch.testing.assert_close(quaternion_to_rotation(first, scalar_first=True), matrices)
 
 
 @pytest.mark.parametrize("angle", [0.0, 1e-9, math.pi - 1e-9, math.pi])

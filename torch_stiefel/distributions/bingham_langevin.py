@@ -11,7 +11,7 @@ from torch_stiefel._upstream.gradients import tracks_gradient
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.batching import flatten_batch, unflatten_draws
 from torch_stiefel.distributions.sampling.bingham import draw_frames, gibbs_sweep
-from torch_stiefel.distributions.sampling.rejection import SAMPLERS, require_drawable
+from torch_stiefel.distributions.sampling.rejection import MOST_SWEEPS, SAMPLERS, require_drawable
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.special.bingham import log_fisher_bingham_normalizer
 
@@ -53,7 +53,7 @@ class BinghamLangevin(FrameDistribution):
     ) -> None:
         self._distinct_shape = _batch_shape(quadratic, weights, linear)
         check_choice("sampler", sampler, SAMPLERS)
-        check_count("num_sweeps", num_sweeps)
+        check_count("num_sweeps", num_sweeps, maximum=MOST_SWEEPS)
         self.sampler, self.num_sweeps = sampler, num_sweeps
         # `expand` leaves these alone, so a plate of observations shares one normaliser.
         self._distinct = quadratic, weights, linear

@@ -56,20 +56,22 @@ class MatrixFisher(LinearExponentialLaw):
         )
 
     @classmethod
-    def from_bingham(cls, law: Bingham) -> "MatrixFisher":
-        """The law of the rotation whose quaternion (x, y, z, w) has this Bingham law in ℝ⁴."""
+    def from_bingham(cls, law: Bingham, *, scalar_first: bool = False) -> "MatrixFisher":
+        """The law of the rotation whose quaternion, (x, y, z, w) by default, has this law in ℝ⁴."""
         if not isinstance(law, Bingham) or law.n != 4:
             raise ValueError(f"Only a Bingham law with n = 4 is a law of quaternions, not {law}.")
+        quadratic = law.quadratic.roll((-1, -1), (-2, -1)) if scalar_first else law.quadratic
         # The nine forms are orthogonal, each with squared norm 4.
-        parameter = torch.einsum("...kl,ijkl->...ij", law.quadratic, entry_forms(law.quadratic)) / 4
+        parameter = torch.einsum("...kl,ijkl->...ij", quadratic, entry_forms(quadratic)) / 4
         return cls(parameter, validate_args=law._validate_args)
 
-    def to_bingham(self) -> Bingham:
-        """On SO(3), the law of the rotation's quaternion (x, y, z, w). The densities are equal."""
+    def to_bingham(self, *, scalar_first: bool = False) -> Bingham:
+        """On SO(3), the law of the quaternion, (x, y, z, w) by default. The densities are equal."""
         if self.n != 3:
             raise ValueError(f"Only rotations in SO(3) have quaternions, but n = {self.n}.")
-        law = Bingham(quaternion_form(self._distinct), validate_args=self._validate_args)
-        return law.expand(self.batch_shape)
+        quadratic = quaternion_form(self._distinct)
+        quadratic = quadratic.roll((1, 1), (-2, -1)) if scalar_first else quadratic
+        return Bingham(quadratic, validate_args=self._validate_args).expand(self.batch_shape)
 
     @property
     def mode(self) -> Tensor:

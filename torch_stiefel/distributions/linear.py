@@ -13,7 +13,7 @@ from torch_stiefel.constraints import require_frames
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.batching import flatten_batch, unflatten_draws
 from torch_stiefel.distributions.sampling.langevin import gibbs_sweep
-from torch_stiefel.distributions.sampling.rejection import SAMPLERS, require_drawable
+from torch_stiefel.distributions.sampling.rejection import MOST_SWEEPS, SAMPLERS, require_drawable
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.special import spectral
@@ -39,7 +39,7 @@ class LinearExponentialLaw(FrameDistribution):
         check_tall("parameter", parameter)
         check_choice("normalizer", normalizer, METHODS)
         check_choice("sampler", sampler, SAMPLERS)
-        check_count("num_sweeps", num_sweeps)
+        check_count("num_sweeps", num_sweeps, maximum=MOST_SWEEPS)
         self.parameter = parameter
         self.normalizer, self.sampler, self.num_sweeps = normalizer, sampler, num_sweeps
         # `expand` leaves these alone, so a plate of observations shares one normaliser.

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.frames import orthonormality_residual
+from torch_stiefel._labels import labels_of, matching_order
+from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
+from torch_stiefel.geometry.polar_factor import polar
 
 # Rounding to three decimals moves the entries of XᵀX by about 0.001.
 ROUNDING_TOLERANCE = 0.01
 _ROWS_LISTED = 8
+_PROJECTION_STEPS = 6
 
 
 class Observations(NamedTuple):
@@ -21,11 +24,17 @@ class Observations(NamedTuple):
         frames: Shape (N, n, p), float64, orthonormal to rounding and detached.
         rows: Shape (N,): where each stood in the input.
         dtype: The dtype in which to hand results back.
+        weights: Shape (N,), positive: how many observations each counts as.
     """
 
     frames: Tensor
     rows: Tensor
     dtype: torch.dtype
+    weights: Tensor
+
+    def average(self, values: Tensor) -> Tensor:
+        """The weighted mean of values (N, ...), one for each frame."""
+        return torch.tensordot(self.weights / self.weights.sum(), values, 1)
 
 
 def is_scipy_rotation(value: object) -> bool:
@@ -42,7 +51,10 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
         value = torch.stack(list(value))
     if not isinstance(value, Tensor):
         try:
-            value = torch.as_tensor(np.ma.filled(value, np.nan).copy())
+            array = np.ma.filled(value, np.nan)
+            # A Series may hold a matrix in each entry.
+            is_nested = array.dtype == object
+            value = torch.as_tensor(np.array(array.tolist()) if is_nested else array.copy())
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be a tensor, an array of numbers or a SciPy Rotation, "
@@ -51,6 +63,38 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, but is {value.dtype}.")
     return value.detach() if value.is_floating_point() else value.double()
+
+
+def _row_labels(value: Any) -> list[Any] | None:
+    """The index of a Series or DataFrame, or the first coordinate of an xarray `DataArray`."""
+    if hasattr(value, "indexes") and getattr(value, "dims", None):
+        index = value.indexes.get(value.dims[0])
+        return None if index is None else list(index)
+    return labels_of(value, 0)
+
+
+def in_order_of(reference: Any, reference_name: str, value: Any, name: str) -> Any:
+    """`value` with its rows in the order of those of `reference`, if both carry labels."""
+    ours, theirs = _row_labels(value), _row_labels(reference)
+    if ours is None or theirs is None:
+        return value
+    return np.asarray(value)[matching_order(ours, name, theirs, reference_name)]
+
+
+def _read_weights(weights: Any, frames: Tensor, name: str) -> Tensor:
+    if weights is None:
+        return frames.new_ones(len(frames), dtype=torch.float64)
+    weights = as_real_tensor(weights, "weights").to(frames.device, torch.float64)
+    if weights.shape != frames.shape[:1]:
+        raise ValueError(
+            f"weights must have shape ({len(frames)},), one for each observation in {name}, but "
+            f"has {tuple(weights.shape)}."
+        )
+    if (bad := ~(weights.isfinite() & (weights >= 0))).any():
+        raise ValueError(f"weights must be finite and not negative, but see {_locate(bad)}.")
+    if not weights.any():
+        raise ValueError("The weights are all zero, which leaves no observation.")
+    return weights
 
 
 def _looks_like_frames(frames: Tensor) -> bool:
@@ -130,8 +174,9 @@ def read_frames(
     special: bool = False,
     drop_invalid: bool = False,
     minimum: int = 2,
+    weights: Any = None,
 ) -> Observations:
-    """Check measured frames and replace each by the nearest exact one.
+    """Check measured frames and replace each by the nearest exact one. Weight 0 leaves one out.
 
     Raises:
         ValueError: If the layout is wrong, if any observation is invalid and `drop_invalid` is
@@ -141,6 +186,7 @@ def read_frames(
         frames = frames.as_matrix()[None]
     given = as_real_tensor(frames, name)
     _check_layout(given, name, special)
+    weights = _read_weights(in_order_of(frames, name, weights, "weights"), given, name)
     faults = _faults(given.double(), special)
     invalid = torch.stack(list(faults.values())).any(0)
     if invalid.all() or (invalid.any() and not drop_invalid):
@@ -157,10 +203,20 @@ def read_frames(
             f"{int(invalid.sum())} of the {len(given)} observations in {name} are invalid: "
             f"{found}.{remedy}"
         )
-    rows = (~invalid).nonzero().flatten()
+    rows = (~invalid & (weights > 0)).nonzero().flatten()
     check_enough(len(rows), minimum, name)
-    left, _, right = torch.linalg.svd(given[rows].double(), full_matrices=False)
-    return Observations(left @ right, rows, torch.promote_types(given.dtype, torch.float32))
+    dtype = torch.promote_types(given.dtype, torch.float32)
+    return Observations(_project(given[rows].double()), rows, dtype, weights[rows])
+
+
+def _project(frames: Tensor) -> Tensor:
+    """The polar factors of nearly orthonormal frames, by Newton–Schulz steps and with no SVD."""
+    p = frames.shape[-1]
+    if p * ROUNDING_TOLERANCE > 0.5:  # Only below this must the steps converge.
+        return polar(frames)
+    for _ in range(_PROJECTION_STEPS):
+        frames = frames + frames @ (identity_like(frames, p) - frames.mT @ frames) / 2
+    return frames
 
 
 def check_enough(count: int, minimum: int, name: str) -> None:

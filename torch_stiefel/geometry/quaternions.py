@@ -1,4 +1,4 @@
-"""Unit quaternions and 3 × 3 rotations. The scalar comes last, (x, y, z, w), as in SciPy."""
+"""Unit quaternions and 3 × 3 rotations. As in SciPy, the scalar comes last by default."""
 
 import torch
 from torch import Tensor
@@ -15,19 +15,21 @@ def _check_shape(name: str, value: Tensor, shape: tuple[int, ...]) -> None:
         )
 
 
-def quaternion_to_rotation(quaternion: Tensor) -> Tensor:
+def quaternion_to_rotation(quaternion: Tensor, *, scalar_first: bool = False) -> Tensor:
     """The rotation of a quaternion (x, y, z, w), which is normalised first.
 
     The quaternion (u sin(θ/2), cos(θ/2)) turns column vectors by θ anticlockwise about the unit
     axis u. A quaternion and its negative give the same rotation.
 
     Args:
-        quaternion: Shape (..., 4), not zero, with the scalar last.
+        quaternion: Shape (..., 4), not zero.
+        scalar_first: Read it as (w, x, y, z).
 
     Returns:
         Rotations of shape (..., 3, 3).
     """
     _check_shape("quaternion", quaternion, (4,))
+    quaternion = quaternion.roll(-1, -1) if scalar_first else quaternion
     x, y, z, w = (quaternion / quaternion.norm(dim=-1, keepdim=True)).unbind(-1)
     entries = [
         *(1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)),
@@ -60,14 +62,15 @@ def quaternion_form(matrix: Tensor) -> Tensor:
     return torch.stack(entries, -1).unflatten(-1, (4, 4))
 
 
-def rotation_to_quaternion(rotation: Tensor) -> Tensor:
+def rotation_to_quaternion(rotation: Tensor, *, scalar_first: bool = False) -> Tensor:
     """The unit quaternion (x, y, z, w) of a rotation, with w ≥ 0. Accurate at every angle.
 
     Args:
         rotation: Shape (..., 3, 3), with determinant +1. The values are not checked.
+        scalar_first: Give (w, x, y, z).
 
     Returns:
-        Quaternions of shape (..., 4), with the scalar last.
+        Quaternions of shape (..., 4).
     """
     _check_shape("rotation", rotation, (3, 3))
     outer = quaternion_form(rotation) + torch.eye(4, dtype=rotation.dtype, device=rotation.device)
@@ -76,7 +79,8 @@ def rotation_to_quaternion(rotation: Tensor) -> Tensor:
     largest = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
     row = outer.take_along_dim(largest[..., None, None], -2).squeeze(-2)
     quaternion = row / row.norm(dim=-1, keepdim=True)
-    return torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
+    quaternion = torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
+    return quaternion.roll(1, -1) if scalar_first else quaternion
 
 
 def complete_rotation(frame: Tensor) -> Tensor:

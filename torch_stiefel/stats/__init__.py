@@ -13,6 +13,8 @@ from torch_stiefel.stats.location import (
     paired_test,
     two_sample_test,
 )
+from torch_stiefel.stats.medians import MedianRegion, median_rotation
+from torch_stiefel.stats.outliers import Outliers, find_outliers
 from torch_stiefel.stats.principal import principal_rotation
 from torch_stiefel.stats.rank import rank_test
 from torch_stiefel.stats.regions import AxesRegion, EigenvalueRegion, PoleRegion
@@ -28,15 +30,19 @@ __all__ = [
     "EigenvalueRegion",
     "HypothesisTest",
     "LangevinFit",
+    "MedianRegion",
+    "Outliers",
     "PoleRegion",
     "RotationSummary",
     "bipolarity_test",
     "describe_rotations",
+    "find_outliers",
     "fit_angular_gaussian",
     "fit_bingham",
     "fit_langevin",
     "k_sample_test",
     "mean_rotation",
+    "median_rotation",
     "one_sample_test",
     "paired_test",
     "principal_rotation",

@@ -8,10 +8,16 @@ from torch import Tensor
 
 from torch_stiefel.distributions import Bingham, MatrixAngularGaussian
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.geometry.observations import as_real_tensor, is_scipy_rotation, read_frames
+from torch_stiefel.geometry.observations import (
+    Observations,
+    as_real_tensor,
+    in_order_of,
+    is_scipy_rotation,
+    read_frames,
+)
 from torch_stiefel.special import log_bingham_normalizer
 from torch_stiefel.stats.newton import invert_information, match_moments
-from torch_stiefel.stats.results import format_report
+from torch_stiefel.stats.results import format_report, total_weight
 
 _MAX_STEPS = 2000
 _SINGULAR = 1e-13
@@ -87,12 +93,13 @@ def _report(title: str, fit: BinghamFit | AngularGaussianFit) -> str:
     )
 
 
-def fit_bingham(vectors: Any, *, drop_invalid: bool = False) -> BinghamFit:
+def fit_bingham(vectors: Any, *, weights: Any = None, drop_invalid: bool = False) -> BinghamFit:
     """The maximum likelihood Bingham law for unit vectors whose sign has no meaning.
 
     Args:
         vectors: Shape (N, n) or (N, n, 1) with N ≥ n, or a SciPy `Rotation`, whose quaternions
             (x, y, z, w) are used.
+        weights: Shape (N,), not negative. A weight w counts as w observations, also in the errors.
         drop_invalid: Leave out missing vectors and those far from unit length.
     """
     given = as_real_tensor(vectors.as_quat() if is_scipy_rotation(vectors) else vectors, "vectors")
@@ -105,11 +112,13 @@ def fit_bingham(vectors: Any, *, drop_invalid: bool = False) -> BinghamFit:
     lengths = given.norm(dim=0), given.norm(dim=1)
     if ((lengths[0] - 1).abs() < 0.01).all() and ((lengths[1] - 1).abs() > 0.01).all():
         raise ValueError("The columns are unit vectors, so vectors is transposed: pass vectors.T.")
-    observed = read_frames(given.unsqueeze(-1), name="vectors", drop_invalid=drop_invalid)
-    sample = observed.frames.squeeze(-1)
-    count = len(sample)
-    axes = _spanning_axes(observed.frames)
-    moments = (sample @ axes).square().mean(0)
+    weights = in_order_of(vectors, "vectors", weights, "weights")
+    observed = read_frames(
+        given.unsqueeze(-1), name="vectors", drop_invalid=drop_invalid, weights=weights
+    )
+    sample, total = observed.frames.squeeze(-1), total_weight(observed.weights)
+    axes = _spanning_axes(observed)
+    moments = observed.average((sample @ axes).square())
 
     def pinned(eigenvalues: Tensor) -> Tensor:
         return log_bingham_normalizer(torch.nn.functional.pad(eigenvalues, (1, 0)))
@@ -117,24 +126,29 @@ def fit_bingham(vectors: Any, *, drop_invalid: bool = False) -> BinghamFit:
     solution = match_moments(pinned, moments[1:], 0.5 / moments[0] - 0.5 / moments[1:])
     if not solution.converged:
         raise ValueError(f"No Bingham law with the second moments {moments.tolist()} was found.")
-    errors = (invert_information(solution.information).diagonal() / count).sqrt()
+    errors = (invert_information(solution.information).diagonal() / total).sqrt()
     eigenvalues, errors = (torch.nn.functional.pad(x, (1, 0)) for x in (solution.parameter, errors))
     return BinghamFit(
         eigenvalues.to(observed.dtype),
         errors.to(observed.dtype),
         axes.to(observed.dtype),
         (axes * eigenvalues @ axes.mT).to(observed.dtype),
-        count * float(eigenvalues @ moments - solution.log_normalizer),
-        count,
+        total * float(eigenvalues @ moments - solution.log_normalizer),
+        len(sample),
     )
 
 
-def _spanning_axes(frames: Tensor) -> Tensor:
+def _scatter(frames: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean of XXᵀ, with no n × n matrix for each frame."""
+    columns = (frames * (weights / weights.sum()).sqrt()[:, None, None]).mT.flatten(0, 1)
+    return columns.mT @ columns
+
+
+def _spanning_axes(observed: Observations) -> Tensor:
     """The principal axes of the frames' columns, descending, provided that they span ℝⁿ."""
-    count, n, p = frames.shape
-    columns = frames.mT.flatten(0, 1)
+    count, n, p = observed.frames.shape
     if count * p >= n:
-        spread, axes = torch.linalg.eigh(columns.mT @ columns / count)
+        spread, axes = torch.linalg.eigh(_scatter(observed.frames, observed.weights))
         if spread[0] > _SINGULAR:
             return axes.flip(-1)
     raise ValueError(
@@ -143,16 +157,19 @@ def _spanning_axes(frames: Tensor) -> Tensor:
     )
 
 
-def fit_angular_gaussian(frames: Any, *, drop_invalid: bool = False) -> AngularGaussianFit:
+def fit_angular_gaussian(
+    frames: Any, *, weights: Any = None, drop_invalid: bool = False
+) -> AngularGaussianFit:
     """The maximum likelihood MACG law, whose density is det(Σ)^(−p/2) det(XᵀΣ⁻¹X)^(−n/2).
 
     Only the subspace that each frame spans matters.
 
     Args:
         frames: Shape (N, n, p) with p < n and N > n² / (p(n − p)).
+        weights: Shape (N,), not negative. A weight w counts as w observations, also in the errors.
         drop_invalid: Leave out missing and non-orthonormal observations.
     """
-    observed = read_frames(frames, drop_invalid=drop_invalid)
+    observed = read_frames(frames, drop_invalid=drop_invalid, weights=weights)
     count, n, p = observed.frames.shape
     if p == n:
         raise ValueError("Square frames all span the same space, so they say nothing about Σ.")
@@ -161,13 +178,13 @@ def fit_angular_gaussian(frames: Any, *, drop_invalid: bool = False) -> AngularG
             f"A unique estimate for {n} × {p} frames needs more than {n**2 / (p * (n - p)):.3g} "
             f"observations, but there are {count}."
         )
-    _spanning_axes(observed.frames)
-    root, log_likelihood = _whiten(observed.frames)
+    _spanning_axes(observed)
+    root, log_likelihood = _whiten(observed.frames, observed.weights)
     axes, scales, _ = torch.linalg.svd(root)
     eigenvalues = scales.square()
     # The law's symmetry makes the information the same for every traceless change of log Σ.
     information = n * p * (n - p) / (2 * (n - 1) * (n + 2))
-    errors = eigenvalues * ((1 - 1 / n) / (count * information)) ** 0.5
+    errors = eigenvalues * ((1 - 1 / n) / (total_weight(observed.weights) * information)) ** 0.5
     return AngularGaussianFit(
         eigenvalues.to(observed.dtype),
         errors.to(observed.dtype),
@@ -179,18 +196,17 @@ def fit_angular_gaussian(frames: Any, *, drop_invalid: bool = False) -> AngularG
     )
 
 
-def _whiten(frames: Tensor) -> tuple[Tensor, float]:
+def _whiten(frames: Tensor, weights: Tensor) -> tuple[Tensor, float]:
     """Tyler's iteration: a root of Σ, of determinant 1, that makes the subspaces isotropic."""
-    count, n, p = frames.shape
+    _, n, p = frames.shape
     root = identity = identity_like(frames, n)
     for _ in range(_MAX_STEPS):
         whitened, stretch = torch.linalg.qr(
             torch.linalg.solve_triangular(root, frames, upper=False)
         )
-        columns = whitened.mT.flatten(0, 1)
-        scatter = columns.mT @ columns * (n / (count * p))
+        scatter = _scatter(whitened, weights) * (n / p)
         if (scatter - identity).abs().max() < 1e-9:
-            return root, -n * float(stretch.diagonal(0, -2, -1).abs().log().sum())
+            return root, -n * float(weights @ stretch.diagonal(0, -2, -1).abs().log().sum(-1))
         factor = torch.linalg.cholesky(scatter)
         root = root @ factor / factor.diagonal().log().mean().exp()
         if torch.linalg.cond(root) > 1e7:

@@ -18,7 +18,7 @@ _LEAST_EIGENVALUE = 1e-13
 
 
 def read_rotations(
-    rotations: Any, name: str, drop_invalid: bool, minimum: int = MINIMUM_COUNT
+    rotations: Any, name: str, drop_invalid: bool, minimum: int = MINIMUM_COUNT, weights: Any = None
 ) -> Observations:
     """Checked rotations of shape (N, 3, 3), with 3 × 2 frames completed."""
     shape = as_real_tensor(rotations, name).shape
@@ -28,6 +28,7 @@ def read_rotations(
         special=shape[-2:] == (3, 3),
         drop_invalid=drop_invalid,
         minimum=minimum,
+        weights=weights,
     )
     if shape[-2:] == (3, 2):
         return observed._replace(frames=complete_rotation(observed.frames))

@@ -13,7 +13,7 @@ from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd
 from torch_stiefel.stats.concentration import check_interior, log_normalizer, solve_concentration
 from torch_stiefel.stats.newton import invert_information
-from torch_stiefel.stats.results import format_report
+from torch_stiefel.stats.results import format_report, total_weight
 
 _METHODS = {
     "exact": "exact",
@@ -73,7 +73,12 @@ class LangevinFit:
 
 
 def fit_langevin(
-    frames: Any, *, special: bool = False, method: str = "exact", drop_invalid: bool = False
+    frames: Any,
+    *,
+    special: bool = False,
+    method: str = "exact",
+    weights: Any = None,
+    drop_invalid: bool = False,
 ) -> LangevinFit:
     """The maximum likelihood estimate of F in the density exp tr(FᵀX) / Z(F).
 
@@ -85,29 +90,30 @@ def fit_langevin(
             `special.log_langevin_normalizer`. With g the singular values of the mean, `"small"` is
             κ = n g, and `"large"` solves 1 − gᵢ = (n − p) / 2κᵢ + Σⱼ≠ᵢ 1 / 2(κᵢ + κⱼ). Each warns
             outside its range.
+        weights: Shape (N,), not negative. A weight w counts as w observations, also in the errors.
         drop_invalid: Leave out missing and non-orthonormal observations, and with `special`
             reflections.
     """
     check_choice("method", method, tuple(_METHODS))
     special = special or is_scipy_rotation(frames)
-    observed = read_frames(frames, special=special, drop_invalid=drop_invalid)
-    count, n, _ = observed.frames.shape
-    left, values, right = signed_svd(observed.frames.mean(0), special)
+    observed = read_frames(frames, special=special, drop_invalid=drop_invalid, weights=weights)
+    (count, n, _), total = observed.frames.shape, total_weight(observed.weights)
+    left, values, right = signed_svd(observed.average(observed.frames), special)
     check_interior(values, special)
     kappa, information = _estimate(values, n, special, method)
     covariance = invert_information(information)
     mode_variance, variance = _entry_variances(left, right, kappa, values, information, covariance)
     fields = (
         kappa,
-        (covariance.diagonal() / count).sqrt(),
+        (covariance.diagonal() / total).sqrt(),
         left,
         right,
         left @ right.mT,
-        (mode_variance / count).sqrt(),
+        (mode_variance / total).sqrt(),
         left * kappa @ right.mT,
-        (variance / count).sqrt(),
+        (variance / total).sqrt(),
     )
-    log_likelihood = count * float(kappa @ values - log_normalizer(kappa, n, special))
+    log_likelihood = total * float(kappa @ values - log_normalizer(kappa, n, special))
     attributes: list[Any] = [field.to(observed.dtype) for field in fields]
     attributes += [log_likelihood, count, special, method]
     return LangevinFit(*attributes)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.observations import as_real_tensor, check_enough
+from torch_stiefel.geometry.observations import as_real_tensor, check_enough, in_order_of
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import (
     MINIMUM_COUNT,
@@ -152,11 +152,12 @@ def paired_test(
 
     Args:
         first: Shape (N, 3, 3) or (N, 3, 2), or a SciPy `Rotation`.
-        second: The partners, in the same order.
+        second: The partners, in the same order, or in any order if both samples carry labels.
         num_resamples: Instead of χ², use this many random swaps within the pairs.
         seed: Seeds the resamples.
         drop_invalid: Leave out each pair that has an invalid member.
     """
+    second = in_order_of(first, "first", second, "second")
     before = read_rotations(first, "first", drop_invalid)
     after = read_rotations(second, "second", drop_invalid)
     lengths = len(as_real_tensor(first, "first")), len(as_real_tensor(second, "second"))

@@ -5,9 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel._labels import labels_of, matching_order
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry.observations import as_real_tensor
 
 
+@full_precision
 def principal_rotation(covariance: Any, *, reference: Any = None) -> Tensor:
     """The matrix T whose rows are the principal axes, so that T Σ Tᵀ is diagonal and descending.
 
@@ -17,7 +20,8 @@ def principal_rotation(covariance: Any, *, reference: Any = None) -> Tensor:
     Args:
         covariance: Symmetric matrices of shape (..., n, n) with distinct eigenvalues.
         reference: Matrices that broadcast to that shape. If given, each row instead takes the sign
-            that brings it nearer to the same row here, and det T may be −1.
+            that brings it nearer to the same row here, and det T may be −1. A DataFrame's
+            columns are matched to those of `covariance` by label.
 
     Returns:
         Orthogonal matrices of shape (..., n, n).
@@ -25,12 +29,18 @@ def principal_rotation(covariance: Any, *, reference: Any = None) -> Tensor:
     matrix = as_real_tensor(covariance, "covariance")
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"covariance must have shape (..., n, n), but has {tuple(matrix.shape)}.")
+    rows_named, variables = labels_of(covariance, 0), labels_of(covariance, 1)
+    if rows_named and variables and set(rows_named) == set(variables):
+        matrix = matrix[matching_order(rows_named, "the rows", variables, "the columns")]
     scale = matrix.abs().amax((-2, -1), keepdim=True)
     if not ((matrix - matrix.mT).abs() <= 1e-3 * scale).all():
         raise ValueError("covariance must be finite and symmetric.")
     rows = torch.linalg.eigh(matrix).eigenvectors.flip(-1).mT
     if reference is not None:
-        agreement = (rows * as_real_tensor(reference, "reference").to(rows)).sum(-1, keepdim=True)
+        wanted = as_real_tensor(reference, "reference").to(rows)
+        if variables and (theirs := labels_of(reference, 1)):
+            wanted = wanted[:, matching_order(theirs, "reference", variables, "covariance")]
+        agreement = (rows * wanted).sum(-1, keepdim=True)
         return torch.where(agreement < 0, -rows, rows)
     rows = rows * rows.take_along_dim(rows.abs().argmax(-1, keepdim=True), -1).sign()
     rows[..., -1, :] *= rows.det().sign().unsqueeze(-1)

@@ -1,6 +1,5 @@
 """Distribution-free confidence regions for rotations in three dimensions (Prentice, 1986)."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch_stiefel._checks import check_level
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import Inertia, read_rotation, read_rotations, spread_quaternions
-from torch_stiefel.stats.resampling import resample, with_replacement
+from torch_stiefel.stats.resampling import resample, upper_quantile, with_replacement
 from torch_stiefel.stats.results import format_numbers, format_report
 from torch_stiefel.stats.rotations import axes_to_eigenvectors, principal_axes
 
@@ -46,12 +45,8 @@ class _Region:
         if resampled is None:
             self.threshold, self.method = float(chi2.ppf(level, df)), "large-sample χ²"
         else:
-            # NaNs, from resamples with too few distinct rotations, sort last.
-            rank = math.ceil(level * (len(resampled) + 1) - 1e-9)
-            if rank > len(resampled):
-                raise ValueError(f"num_resamples={num_resamples} is too few for level={level}.")
-            threshold = float(resampled.sort().values[rank - 1])
-            self.threshold = math.inf if math.isnan(threshold) else threshold
+            # Resamples with too few distinct rotations give NaN.
+            self.threshold = upper_quantile(resampled, level)
             self.method = f"{num_resamples} bootstrap resamples"
 
     def _report(self, target: str, rows: list[tuple[str, Tensor | float | str]]) -> str:

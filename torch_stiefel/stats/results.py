@@ -6,8 +6,23 @@ from dataclasses import dataclass
 from scipy.stats import chi2
 from torch import Tensor
 
+from torch_stiefel._warnings import warn
+
 # Below this many observations the χ² tails of these statistics are visibly too light.
 SMALL_SAMPLE = 50
+
+
+def total_weight(weights: Tensor) -> float:
+    """The number of observations that standard errors and the log likelihood stand for."""
+    total = float(weights.sum())
+    if total < 1 + 1e-6:
+        warn(
+            f"A weight w counts as w observations, and these sum to {total:.3g}. The estimate is "
+            "right, but for its standard errors and log likelihood, scale the weights to sum to "
+            "the number of observations that they stand for.",
+            UserWarning,
+        )
+    return total
 
 
 def format_numbers(values: Tensor | float) -> str:

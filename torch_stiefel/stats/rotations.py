@@ -16,12 +16,13 @@ from torch_stiefel.stats.inertia import Inertia, read_rotations, spread_quaterni
 from torch_stiefel.stats.results import format_report
 
 
-def mean_rotation(rotations: Any, *, drop_invalid: bool = False) -> Tensor:
+def mean_rotation(rotations: Any, *, weights: Any = None, drop_invalid: bool = False) -> Tensor:
     """The rotation with the least mean squared Frobenius distance to the sample.
 
     Args:
         rotations: Shape (N, n, n), or (N, 3, 2) for frames that are first completed by the
             right-hand rule, or a SciPy `Rotation`.
+        weights: Shape (N,), not negative, for a weighted mean. Only their ratios matter.
         drop_invalid: Leave out missing, reflected and non-orthonormal observations.
 
     Returns:
@@ -30,11 +31,16 @@ def mean_rotation(rotations: Any, *, drop_invalid: bool = False) -> Tensor:
     shape = as_real_tensor(rotations, "rotations").shape
     if len(shape) == 3 and shape[1] == shape[2]:
         observed = read_frames(
-            rotations, name="rotations", special=True, drop_invalid=drop_invalid, minimum=1
+            rotations,
+            name="rotations",
+            special=True,
+            drop_invalid=drop_invalid,
+            minimum=1,
+            weights=weights,
         )
     else:
-        observed = read_rotations(rotations, "rotations", drop_invalid, minimum=1)
-    left, values, right = signed_svd(observed.frames.mean(0), special=True)
+        observed = read_rotations(rotations, "rotations", drop_invalid, minimum=1, weights=weights)
+    left, values, right = signed_svd(observed.average(observed.frames), special=True)
     if values[-2:].sum() < 1e-12:
         raise ValueError("The rotations are so evenly spread that they have no unique mean.")
     return (left @ right.mT).to(observed.dtype)

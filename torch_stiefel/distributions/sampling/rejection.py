@@ -12,6 +12,7 @@ from torch_stiefel._warnings import ApproximationWarning, warn
 Proposer = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 SAMPLERS = ("auto", "rejection", "gibbs")
+MOST_SWEEPS = 10**5
 # Past this, the spread of a draw is lost in the rounding of its mode.
 LARGEST_PARAMETER = 1e24
 # Rejection is chosen when it costs about as much as the sweeps, or little in all.
