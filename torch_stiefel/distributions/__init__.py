@@ -14,6 +14,7 @@ from torch_stiefel.distributions.polar_priors import (
     polar_prior,
 )
 from torch_stiefel.distributions.uniform import StiefelUniform
+from torch_stiefel.distributions.von_mises_fisher import VonMisesFisher
 
 __all__ = [
     "Bingham",
@@ -25,6 +26,7 @@ __all__ = [
     "MatrixFisher",
     "MatrixLangevin",
     "StiefelUniform",
+    "VonMisesFisher",
     "correlated_rows_prior",
     "givens_prior",
     "horseshoe_prior",

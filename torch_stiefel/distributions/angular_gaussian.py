@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real
+from torch_stiefel._modes import full_precision
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.geometry.frames import log_abs_det
 from torch_stiefel.geometry.polar_factor import polar
@@ -31,6 +33,7 @@ class MatrixAngularGaussian(FrameDistribution):
     has_rsample = True
     _batched = {"scale_tril": 2}
 
+    @takes_arrays
     def __init__(
         self,
         covariance: Tensor | None,
@@ -65,6 +68,7 @@ class MatrixAngularGaussian(FrameDistribution):
         super().__init__(given.shape[-1], p, given.shape[:-2], validate_args=validate_args)
 
     @property
+    @full_precision
     def covariance(self) -> Tensor:
         """Σ, of shape (..., n, n)."""
         return self.scale_tril @ self.scale_tril.mT
@@ -81,6 +85,7 @@ class MatrixAngularGaussian(FrameDistribution):
         matrix = torch.einsum("...ij,...jk->...ik", self._factor, noise)
         return polar(matrix).to(self.scale_tril.dtype)
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of frames (..., n, p) against the uniform probability measure."""
         if self._validate_args:

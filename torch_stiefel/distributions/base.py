@@ -1,6 +1,5 @@
 """The part of the distribution contract that all laws on frames share."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.constraints import frame_constraint, require_frames, stiefel
+from torch_stiefel.distributions.batching import expanded
 
 
 class FrameDistribution(TorchDistribution):
@@ -42,20 +42,7 @@ class FrameDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         """The same law with a larger batch shape, sharing its parameters' memory."""
-        batch_shape = torch.Size(batch_shape)
-        if torch.broadcast_shapes(self.batch_shape, batch_shape) != batch_shape:
-            raise ValueError(
-                f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}."
-            )
-        new = copy.copy(self)
-        for name, event_dim in self._batched.items():
-            value = getattr(self, name)
-            if value is not None:
-                setattr(
-                    new, name, value.expand(batch_shape + value.shape[value.dim() - event_dim :])
-                )
-        new._batch_shape = batch_shape
-        return new
+        return expanded(self, batch_shape, self._batched)
 
     def _validate_sample(self, value: Tensor) -> None:
         if not isinstance(value, Tensor):

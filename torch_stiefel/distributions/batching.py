@@ -3,8 +3,31 @@
 A law that a plate has expanded keeps few distinct parameters, and each is prepared only once.
 """
 
+import copy
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
+
+Law = TypeVar("Law", bound=Distribution)
+
+
+def expanded(law: Law, batch_shape: Sequence[int], event_dims: Mapping[str, int]) -> Law:
+    """A copy with these attributes expanded, each before its count of event dimensions."""
+    batch_shape = torch.Size(batch_shape)
+    if torch.broadcast_shapes(law.batch_shape, batch_shape) != batch_shape:
+        raise ValueError(
+            f"Cannot expand batch shape {tuple(law.batch_shape)} to {tuple(batch_shape)}."
+        )
+    new = copy.copy(law)
+    for name, event_dim in event_dims.items():
+        value = getattr(law, name)
+        if value is not None:
+            setattr(new, name, value.expand(batch_shape + value.shape[value.dim() - event_dim :]))
+    new._batch_shape = batch_shape
+    return new
 
 
 def flatten_batch(parameter: Tensor, batch_shape: torch.Size, event_dim: int) -> Tensor:

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real
 from torch_stiefel.distributions.bingham_langevin import BinghamLangevin
+from torch_stiefel.geometry import batched
 from torch_stiefel.special import log_bingham_normalizer
 from torch_stiefel.special.bingham import log_fisher_bingham_normalizer
 
@@ -50,7 +52,7 @@ class MatrixBingham(BinghamLangevin):
     def mode(self) -> Tensor:
         """Eigenvectors of A, shape (..., n, p). Negating any column gives another mode."""
         quadratic, weights, _ = self._precise()
-        axes = torch.linalg.eigh(quadratic).eigenvectors.expand(*self._distinct_shape, -1, -1)
+        axes = batched.eigh(quadratic)[1].expand(*self._distinct_shape, -1, -1)
         padded = torch.nn.functional.pad(weights, (0, self.n - self.p))
         ranks = padded.argsort().argsort()[..., : self.p].expand(*self._distinct_shape, -1)
         mode = axes.take_along_dim(ranks.unsqueeze(-2), -1)
@@ -70,6 +72,7 @@ class Bingham(MatrixBingham):
         validate_args: Whether to check the parameter, and that values have length 1.
     """
 
+    @takes_arrays
     def __init__(self, quadratic: Tensor, *, validate_args: bool | None = None) -> None:
         check_real("quadratic", quadratic)
         super().__init__(quadratic, quadratic.new_ones(1), validate_args=validate_args)
@@ -82,7 +85,7 @@ class Bingham(MatrixBingham):
 
     def entropy(self) -> Tensor:
         """The entropy against the uniform probability measure, which is at most 0."""
-        eigenvalues = torch.linalg.eigvalsh(self._precise()[0])
+        eigenvalues = batched.eigvalsh(self._precise()[0])
         gaps = eigenvalues - eigenvalues[..., -1:]
         moments = torch.func.grad(lambda values: log_bingham_normalizer(values).sum())(gaps)
         entropy = log_bingham_normalizer(gaps) - (gaps * moments).sum(-1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_choice, check_count, check_real
 from torch_stiefel._upstream.gradients import tracks_gradient
 from torch_stiefel.distributions.base import FrameDistribution
@@ -41,6 +42,7 @@ class BinghamLangevin(FrameDistribution):
     }
     _batched = {"quadratic": 2, "weights": 1, "linear": 2}
 
+    @takes_arrays
     def __init__(
         self,
         quadratic: Tensor,
@@ -85,6 +87,7 @@ class BinghamLangevin(FrameDistribution):
             None if linear is None else flatten_batch(linear, batch_shape, 2),
         )
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density against the uniform probability measure, less a constant if p > 1."""
         if self._validate_args:
@@ -121,6 +124,7 @@ class BinghamLangevin(FrameDistribution):
         return unflatten_draws(draws, distinct, shape).to(self.quadratic.dtype)
 
     @torch.no_grad()
+    @takes_arrays
     def gibbs_sweep(self, frames: Tensor) -> Tensor:
         """One step, from frames (..., n, p), of a Markov chain that has this stationary law.
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real, check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.distributions.base import FrameDistribution
@@ -42,6 +44,7 @@ class CayleyNormal(FrameDistribution):
     has_rsample = True
     _batched = {"base": 2, "scale": 1, "factor": 2}
 
+    @takes_arrays
     def __init__(
         self,
         base: Tensor,
@@ -85,6 +88,7 @@ class CayleyNormal(FrameDistribution):
     def _anchor(self) -> Anchor:
         return Anchor.at(polar(self._distinct[0].double()))
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact, differentiable draws of shape sample_shape + batch_shape + (n, p)."""
         _, scale, factor = self._distinct
@@ -95,6 +99,7 @@ class CayleyNormal(FrameDistribution):
             x = x + torch.einsum("...dr,...r->...d", factor, noise)
         return CayleyTransform(self.n, self.p, self._anchor())(x.double()).to(self.base.dtype)
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of frames (..., n, p) against the uniform probability measure."""
         if self._validate_args:

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel.distributions.bingham import Bingham
 from torch_stiefel.distributions.linear import LinearExponentialLaw
 from torch_stiefel.distributions.sampling.langevin import draw_langevin
@@ -32,6 +34,7 @@ class MatrixFisher(LinearExponentialLaw):
 
     _special = True
 
+    @takes_arrays
     def __init__(
         self,
         parameter: Tensor,
@@ -56,6 +59,7 @@ class MatrixFisher(LinearExponentialLaw):
         )
 
     @classmethod
+    @full_precision
     def from_bingham(cls, law: Bingham, *, scalar_first: bool = False) -> "MatrixFisher":
         """The law of the rotation whose quaternion, (x, y, z, w) by default, has this law in ℝ⁴."""
         if not isinstance(law, Bingham) or law.n != 4:
@@ -74,6 +78,7 @@ class MatrixFisher(LinearExponentialLaw):
         return Bingham(quadratic, validate_args=self._validate_args).expand(self.batch_shape)
 
     @property
+    @full_precision
     def mode(self) -> Tensor:
         """The rotation nearest to F, shape (..., n, n)."""
         left, values, right = decompose(self._distinct, special=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_stiefel._modes import full_precision
 from torch_stiefel.constraints import with_transform
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.uniform import StiefelUniform
@@ -46,6 +47,7 @@ class GrassmannUniform(FrameDistribution):
         self._frames = StiefelUniform(n, p, dtype=dtype, device=device, validate_args=validate_args)
         self._support = with_transform(self._support, GrassmannCayleyTransform(n, p))
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, of shape sample_shape + batch_shape + (n, p)."""
         frames = self._frames.rsample((*sample_shape, *self.batch_shape))

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, register_kl
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_choice, check_count, check_real, check_tall
+from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.distributions.base import FrameDistribution
@@ -27,6 +29,7 @@ class LinearExponentialLaw(FrameDistribution):
     _batched = {"parameter": 2}
     _special = False
 
+    @takes_arrays
     def __init__(
         self,
         parameter: Tensor,
@@ -49,6 +52,7 @@ class LinearExponentialLaw(FrameDistribution):
         super().__init__(n, p, batch_shape, special=self._special, validate_args=validate_args)
 
     @classmethod
+    @takes_arrays
     def from_concentration(cls, base: Tensor, concentration: Tensor, **options: object) -> Self:
         """The law with F = base · diag(concentration), whose density needs no SVD.
 
@@ -95,6 +99,7 @@ class LinearExponentialLaw(FrameDistribution):
         return self._precise_log_normalizer().to(self.parameter.dtype).expand(self.batch_shape)
 
     @property
+    @full_precision
     def concentration(self) -> Tensor:
         """The singular values of F, descending, shape (..., p). On SO(n) the last has a sign."""
         values = spectral.singular_values(self._distinct, self._special)
@@ -106,10 +111,12 @@ class LinearExponentialLaw(FrameDistribution):
         return self._precise_mean().to(self.parameter.dtype).expand(self.shape())
 
     @property
+    @full_precision
     def mode(self) -> Tensor:
         """The frame nearest to F, shape (..., n, p); one of many if F has too low a rank."""
         return polar(self._distinct).expand(self.shape())
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of frames (..., n, p) against the uniform probability measure."""
         if self._validate_args:
@@ -137,6 +144,7 @@ class LinearExponentialLaw(FrameDistribution):
         return unflatten_draws(draws, distinct, shape).to(self.parameter.dtype)
 
     @torch.no_grad()
+    @takes_arrays
     def gibbs_sweep(self, frames: Tensor) -> Tensor:
         """One step, from frames (..., n, p), of a Markov chain that has this stationary law."""
         require_drawable(self._distinct, frames)

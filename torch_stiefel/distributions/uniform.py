@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_choice
+from torch_stiefel._modes import full_precision
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.geometry.frames import uniform_frames
 
@@ -41,6 +43,7 @@ class StiefelUniform(FrameDistribution):
         self.device = torch.get_default_device() if device is None else torch.device(device)
         check_choice("dtype", self.dtype, (torch.float32, torch.float64))
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, of shape sample_shape + batch_shape + (n, p)."""
         noise = torch.randn(
@@ -48,6 +51,7 @@ class StiefelUniform(FrameDistribution):
         )
         return uniform_frames(noise, self.support.special)
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """Zeros: the log density against the uniform probability measure on the support."""
         if self._validate_args:

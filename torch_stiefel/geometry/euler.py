@@ -5,11 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real, check_tall
+from torch_stiefel._modes import full_precision
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.geometry.givens import angles_to_frame, frame_to_angles
 
 
+@takes_arrays
+@full_precision
 def euler_to_rotation(angles: Tensor) -> Tensor:
     """The rotation Rₙ₋₁,ₙ ⋯ R₂₃ R₁ₙ ⋯ R₁₂, where Rᵢⱼ turns axis i towards axis j by αᵢⱼ.
 
@@ -34,6 +39,8 @@ def euler_to_rotation(angles: Tensor) -> Tensor:
     return angles_to_frame(-angles, n, n).mT
 
 
+@takes_arrays
+@full_precision
 def rotation_to_euler(rotation: Tensor) -> Tensor:
     """The inverse of `euler_to_rotation`.
 
@@ -51,7 +58,7 @@ def rotation_to_euler(rotation: Tensor) -> Tensor:
             "Use frame_to_angles for a thinner frame."
         )
     if p < n:
-        normal = torch.linalg.qr(rotation, mode="complete").Q[..., -1:]
+        normal = batched.qr(rotation, complete=True)[0][..., -1:]
         rotation = torch.cat([rotation, normal], -1)
         rotation = scale_last_column(rotation, determinant_sign(rotation))
     return -frame_to_angles(rotation.mT)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._labels import labels_of, matching_order
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
 from torch_stiefel.geometry.polar_factor import polar
 
@@ -231,7 +232,7 @@ def check_enough(count: int, minimum: int, name: str) -> None:
 
 def signed_svd(matrix: Tensor, special: bool) -> tuple[Tensor, Tensor, Tensor]:
     """U, s and V with matrix = U diag(s) Vᵀ; if `special`, det UVᵀ = 1 and s[-1] has a sign."""
-    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    left, values, right = batched.svd(matrix)
     if special:
         signs = torch.ones_like(values)
         signs[..., -1] = (left @ right).det().sign()

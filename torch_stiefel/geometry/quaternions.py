@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real
 
 
@@ -15,6 +16,7 @@ def _check_shape(name: str, value: Tensor, shape: tuple[int, ...]) -> None:
         )
 
 
+@takes_arrays
 def quaternion_to_rotation(quaternion: Tensor, *, scalar_first: bool = False) -> Tensor:
     """The rotation of a quaternion (x, y, z, w), which is normalised first.
 
@@ -62,6 +64,7 @@ def quaternion_form(matrix: Tensor) -> Tensor:
     return torch.stack(entries, -1).unflatten(-1, (4, 4))
 
 
+@takes_arrays
 def rotation_to_quaternion(rotation: Tensor, *, scalar_first: bool = False) -> Tensor:
     """The unit quaternion (x, y, z, w) of a rotation, with w ≥ 0. Accurate at every angle.
 
@@ -83,6 +86,7 @@ def rotation_to_quaternion(rotation: Tensor, *, scalar_first: bool = False) -> T
     return quaternion.roll(1, -1) if scalar_first else quaternion
 
 
+@takes_arrays
 def complete_rotation(frame: Tensor) -> Tensor:
     """The rotation whose first two columns are those of a 3 × 2 frame.
 

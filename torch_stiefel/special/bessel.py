@@ -13,6 +13,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real
 from torch_stiefel._upstream.constants import constant_beside
 
@@ -23,6 +24,7 @@ _DEBYE_TERMS = 13
 _HORNER_FROM = 256
 
 
+@takes_arrays
 def log_bessel_i(order: float, x: Tensor) -> Tensor:
     """log I_order(x), finite where the function itself overflows or underflows.
 

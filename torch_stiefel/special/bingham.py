@@ -14,8 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real
 from torch_stiefel._upstream.constants import constant_beside
+from torch_stiefel.geometry import batched
 
 _STEP = 0.075
 _SLOPE = 0.45
@@ -28,6 +30,7 @@ _CONTOUR = np.stack(
 _FIXED_CONTOUR_UP_TO = 4
 
 
+@takes_arrays
 def log_bingham_normalizer(eigenvalues: Tensor) -> Tensor:
     """log E exp(Σ λᵢxᵢ²) for x uniform on the unit sphere, which is log ₁F₁(1/2; n/2; diag λ).
 
@@ -58,7 +61,7 @@ def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor | None) -> Tens
     Eigenvectors have no derivative at ties, so the integrand is expanded to second order around
     a constant A. The change from it is zero in value and carries the first two derivatives.
     """
-    eigenvalues, basis = torch.linalg.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
+    eigenvalues, basis = batched.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
     change = basis.mT @ (matrix - matrix.detach()) @ basis
     top = eigenvalues[..., -1:]
     gaps, pull = top - eigenvalues, None

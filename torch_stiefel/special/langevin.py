@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_choice, check_dimensions, check_real
 from torch_stiefel._upstream.constants import constant_beside
 from torch_stiefel.special._approximate import asymptotic, saddlepoint, saddlepoint_special
@@ -24,6 +25,7 @@ METHODS = ("auto", "saddlepoint", "asymptotic")
 _TO_BINGHAM = -2.0 * np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]])
 
 
+@takes_arrays
 def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "auto") -> Tensor:
     """log E exp(Σ κᵢQᵢᵢ) for a uniform n × p frame Q, which is log ₀F₁(n/2; κ²/4).
 
@@ -61,6 +63,7 @@ def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "aut
     return value.to(concentration.dtype)
 
 
+@takes_arrays
 def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Tensor:
     """log E exp(Σ κᵢQᵢᵢ) for a uniform rotation Q in SO(n).
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._upstream.gradients import tracks_gradient
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 
 # A symmetric function from singular values (..., p) to (...).
@@ -25,7 +26,7 @@ def decompose(matrix: Tensor, special: bool) -> tuple[Tensor, Tensor, Tensor]:
     Entries that are not finite count as zero, because the SVD would raise for the whole batch.
     """
     finite = matrix.detach().nan_to_num(0.0, 0.0, 0.0)
-    left, values, right = torch.linalg.svd(finite, full_matrices=False)
+    left, values, right = batched.svd(finite)
     if not special:
         return left, values, right.mT
     left_sign, right_sign = determinant_sign(left), determinant_sign(right)

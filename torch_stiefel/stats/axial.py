@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.distributions import Bingham, MatrixAngularGaussian
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import (
     Observations,
@@ -201,9 +202,7 @@ def _whiten(frames: Tensor, weights: Tensor) -> tuple[Tensor, float]:
     _, n, p = frames.shape
     root = identity = identity_like(frames, n)
     for _ in range(_MAX_STEPS):
-        whitened, stretch = torch.linalg.qr(
-            torch.linalg.solve_triangular(root, frames, upper=False)
-        )
+        whitened, stretch = batched.qr(torch.linalg.solve_triangular(root, frames, upper=False))
         scatter = _scatter(whitened, weights) * (n / p)
         if (scatter - identity).abs().max() < 1e-9:
             return root, -n * float(weights @ stretch.diagonal(0, -2, -1).abs().log().sum(-1))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import Observations, as_real_tensor, read_frames
 from torch_stiefel.geometry.quaternions import complete_rotation, rotation_to_quaternion
 
@@ -81,7 +82,7 @@ class Inertia(NamedTuple):
     def of(cls, quaternions: Tensor, equatorial: bool = False) -> "Inertia":
         """From quaternions of shape (..., N, 4)."""
         size = quaternions.shape[-2]
-        vectors = torch.linalg.eigh(quaternions.mT @ quaternions).eigenvectors
+        vectors = batched.eigh(quaternions.mT @ quaternions)[1]
         vectors = vectors if equatorial else vectors.flip(-1)
         squares = (quaternions @ vectors).square()
         # Means of squares keep the relative accuracy of tiny eigenvalues, which `eigh` does not.

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import as_real_tensor, check_enough, in_order_of
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import (
@@ -72,7 +73,7 @@ def separate_statistic(samples: Sequence[Tensor], equatorial: bool = False) -> T
     form = torch.stack([Inertia.of(sample, equatorial).pole_form() for sample in samples]).sum(0)
     # A resample of too few distinct rotations has no finite form, and counts as extreme.
     finite = form.isfinite().all(-1).all(-1)
-    least = torch.linalg.eigvalsh(form.nan_to_num(0, 0, 0))[..., 0]
+    least = batched.eigvalsh(form.nan_to_num(0, 0, 0))[..., 0]
     return torch.where(finite, least.clamp(min=0), torch.inf)
 
 

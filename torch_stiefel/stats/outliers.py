@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_stiefel._checks import check_level
 from torch_stiefel._labels import name_some
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import rotation_to_quaternion
 from torch_stiefel.stats.inertia import MINIMUM_COUNT, read_rotations
@@ -51,7 +52,7 @@ def _discord(sample: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
     moments = sample[inside].mT @ sample[inside]
     signs = 1 - 2 * inside.to(sample.dtype)
     toggled = moments + signs[:, None, None] * sample.unsqueeze(-1) * sample.unsqueeze(-2)
-    present, changed = (torch.linalg.eigvalsh(x)[..., :3].sum(-1) for x in (moments, toggled))
+    present, changed = (batched.eigvalsh(x)[..., :3].sum(-1) for x in (moments, toggled))
     others = inside.sum() - inside.to(sample.dtype)
     without = torch.where(inside, changed, present).clamp(min=_ROUNDING * len(sample))
     return (others - 1) * (signs * (changed - present)).clamp(min=0) / without, 3 * (others - 1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_stiefel._labels import labels_of, matching_order
 from torch_stiefel._modes import full_precision
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import as_real_tensor
 
 
@@ -35,7 +36,7 @@ def principal_rotation(covariance: Any, *, reference: Any = None) -> Tensor:
     scale = matrix.abs().amax((-2, -1), keepdim=True)
     if not ((matrix - matrix.mT).abs() <= 1e-3 * scale).all():
         raise ValueError("covariance must be finite and symmetric.")
-    rows = torch.linalg.eigh(matrix).eigenvectors.flip(-1).mT
+    rows = batched.eigh(matrix)[1].flip(-1).mT
     if reference is not None:
         wanted = as_real_tensor(reference, "reference").to(rows)
         if variables and (theirs := labels_of(reference, 1)):

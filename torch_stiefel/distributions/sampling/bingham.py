@@ -21,6 +21,7 @@ from torch_stiefel.distributions.sampling.sphere import (
     length,
     project_off,
 )
+from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.special.bingham import saddle_point
 
@@ -55,7 +56,7 @@ def draw_bingham(gaps: Tensor, count: int) -> Tensor:
 
 
 def _gaps_and_axes(quadratic: Tensor) -> tuple[Tensor, Tensor]:
-    eigenvalues, axes = torch.linalg.eigh(quadratic)
+    eigenvalues, axes = batched.eigh(quadratic)
     return eigenvalues[..., -1:] - eigenvalues, axes
 
 
@@ -98,7 +99,7 @@ def draw_fisher_bingham(quadratic: Tensor, linear: Tensor | None, count: int) ->
 
 def _redraw_column(others: Tensor, quadratic: Tensor, pull: Tensor | None) -> Tensor:
     """A column (n, draws) given the others (p − 1, n, draws)."""
-    free = torch.linalg.qr(others.permute(2, 1, 0), mode="complete").Q[..., len(others) :]
+    free = batched.qr(others.permute(2, 1, 0), complete=True)[0][..., len(others) :]
     linear = None if pull is None else (pull.T.unsqueeze(-2) @ free).squeeze(-2)
     column = _along(free, draw_fisher_bingham(free.mT @ quadratic @ free, linear, 1))[0]
     column = project_off(column.T, others)
@@ -152,9 +153,9 @@ def draw_frames(
         return draw_fisher_bingham(weights.unsqueeze(-1) * quadratic, pull, count).unsqueeze(-1)
     # The quadratic term is largest when weights and eigenvalues are paired in order.
     padded = pad(weights, (0, n - p)).sort().values
-    bound = (padded * torch.linalg.eigvalsh(quadratic)).sum(-1)
+    bound = (padded * batched.eigvalsh(quadratic)).sum(-1)
     if linear is not None:
-        bound += torch.linalg.svdvals(linear).sum(-1)
+        bound += batched.svdvals(linear).sum(-1)
 
     def propose(rows: Tensor) -> tuple[Tensor, Tensor]:
         frames = uniform_frames(isotropic_noise((len(rows), n, p), quadratic))
