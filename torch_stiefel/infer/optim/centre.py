@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import identity_transform
 
-from torch_stiefel.geometry import cayley
+from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel.constraints import is_disconnected, stiefel
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar
@@ -45,21 +46,21 @@ class Centre:
 
     def __init__(self, space: Space, values: Values, signs: Values | None = None) -> None:
         self.values = values
-        self._anchors: dict[str, Anchor] = {}
+        self.signs: Values = {}
         sites = []
         for site in space.sites:
             if site.frames:
                 base = values[site.name]
-                anchor = self._anchors[site.name] = (
+                anchor = (
                     Anchor.with_signs(base, steady_signs(base, signs[site.name]))
                     if signs
                     else Anchor.at(base)
                 )
+                self.signs[site.name] = anchor.signs
                 chart = CayleyTransform(site.frames.n, site.frames.p, anchor)
                 shape = torch.Size((*site.shape[:-2], *chart._coordinate_shape))
                 site = replace(site, transform=chart, coordinate_shape=shape)
             sites.append(site)
-        self.signs = {name: anchor.signs for name, anchor in self._anchors.items()}
         self.space = Space(sites, space.derived, space.device)
         self.position = self._joined(
             [
@@ -88,28 +89,6 @@ class Centre:
                 x = x + x @ (0.5 * (identity_like(x, site.frames.p) - x.mT @ x))
             values[site.name] = x
         return self.at(values)
-
-    def push(self, step: Tensor) -> Values:
-        """The change in `values`, to first order, from a step of shape (size,)."""
-        changes = {}
-        for site, x in self._parts(step):
-            if site.frames:
-                blocks = cayley.unpack(2 * x, site.frames.n, site.frames.p)
-                x = self._anchors[site.name].apply(torch.cat(blocks, -2))
-            changes[site.name] = x
-        return changes
-
-    def pull(self, gradients: Values) -> Tensor:
-        """The adjoint of `push`: a gradient in `values` as a gradient in the position."""
-        parts = []
-        for site in self.space.sites:
-            x = gradients[site.name]
-            if site.frames:
-                x = 2 * self._anchors[site.name].undo(x)
-                top, bottom = x[..., : site.frames.p, :], x[..., site.frames.p :, :]
-                x = cayley.pack(top - top.mT, bottom)
-            parts.append(x)
-        return self._joined(parts)
 
     def offset_to(self, other: "Centre") -> Tensor:
         """The step that leads to `other`."""
@@ -143,3 +122,13 @@ def reach_of(site: Site) -> float:
     if site.frames:
         return 0.5 / math.sqrt(site.frames.n)
     return math.inf if site.transform == identity_transform else 1.0
+
+
+def warn_of_one_component(name: str, frames: stiefel | None) -> None:
+    """Say so if a site is on O(n), half of which no chart or continuous path reaches."""
+    if frames is not None and is_disconnected(frames):
+        warn(
+            f"The site {name!r} is on O({frames.n}), and the fit keeps the determinant that it "
+            "starts with. Start it on the side that you want, or use special=True for rotations.",
+            ApproximationWarning,
+        )

@@ -12,11 +12,11 @@ from torch_stiefel._random import resolve_seed, seeded
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import ConvergenceWarning, warn
 from torch_stiefel.constraints import is_disconnected
+from torch_stiefel.infer.optim.centre import warn_of_one_component
 from torch_stiefel.infer.optim.checkpoint import VariationalCheckpoint
 from torch_stiefel.infer.optim.gaussian import Gaussian
 from torch_stiefel.infer.optim.minibatches import Minibatches
 from torch_stiefel.infer.optim.objective import Objective
-from torch_stiefel.infer.optim.options import warn_of_one_component
 from torch_stiefel.infer.optim.run import (
     DRAW_STREAM,
     ELBO_STREAM,

@@ -20,9 +20,8 @@ from torch_stiefel._upstream.autoguide import PrototypedGuide, deep_setattr
 from torch_stiefel.constraints import frame_support, is_disconnected
 from torch_stiefel.geometry.frames import identity_like, log_abs_det
 from torch_stiefel.geometry.householder import Anchor
-from torch_stiefel.infer.optim.centre import steady_signs
+from torch_stiefel.infer.optim.centre import steady_signs, warn_of_one_component
 from torch_stiefel.infer.optim.guide_sites import GuideSite
-from torch_stiefel.infer.optim.options import warn_of_one_component
 from torch_stiefel.transforms import CayleyTransform
 
 

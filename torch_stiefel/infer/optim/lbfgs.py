@@ -1,151 +1,105 @@
-"""L-BFGS on a product of Stiefel manifolds and vector spaces, with geoopt's geometry."""
+"""L-BFGS on a bare log density, for many starts at once, each with its own line search."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.centre import Centre, reach_of
+# Positions (..., size) to their log densities (...) and the gradients of those (..., size).
+Differentiated = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_MEMORY = 12
-_MAX_TRIALS = 25
-_ARMIJO, _WOLFE = 1e-4, 0.9
-_LONGEST_MOVE = 2.0  # In any entry of a frame, or any coordinate of a constrained site.
+_MAX_STEPS = 500
+_MEMORY = 10
+_CHECK_EVERY = 10
+_ARMIJO = 1e-4
 
 
 class Point(NamedTuple):
-    """A point with its log density, and that density's gradient and likely rounding error."""
+    """Positions, with their log densities and the gradients of those."""
 
-    centre: Centre
-    density: float
+    position: Tensor
+    log_density: Tensor
     gradient: Tensor
-    rounding: float
 
 
-class Tangents:
-    """Tangent vectors as flat float64 tensors (..., entries), a frame's as an n × p matrix."""
+def climb(log_density: Differentiated, position: Tensor, longest_move: float = math.inf) -> Point:
+    """Rough modes, from each of the starts `position` (..., size).
 
-    def __init__(self, centre: Centre) -> None:
-        # geoopt's default metric, the canonical one, would form n × n matrices.
-        self.manifolds = {
-            site.name: geoopt.EuclideanStiefel() if site.frames else geoopt.Euclidean()
-            for site in centre.space.sites
-        }
-        self.shapes = {name: value.shape for name, value in centre.values.items()}
-        self.is_bounded = torch.cat(
-            [
-                centre.position.new_full((centre.values[site.name].numel(),), reach_of(site))
-                for site in centre.space.sites
-            ]
-        ).isfinite()
+    It stops when no start has gained much in ten evaluations. That is enough to begin a chain and
+    to rank modes.
+    """
+    # A hundredth of the spread of the log density over the typical set.
+    tolerance = 0.01 * (position.shape[-1] / 2) ** 0.5
+    point = Point(position, *log_density(position))
+    path = iterates(log_density, point, longest_move)
+    for reached in islice(path, _CHECK_EVERY - 1, _MAX_STEPS, _CHECK_EVERY):
+        gain, point = reached.log_density - point.log_density, reached
+        if not (gain >= tolerance).any():
+            break
+    return point
 
-    def flat(self, parts: Values) -> Tensor:
-        return torch.cat([parts[name].double().flatten() for name in self.shapes])
 
-    def parts(self, vectors: Tensor) -> Values:
-        pieces = vectors.split([shape.numel() for shape in self.shapes.values()], -1)
-        return {
-            name: piece.reshape((*vectors.shape[:-1], *shape))
-            for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
-        }
+def iterates(
+    log_density: Differentiated, point: Point, longest_move: Tensor | float, rounding: float = 0.0
+) -> Iterator[Point]:
+    """The best points so far, after each further evaluation. The caller decides when to stop.
 
-    def riemannian(self, centre: Centre, gradients: Values) -> Tensor:
-        """The gradient on the manifold, from the gradient in the entries."""
-        return self.flat(
-            {
-                name: manifold.egrad2rgrad(centre.values[name].double(), gradients[name].double())
-                for name, manifold in self.manifolds.items()
-            }
+    A step that fails shrinks and is tried again at the next evaluation, so no start waits for
+    another's line search, and the host never waits for the device.
+
+    Args:
+        log_density: The function to raise. Where it is not defined it may give NaN.
+        point: The starts.
+        longest_move: The most that a coordinate may change in one step.
+        rounding: The likely error of a log density. Smaller gains are judged by the slopes.
+    """
+    history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+    scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
+    trust = torch.ones_like(scale)
+    while True:
+        move = _direction(point.gradient, history, scale)
+        move = move * (trust / (move.abs() / longest_move).amax(-1, True).clamp(min=1))
+        position = point.position + move
+        trial = Point(position, *log_density(position))
+        fall = point.gradient - trial.gradient
+        slope, curvature = _dot(move, point.gradient), _dot(move, fall)
+        gain = (trial.log_density - point.log_density).unsqueeze(-1)
+        gain = torch.where(gain.abs() < rounding, slope - curvature / 2, gain)
+        better = (gain >= _ARMIJO * slope) & (gain + curvature).isfinite()
+        usable = better & (curvature > 0) & (1 / curvature).isfinite()
+        history.append(
+            (move.where(usable, 0), fall.where(usable, 0), (1 / curvature).where(usable, 0))
         )
-
-    def retract(self, centre: Centre, vector: Tensor) -> Centre:
-        values = {
-            name: self.manifolds[name].retr(centre.values[name].double(), part)
-            for name, part in self.parts(vector).items()
-        }
-        return centre.at({name: x.to(centre.values[name].dtype) for name, x in values.items()})
-
-    def transport(self, start: Centre, end: Centre, vectors: Tensor) -> Tensor:
-        """Carry vectors of shape (count, entries) from one point to another."""
-        moved = [
-            self.manifolds[name].transp(start.values[name].double(), end.values[name].double(), v)
-            for name, v in self.parts(vectors).items()
-        ]
-        return torch.cat([v.reshape(len(vectors), v[0].numel()) for v in moved], -1)
-
-    def whitened(self, centre: Centre, gradient: Tensor, scales: Tensor) -> Tensor:
-        """A gradient in the charts' coordinates, per unit of `scales`."""
-        parts = {name: x.to(centre.values[name]) for name, x in self.parts(gradient).items()}
-        return scales * centre.pull(parts)
+        # A gain on a convex stretch says nothing of the scale, except that it can grow.
+        scale = torch.where(better, 2 * scale, scale)
+        scale = torch.where(usable, curvature / _dot(fall, fall), scale)
+        trust = torch.where(better, (4 * trust).clamp(max=1), trust / 4)
+        point = Point(
+            trial.position.where(better, point.position),
+            trial.log_density.where(better.squeeze(-1), point.log_density),
+            trial.gradient.where(better, point.gradient),
+        )
+        yield point
 
 
-class Climber:
-    """Raises a log density from point to point, remembering the latest moves."""
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1, keepdim=True)
 
-    def __init__(self, evaluate: Callable[[Centre], Point], tangents: Tangents) -> None:
-        self.evaluate, self.tangents = evaluate, tangents
-        self.history: list[Tensor] = []  # Each a move and the fall in gradient, (2, entries).
-        self.curvatures: list[float] = []
 
-    def step(self, point: Point, scales: Tensor) -> Point | None:
-        """The next point, or None if none is better. `scales` precondition the search."""
-        direction = self._direction(point, scales)
-        found = self._search(point, direction)
-        if found is None:
-            had_history, self.history, self.curvatures = bool(self.history), [], []
-            return self.step(point, scales) if had_history else None
-        length, reached = found
-        vectors = torch.cat([*self.history, torch.stack([length * direction, point.gradient])])
-        *history, latest = self.tangents.transport(point.centre, reached.centre, vectors).split(2)
-        latest[1] -= reached.gradient
-        if (curvature := latest[0].dot(latest[1]).item()) > 0:
-            history, self.curvatures = [*history, latest], [*self.curvatures, curvature]
-        self.history, self.curvatures = history[-_MEMORY:], self.curvatures[-_MEMORY:]
-        return reached
-
-    def _direction(self, point: Point, scales: Tensor) -> Tensor:
-        centre, tangents = point.centre, self.tangents
-        pairs = list(zip(self.history, self.curvatures, strict=True))
-        vector, weights = point.gradient, []
-        for (move, fall), curvature in reversed(pairs):
-            weights.append(move.dot(vector) / curvature)
-            vector = vector - weights[-1] * fall
-        vector = tangents.flat(centre.push(scales * tangents.whitened(centre, vector, scales)))
-        if pairs:
-            latest = tangents.whitened(centre, self.history[-1][1], scales)
-            vector = vector * (self.curvatures[-1] / latest.double().square().sum())
-        for ((move, fall), curvature), weight in zip(pairs, reversed(weights), strict=True):
-            vector = vector + (weight - fall.dot(vector) / curvature) * move
-        return vector
-
-    def _search(self, point: Point, direction: Tensor) -> tuple[float, Point] | None:
-        """A step length that meets Wolfe's conditions, or failing that one that gains."""
-        slope = point.gradient.dot(direction).item()
-        if not 0 < slope < math.inf:
-            return None
-        largest = direction.abs().where(self.tangents.is_bounded, 0).max().item()
-        longest = _LONGEST_MOVE / largest if largest else math.inf
-        length, found, has_overshot = min(1.0, longest), None, False
-        for _ in range(_MAX_TRIALS):
-            trial = self.evaluate(self.tangents.retract(point.centre, length * direction))
-            gain, end_slope = trial.density - point.density, trial.gradient.dot(direction).item()
-            # Near the top, a gain is lost in the density's rounding long before the slope is.
-            if abs(gain) <= point.rounding:
-                gain = length * (slope + end_slope) / 2
-            if math.isfinite(gain + end_slope) and gain >= _ARMIJO * length * slope:
-                if found and trial.density < found[1].density - point.rounding:
-                    break
-                found = length, trial
-                if end_slope < _WOLFE * slope or has_overshot or length >= longest:
-                    break
-                length = min(4 * length, longest)
-            elif found:
-                break
-            else:
-                share = slope / (slope - end_slope) if end_slope < 0 else 0.25
-                length, has_overshot = length * min(max(share, 0.05), 0.5), True
-        return found
+def _direction(
+    gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], scale: Tensor
+) -> Tensor:
+    weights = []
+    for move, fall, inverse_curvature in reversed(history):
+        weights.append(inverse_curvature * _dot(move, gradient))
+        gradient = torch.addcmul(gradient, weights[-1], fall, value=-1)
+    direction = scale * gradient
+    for (move, fall, inverse_curvature), weight in zip(history, reversed(weights), strict=True):
+        direction = torch.addcmul(
+            direction, weight - inverse_curvature * _dot(fall, direction), move
+        )
+    return direction

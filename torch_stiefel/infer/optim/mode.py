@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -18,11 +19,10 @@ from torch_stiefel._warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.centre import Centre
-from torch_stiefel.infer.optim.lbfgs import Climber, Point, Tangents
+from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
+from torch_stiefel.infer.optim.lbfgs import Point, iterates
 from torch_stiefel.infer.optim.minibatches import Minibatches
 from torch_stiefel.infer.optim.objective import Objective
-from torch_stiefel.infer.optim.options import warn_of_one_component
 from torch_stiefel.infer.optim.scales import refined_scales, site_scales
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
@@ -31,7 +31,8 @@ from torch_stiefel.infer.results.posterior import Posterior
 
 _PATIENCE = 25  # Steps without a gain or a flatter slope, after which rounding has the last word.
 _FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts as converged.
-_FIRST_RESCALING = 16
+_FIRST_ROUND = 16
+_LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
 @isolated
@@ -49,7 +50,7 @@ def find_mode(
     keep: Collection[str] | None = None,
     distributed: bool = False,
 ) -> Posterior:
-    """Find a local maximum of the posterior density by Riemannian L-BFGS.
+    """Find a local maximum of the posterior density by L-BFGS, in charts that follow it.
 
     The density is that of the sites' own values, against the uniform measure for frames and
     Lebesgue measure for the rest. No Jacobian enters, so flat priors give maximum likelihood.
@@ -105,61 +106,78 @@ def find_mode(
 
 
 def _climb(
-    objective: Objective, start: Centre, tolerance: float, max_steps: int, bar: tqdm
+    objective: Objective, centre: Centre, tolerance: float, max_steps: int, bar: tqdm
 ) -> tuple[Centre, dict[str, Any]]:
-    tangents = Tangents(start)
-    climber = Climber(partial(_evaluate, objective, tangents), tangents)
-    point = climber.evaluate(start)
-    scales = refined_scales(objective, start, site_scales(objective, start), rounds=2)
-
-    def steepest() -> float:
-        return tangents.whitened(point.centre, point.gradient, scales).abs().max().item()
-
-    slope = flattest = steepest()
-    step, last_progress, next_rescaling, height = 0, 0, _FIRST_RESCALING, point.density
-    while slope > tolerance and step < max_steps and step - last_progress < _PATIENCE:
-        reached = climber.step(point, scales)
-        if reached is None:
+    """Climb in rounds of doubling length, each in the charts and the units of its own start."""
+    scales, step, record = site_scales(objective, centre), 0, _Record()
+    while True:
+        scales = refined_scales(objective, centre, scales, rounds=2)
+        evaluate = partial(_evaluate, objective, centre, scales)
+        origin = torch.zeros_like(scales, dtype=torch.float64)
+        *found, rounding = evaluate(origin)
+        point, rounding = Point(origin, *found), rounding.item()
+        is_stuck = not record.is_beaten_by(point, rounding)
+        if record.slope <= tolerance or step >= max_steps or is_stuck:
             break
-        point, step = reached, step + 1
-        slope = steepest()
-        # The curvature at the start may be nothing like that at the top.
-        if step == next_rescaling or slope <= tolerance:
-            scales = refined_scales(objective, point.centre, scales, rounds=2)
-            slope, flattest, next_rescaling = steepest(), math.inf, 2 * step
-        if slope < 0.9 * flattest or point.density > height + point.rounding:
-            flattest, height, last_progress = min(slope, flattest), point.density, step
-        bar.update()
-    converged = slope <= tolerance or (step < max_steps and slope < _FLAT_ENOUGH)
-    info = {"converged": converged, "num_steps": step, "slope": slope}
-    return point.centre, info | {"log_density": point.density}
+        longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
+        path = iterates(lambda x, evaluate=evaluate: evaluate(x)[:2], point, longest, rounding)
+        within, last_progress = _Record(), step
+        for point in islice(path, min(max(_FIRST_ROUND, step), max_steps - step)):
+            step += 1
+            bar.update()
+            if within.is_beaten_by(point, rounding):
+                last_progress = step
+            if within.slope <= tolerance or step - last_progress >= _PATIENCE:
+                break
+        centre = centre.moved(scales * point.position.to(scales))
+    converged = record.slope <= tolerance or (is_stuck and record.slope < _FLAT_ENOUGH)
+    info = {"converged": converged, "num_steps": step, "slope": record.slope}
+    return centre, info | {"log_density": point.log_density.item()}
 
 
-def _evaluate(objective: Objective, tangents: Tangents, centre: Centre) -> Point:
-    leaves = {name: x[None].detach().requires_grad_() for name, x in centre.values.items()}
+class _Record:
+    """The highest density and the flattest slope so far, and the latest `slope`."""
+
+    height, flattest, slope = -math.inf, math.inf, math.inf
+
+    def is_beaten_by(self, point: Point, rounding: float) -> bool:
+        height, self.slope = torch.stack([point.log_density, point.gradient.abs().max()]).tolist()
+        is_beaten = height > self.height + rounding or self.slope < 0.9 * self.flattest
+        if is_beaten:
+            self.height, self.flattest = height, self.slope
+        return is_beaten
+
+
+def _evaluate(
+    objective: Objective, centre: Centre, scales: Tensor, white: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The density at `white` scales from the centre, its gradient and its likely rounding error."""
     with torch.enable_grad():
+        leaf = white.detach().requires_grad_()
+        parts = centre.space.split((centre.position + scales * leaf.to(scales))[None])
         mapped = {
-            site.name: (
-                identity_transform if site.frames else site.transform or identity_transform
-            )(leaves[site.name])
-            for site in centre.space.sites
+            site.name: (site.transform or identity_transform)(x)
+            for site, x in zip(centre.space.sites, parts, strict=True)
         }
     given = {name: x.detach() for name, x in mapped.items()}
-    total, count = centre.position.new_zeros((), dtype=torch.float64), 0
+    total, count = white.new_zeros(()), 0
     for target in objective.sweep(centre):
         density, gradients = _without_jacobians(target, given)
         flat = [density, *(gradients[name].double().flatten() for name in given)]
         total, count = total + torch.cat(flat), count + 1
     density, *parts = objective.average(total / count).split([1, *map(torch.numel, given.values())])
-    in_values = [part.view_as(x).to(x.dtype) for part, x in zip(parts, given.values(), strict=True)]
-    in_leaves = torch.autograd.grad(list(mapped.values()), list(leaves.values()), in_values)
-    gradient = tangents.riemannian(
-        centre, dict(zip(leaves, (g[0] for g in in_leaves), strict=True))
-    )
-    # Rounding a frame takes it off the manifold, in the direction where the density is steepest.
-    swing = sum((g * x).abs().sum() for g, x in zip(in_values, given.values(), strict=True))
-    value, size = torch.cat([density, density.abs() + swing + centre.space.size]).tolist()
-    return Point(centre, value, gradient, 8 * _rounding_unit(objective) * size)
+    in_values, swing = [], 0
+    for site, x, part in zip(centre.space.sites, given.values(), parts, strict=True):
+        part, x = part.view_as(x), x.double()
+        # Rounding a frame takes it off the manifold, where the density is steepest.
+        swing = swing + (part * x).abs().sum()
+        if site.frames:
+            overlap = x.mT @ part
+            part = part - x @ (overlap + overlap.mT) / 2
+        in_values.append(part.to(site.dtype))
+    (gradient,) = torch.autograd.grad(list(mapped.values()), leaf, in_values)
+    size = density[0].abs() + swing + len(white)
+    return density[0], gradient, 8 * _rounding_unit(objective) * size
 
 
 def _without_jacobians(target: Target, given: Values) -> tuple[Tensor, Values]:

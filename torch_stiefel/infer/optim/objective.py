@@ -9,11 +9,12 @@ import torch.distributed
 from torch import Tensor
 
 from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.minibatches import Minibatches
+from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.processes import Processes
 
 
@@ -32,7 +33,7 @@ class Objective:
         self.model, self.args, self.kwargs = model, args, dict(kwargs)
         self.batches, self.processes, self.seed = batches, processes, seed
         # The whole of the first batch, so that the start does not depend on the number of ranks.
-        self.problem = Problem(model, args, self._kwargs_at(0, Processes(distributed=False)))
+        self.problem = ModelDensity(model, args, self._kwargs_at(0, Processes(distributed=False)))
         self.space, self.tuned = self.problem.space, self.problem.tuned
         self._fused: FusedDensity | None = None
         self._is_vectorised = False
@@ -40,8 +41,7 @@ class Objective:
     def start(self, init: Mapping[str, Tensor], num_starts: int) -> Centre:
         """The starting point, the same on every rank."""
         if num_starts:
-            optima = self.problem.optima(init, num_starts)[0]
-            init = {name: value[0] for name, value in optima.items()}
+            init = {name: x[0] for name, x in optima(self.problem, init, num_starts)[0].items()}
         target, position = self.problem.start(init, 1)
         self._fused = None if target.density is target.joint else target.density
         self._is_vectorised = target.joint.vectorised
