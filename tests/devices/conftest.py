@@ -18,4 +18,4 @@ def host_by_default():
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
     monkeypatch.setattr("torch_stiefel.infer.optim.fit._ELBO_STEPS", 2)
-    monkeypatch.setattr("torch_stiefel.infer.optim.climb._MAX_STEPS", 11)
+    monkeypatch.setattr("torch_stiefel.infer.optim.lbfgs._MAX_STEPS", 11)

@@ -77,6 +77,9 @@ class DeviceTensor(torch.Tensor):
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         raise RuntimeError("A simulated tensor was used outside its Simulator.")
 
+    def untyped_storage(self):
+        return self.held.untyped_storage()
+
     def tolist(self):
         return self.detach().cpu().tolist()
 

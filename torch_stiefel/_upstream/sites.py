@@ -5,12 +5,33 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyro
+import torch
+from pyro.poutine.enum_messenger import EnumMessenger
 from torch.distributions import Distribution
 
 
 def is_deterministic(site: Mapping[str, Any]) -> bool:
     """Whether `pyro.deterministic` made this site."""
     return bool(site["infer"].get("_deterministic"))
+
+
+class Enumerating(EnumMessenger):
+    """`poutine.enum` for use under `vmap`, which refuses the `.data` that Pyro asks for a shape."""
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if torch.is_tensor(msg["value"]):
+            stand_in = torch.empty((), device="meta").expand(msg["value"].shape)
+            super()._pyro_post_sample(msg | {"value": stand_in})
+
+
+def enumeration_id(site: Mapping[str, Any]) -> int | None:
+    """The number that `Enumerating` gave this site, if it enumerated it."""
+    return enumeration_ids(site).get(site["infer"].get("_enumerate_dim"))
+
+
+def enumeration_ids(site: Mapping[str, Any]) -> dict[int, int]:
+    """Which enumerated site runs along each dimension of this one's log density."""
+    return site["infer"].get("_dim_to_id", {})
 
 
 class _AlwaysOff:

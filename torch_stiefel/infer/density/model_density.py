@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import PerformanceWarning, warn
 from torch_stiefel.infer.density.joint import PyroJoint
+from torch_stiefel.infer.density.model_run import check_discrete_sites
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.starts import starting_positions
 from torch_stiefel.infer.density.target import Target, agree, first_line, trial_point
@@ -56,6 +57,9 @@ class ModelDensity:
                     "The model gives two different densities for the same values. Draw all its "
                     "random numbers through pyro.sample, and put dropout layers in eval mode."
                 )
+            if space.discrete:
+                values = {name: value[0] for name, value in plain.mapped(position).items()}
+                check_discrete_sites(plain.joint.run, values)
             if self._density and not _matches(plain, self._density, position, expected):
                 self._density = None
             runs_model = self._density is None or bool(space.derived)

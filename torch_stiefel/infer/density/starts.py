@@ -7,12 +7,12 @@ import torch
 from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
-from torch.distributions import biject_to
 
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.space import Site, Space
+from torch_stiefel.infer.density.sites import Site
+from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
 
 _MAX_ATTEMPTS = 100
@@ -52,19 +52,17 @@ def position_of(model: Callable[[], object], space: Space, given: Mapping[str, T
 
     def place(node: Any) -> Tensor:
         site = sites.get(node["name"])
-        if site is None:  # The target reports such a site.
+        if site is None:  # It is discrete, or one that the target will report.
             return node["fn"].sample()
-        transform = site.transform or biject_to(node["fn"].support)
+        support = node["fn"].support
         if site.name in given:
-            if not node["fn"].support.check(given[site.name]).all():
-                raise ValueError(
-                    f"init[{site.name!r}] is outside the support {node['fn'].support}."
-                )
-            x = transform.inv(given[site.name])
+            if not support.check(given[site.name]).all():
+                raise ValueError(f"init[{site.name!r}] is outside the support {support}.")
+            x = site.coordinates_of(support, given[site.name])
         else:
             x = _random_coordinates(site, space.device)
         coordinates[site.name] = x
-        return transform(x)
+        return site.transform(x) if site.transform else site.mapped_into(support, x)[0]
 
     try:
         with poutine.block(), InitMessenger(place):
@@ -94,7 +92,9 @@ def _checked(space: Space, init: Mapping[str, Tensor], count: int) -> dict[str, 
     checked = {}
     for name, value in init.items():
         if name not in sites:
-            raise ValueError(f"init names {name!r}, but the latent sites are {list(sites)}.")
+            raise ValueError(
+                f"init names {name!r}, but the continuous latent sites are {list(sites)}."
+            )
         site = sites[name]
         value = torch.as_tensor(value, dtype=site.dtype, device=space.device).detach()
         if value.shape not in (site.shape, (count, *site.shape)):

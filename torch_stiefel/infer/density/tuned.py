@@ -19,6 +19,7 @@ class TunedModel:
     """A Pyro model that knows its own symmetries, and perhaps its own gradient."""
 
     dims: Mapping[str, tuple[str, ...]] = {}
+    _redrawn: tuple[str, ...] = ()  # Latent sites whose variational draws the model widens itself.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError

@@ -1,0 +1,158 @@
+"""The latent sites of a model, as one run of it shows them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions.constraints import Constraint
+
+from torch_stiefel.constraints import frame_support, is_disconnected, stiefel
+from torch_stiefel.transforms import PolarTransform
+
+Nodes = dict[str, Any]  # Pyro's record of each sample site, by name.
+
+# `pyro.sample(name, ..., obs_mask=...)` makes two sites with these endings, and joins them as name.
+OBSERVED, UNOBSERVED = "_observed", "_unobserved"
+
+
+@dataclass(frozen=True)
+class Site:
+    """A continuous latent site. With no `transform`, its support is found anew in each run."""
+
+    name: str
+    shape: torch.Size
+    coordinate_shape: torch.Size
+    dtype: torch.dtype
+    transform: Transform | None
+    frames: stiefel | None
+    # Under `obs_mask`, each entry's row of coordinates, counted from 1. Observed entries have 0.
+    rows: Tensor | None = None
+
+    def mapped_into(self, support: Constraint, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value at coordinates `x`, and the terms of the log-Jacobian."""
+        transform = biject_to(support)
+        if self.rows is not None:
+            x = torch.cat([x.new_zeros(1, *x.shape[1:]), x])[self.rows]
+        value = transform(x)
+        jacobian = transform.log_abs_det_jacobian(x, value)
+        if self.rows is not None:
+            jacobian = jacobian.reshape(*self.rows.shape, -1).sum(-1).where(self.rows > 0, 0)
+        return value, jacobian
+
+    def coordinates_of(self, support: Constraint, value: Tensor) -> Tensor:
+        """The inverse of the site's map."""
+        x = (self.transform or biject_to(support)).inv(value)
+        return x if self.rows is None else x[self.rows > 0]
+
+
+def sample_sites(model: Callable[[], object]) -> Nodes:
+    """Run the model, with validation as the user set it. An improper prior follows the data."""
+    given = [x for x in getattr(model, "args", ()) if torch.is_tensor(x) and x.is_floating_point()]
+    like = given[0].new_zeros(()) if given else torch.zeros((), device=torch.get_default_device())
+    improper: list[str] = []
+    try:
+        nodes = _traced(model, like, improper)
+    except RuntimeError:  # Such as a product of float64 data and a float32 value.
+        if not improper or like.dtype == torch.float64:
+            raise
+        return _traced(model, like.double(), improper)
+    if not improper:
+        return nodes
+    proper = [node["log_prob"] for name, node in nodes.items() if name not in improper]
+    widest = reduce(torch.promote_types, [one.dtype for one in proper], like.dtype)
+    return nodes if widest == like.dtype else _traced(model, like.to(widest), improper)
+
+
+def masked_observations(nodes: Nodes) -> list[str]:
+    """The names that were given to `pyro.sample` with an `obs_mask`."""
+    return [
+        name
+        for name in nodes
+        if name + UNOBSERVED in nodes and nodes.get(name + OBSERVED, {}).get("is_observed")
+    ]
+
+
+def without_gaps(node: Any, filler: Tensor) -> Tensor:
+    """An observed value with `filler` where it is masked. A NaN there would reach the gradient."""
+    mask, value = node["mask"], node["value"]
+    if not torch.is_tensor(mask):
+        return value if mask is None or mask else filler
+    return value.where(mask.reshape(*mask.shape, *[1] * len(node["fn"].event_shape)), filler)
+
+
+def point_in_support(law: Distribution, like: Tensor) -> Tensor:
+    """A value of a continuous law, with the dtype and device of `like`."""
+    transform = biject_to(law.support)
+    shape = transform.inverse_shape(law.batch_shape + law.event_shape)
+    return transform(torch.zeros(shape, dtype=like.dtype, device=like.device))
+
+
+def continuous_site(node: Any, joined: Tensor | None) -> Site:
+    """Describe a latent site. `joined` is all the data, if the site imputes some of them."""
+    support, value = node["fn"].support, node["value"] if joined is None else joined
+    transform = biject_to(support)
+    while isinstance(transform, torch.distributions.IndependentTransform):
+        transform = transform.base_transform
+    frames = frame_support(support)
+    if frames is not None and is_disconnected(frames) and not isinstance(transform, PolarTransform):
+        transform = PolarTransform(frames.n, frames.p)  # A chart reaches only half of O(n).
+    is_fixed = frames is not None or not _holds_tensor(support)
+    shape = torch.Size(transform.inverse_shape(value.shape))
+    site = Site(
+        node["name"], value.shape, shape, value.dtype, transform if is_fixed else None, frames
+    )
+    # The observed entries have no density here. For a frame that is harmless: they are uniform.
+    if joined is None or frames is not None:
+        return site
+    batch = value.shape[: value.dim() - len(node["fn"].event_shape)]
+    missing = torch.as_tensor(node["mask"], device=value.device).expand(batch)
+    rows = missing.flatten().cumsum(0).view(batch) * missing
+    shape = torch.Size([int(missing.sum()), *shape[len(batch) :]])
+    return replace(site, coordinate_shape=shape, transform=None, rows=rows)
+
+
+def _traced(model: Callable[[], object], like: Tensor, improper: list[str]) -> Nodes:
+    any_value = partial(_any_value, like=like, improper=improper)
+    with torch.no_grad(), poutine.block():
+        trace = poutine.trace(InitMessenger(any_value)(model)).get_trace()
+        nodes: Nodes = {name: x for name, x in trace.nodes.items() if x["type"] == "sample"}
+        for name in masked_observations(nodes):
+            observed = nodes[name + OBSERVED]
+            observed["value"] = without_gaps(observed, nodes[name + UNOBSERVED]["value"])
+        trace.compute_log_prob()
+    for name, node in nodes.items():
+        if site_is_subsample(node) and len(node["value"]) < node["fn"].size:
+            raise ValueError(
+                f"The plate {name!r} takes a subsample, and this method needs all the data. Drop "
+                "subsample_size, or use infer.approximate."
+            )
+    return {name: node for name, node in nodes.items() if not site_is_subsample(node)}
+
+
+def _any_value(node: Any, like: Tensor, improper: list[str]) -> Tensor:
+    law = node["fn"]
+    try:
+        example = law.sample()
+    except NotImplementedError:
+        improper.append(node["name"])
+        density = law.log_prob(point_in_support(law, like))
+        return point_in_support(law, like.to(torch.promote_types(like.dtype, density.dtype)))
+    if law.support.is_discrete or frame_support(law.support) is not None:
+        return example
+    return point_in_support(law, example)
+
+
+def _holds_tensor(part: object) -> bool:
+    """Whether a support has tensor bounds, which might depend on other latent sites."""
+    if isinstance(part, Constraint):
+        return any(map(_holds_tensor, vars(part).values()))
+    return (
+        any(map(_holds_tensor, part)) if isinstance(part, list | tuple) else torch.is_tensor(part)
+    )
