@@ -14,7 +14,7 @@ from tests.devices.simulator import DEVICE, Simulator
 from tests.devices.tensor_cases import every_law
 from torch_stiefel import infer, models, nn, special, transforms
 from torch_stiefel.distributions import MatrixLangevin
-from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.model_density import ModelDensity
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_stiefel.ConvergenceWarning", "ignore::torch_stiefel.ApproximationWarning"
@@ -135,7 +135,7 @@ def _problems():
 )
 def test_a_leapfrog_step_waits_only_for_the_polar_map(waits, name, frames):
     model, data = _problems()[name]
-    problem = Problem(model, (getattr(model, "_parse", lambda data: data)(data),), {})
+    problem = ModelDensity(model, (getattr(model, "_parse", lambda data: data)(data),), {})
     with pyro.validation_enabled(False), torch.no_grad():
         target, position = problem.start({}, 2)
         for call in (target, target.gradient):

@@ -1,4 +1,4 @@
-"""Missing observations and improper priors."""
+"""Missing observations, improper priors and subsampled plates."""
 
 import math
 
@@ -13,6 +13,7 @@ from torch_stiefel import infer
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.infer.density.model_density import ModelDensity
+from torch_stiefel.infer.density.target import Target
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
 ONE = torch.ones((), dtype=torch.float64)
@@ -117,3 +118,26 @@ def test_flat_priors_take_the_dtype_of_the_data(dtype, product):
     target, position = started(model)
     assert [site.dtype for site in target.space.sites] == [dtype] * 3
     assert target.joint.vectorised and position.shape == (2, 9)
+
+
+def test_the_batches_of_a_subsampled_plate_average_to_the_whole():
+    data = torch.randn(6, 2, dtype=torch.float64)
+
+    @pyro.infer.config_enumerate
+    def model(batch_size):
+        mean = pyro.sample("mean", dist.Normal(0 * ONE, 1.0))
+        with pyro.plate("rows", 6, subsample_size=batch_size) as rows:
+            scale = pyro.sample("scale", dist.LogNormal(mean.expand(2), 1.0).to_event(1))
+            shift = pyro.sample("shift", dist.Bernoulli(logits=mean))
+            centre = pyro.deterministic("centre", (mean + shift)[..., None], event_dim=1)
+            pyro.sample("y", dist.Normal(centre, scale).to_event(1), obs=data[rows])
+
+    whole, position = started(lambda: model(None))
+    density = ModelDensity(model, (2,), {}, subsample=True)
+    with validation_off():
+        target, _ = density.start({}, 2)
+        joints = [target.joint.on_rows({"rows": rows}) for rows in torch.randperm(6).split(2)]
+        parts = zip(*(Target(target.space, joint)(position) for joint in joints), strict=True)
+        torch.testing.assert_close([sum(part) / 3 for part in parts], list(whole(position)))
+        shapes = {name: value.shape for name, value in target.values(position).items()}
+    assert shapes == {"mean": (2,), "scale": (2, 6, 2)}

@@ -11,6 +11,7 @@ from torch_stiefel.infer.density.sites import Nodes
 class DiscreteSite(NamedTuple):
     """One that is summed out, or else a missing observation on which nothing depends."""
 
+    example: Tensor
     is_enumerated: bool
     batch_dims: int  # The most that any site has. Enumerated values run along those further left.
 
@@ -30,7 +31,11 @@ def discrete_sites(nodes: Nodes, imputed: Mapping[str, Tensor]) -> dict[str, Dis
             continue
         infer = node["infer"]
         is_marked = infer.get("enumerate") == "parallel" and infer.get("num_samples") is None
-        sites[name] = DiscreteSite(is_marked and node["fn"].has_enumerate_support, batch_dims)
+        sites[name] = DiscreteSite(
+            imputed.get(name, node["value"]),
+            is_marked and node["fn"].has_enumerate_support,
+            batch_dims,
+        )
         if sites[name].is_enumerated:
             _check_plates(node)
         elif name not in imputed:

@@ -39,7 +39,13 @@ class PyroJoint:
         self.model, self.space, self.vectorised = model, space, vectorised
         self.obstacle = obstacle  # Why it does not run under `vmap`, if that was tried.
         self.unmapped = {site.name: site for site in space.sites if site.transform is None}
-        self._with_jacobians = True
+        self._with_jacobians, self._rows = True, space.first_rows()
+
+    def on_rows(self, rows: Values) -> "PyroJoint":
+        """The estimate from another batch than the first: indices for each subsampled plate."""
+        twin = copy.copy(self)
+        twin._rows = self._rows | rows
+        return twin
 
     def variant(self, with_jacobians: bool = True, takes_values: bool = False) -> "PyroJoint":
         """A twin that leaves out the Jacobians of unmapped sites, or takes those sites' values."""
@@ -92,7 +98,7 @@ class PyroJoint:
 
     def run(self, given: Values, with_density: bool = True) -> ModelRun:
         """One run of the model at one draw, which may also give values to discrete sites."""
-        return ModelRun(self.model, self.space, given, self.unmapped, with_density)
+        return ModelRun(self.model, self.space, given, self.unmapped, self._rows, with_density)
 
     def _evaluate_one(self, given: Values) -> tuple[Tensor, Values]:
         try:
@@ -112,7 +118,9 @@ class PyroJoint:
     def _values(self, given: Values) -> Values:
         if any(site.is_enumerated for site in self.space.discrete.values()):
             given = given | self.run(given).draw_enumerated()
-        return self.run(given, with_density=False).values
+        values = self.run(given, with_density=False).values
+        names = {site.name for site in self.space.sites} | self.space.derived.keys()
+        return {name: value for name, value in values.items() if name in names}
 
 
 def _run(function: Callable[[Values], Values], given: Values, vectorised: bool) -> Values:

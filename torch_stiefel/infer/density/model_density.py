@@ -20,10 +20,14 @@ class ModelDensity:
     """A model with its arguments. Its methods expect Pyro's validation to be off."""
 
     def __init__(
-        self, model: Callable[..., object], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+        self,
+        model: Callable[..., object],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        subsample: bool = False,
     ) -> None:
         self.model = partial(model, *args, **kwargs)
-        self.space = Space.of(self.model)
+        self.space = Space.of(self.model, subsample)
         self.tuned = model if isinstance(model, TunedModel) else TunedModel()
         can_fuse = all(site.transform for site in self.space.sites) and not _is_extended(self.tuned)
         with validation_off():  # A prior built here would keep the setting.

@@ -44,6 +44,8 @@ class ChangingSitesError(RuntimeError):
 class ModelRun(Messenger):
     """Runs the model at once. Enumerated sites that are not `given` take all their values.
 
+    `rows` has the indices of each subsampled plate.
+
     Attributes:
         values: The latent and deterministic sites.
         laws: The law of each latent site.
@@ -57,9 +59,11 @@ class ModelRun(Messenger):
         space: Space,
         given: Values,
         unmapped: Mapping[str, Site],
+        rows: Values,
         with_density: bool,
     ) -> None:
         super().__init__()
+        self._rows, self._local = rows, {site.name: site for site in space.sites if site.plates}
         self.space, self.unmapped, self.with_density = space, unmapped, with_density
         self.values: Values = {}
         self.laws: dict[str, Any] = {}
@@ -77,7 +81,8 @@ class ModelRun(Messenger):
         for name in (*self._waiting, *space.discrete):
             if name not in self.values:
                 raise ChangingSitesError(name)
-        self.values |= {name + UNOBSERVED: self.values[name] for name in space.imputed}
+        for name in space.imputed.keys() & space.derived.keys():
+            self.values[name + UNOBSERVED] = self.values[name]
 
     def log_densities(self) -> list[Tensor]:
         """Tensors whose entries add up to the log density, with enumerated sites summed out."""
@@ -95,7 +100,7 @@ class ModelRun(Messenger):
         for name, index in indices.items():
             law = self.laws[name]
             support = law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
-            values[name] = support[index.flatten()].reshape(self.space.derived[name].shape)
+            values[name] = support[index.flatten()].reshape(self.space.discrete[name].example.shape)
         return values
 
     def factors(self) -> tuple[list[Factor], dict[str, frozenset[Plate]]]:
@@ -132,9 +137,11 @@ class ModelRun(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True  # Handlers around the call to `sample` have no part in this run.
+        name, law = msg["name"], msg["fn"]
+        if name in self._rows:
+            msg["value"] = self._rows[name].to(law.device)
         if msg["is_observed"] or site_is_subsample(msg):
             return
-        name, law = msg["name"], msg["fn"]
         if name in self.unmapped and name in self._waiting:
             x = self._waiting.pop(name)
             msg["value"], jacobian = self.unmapped[name].mapped_into(law.support, x)
@@ -144,10 +151,12 @@ class ModelRun(Messenger):
         elif name not in self.space.discrete:
             raise ChangingSitesError(name)
         elif name not in self.enumerated:  # A missing observation, which matters to no other site.
-            example = self.space.derived[name]
+            example = self.space.discrete[name].example
             batch = example.shape[: example.dim() - len(law.event_shape)]
             msg["value"] = example if self.with_density else law.expand(batch).sample()
         self.values[name], self.laws[name] = msg["value"], law
+        if name in self._local:
+            msg["value"] = self._local[name].batch_of(msg["value"], self._rows)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name, law, value = msg["name"], msg["fn"], msg["value"]
@@ -158,7 +167,7 @@ class ModelRun(Messenger):
         if not self.with_density or is_left_out or site_is_subsample(msg):
             return
         if name.endswith(OBSERVED) and (stem := name.removesuffix(OBSERVED)) in self.space.imputed:
-            example = self.space.derived[stem]
+            example = self.space.imputed[stem]
             filler = example if law.support.is_discrete else point_in_support(law, example)
             value = without_gaps(msg, filler)
         density = law.log_prob(value, *msg["args"], **msg["kwargs"])
@@ -179,7 +188,7 @@ def check_discrete_sites(run_at: Callable[[Values], ModelRun], given: Values) ->
         if not _are_equal(tabled, run.log_densities()):
             raise _broadcasting_error(list(fixed))
     for name in run.space.discrete.keys() - fixed.keys():
-        example = run.space.derived[name]
+        example = run.space.discrete[name].example
         for fill in (0, 1000 if example.is_floating_point() else 1):
             other = run_at(given | fixed | {name: torch.full_like(example, fill)})
             if not _are_equal(other.log_densities(), run.log_densities()):

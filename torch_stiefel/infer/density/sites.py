@@ -1,14 +1,13 @@
 """The latent sites of a model, as one run of it shows them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions.constraints import Constraint
@@ -34,6 +33,8 @@ class Site:
     frames: stiefel | None
     # Under `obs_mask`, each entry's row of coordinates, counted from 1. Observed entries have 0.
     rows: Tensor | None = None
+    # The subsampled plates that it is in, with their dimensions. `shape` is that for all the data.
+    plates: dict[str, int] = field(default_factory=dict)
 
     def mapped_into(self, support: Constraint, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value at coordinates `x`, and the terms of the log-Jacobian."""
@@ -45,6 +46,12 @@ class Site:
         if self.rows is not None:
             jacobian = jacobian.reshape(*self.rows.shape, -1).sum(-1).where(self.rows > 0, 0)
         return value, jacobian
+
+    def batch_of(self, value: Tensor, indices: Mapping[str, Tensor]) -> Tensor:
+        """The part of a value that belongs to these entries of the subsampled plates."""
+        for name, dim in self.plates.items():
+            value = value.index_select(dim, indices[name].to(value.device))
+        return value
 
     def coordinates_of(self, support: Constraint, value: Tensor) -> Tensor:
         """The inverse of the site's map."""
@@ -65,7 +72,7 @@ def sample_sites(model: Callable[[], object]) -> Nodes:
         return _traced(model, like.double(), improper)
     if not improper:
         return nodes
-    proper = [node["log_prob"] for name, node in nodes.items() if name not in improper]
+    proper = [x["log_prob"] for name, x in nodes.items() if name not in improper]
     widest = reduce(torch.promote_types, [one.dtype for one in proper], like.dtype)
     return nodes if widest == like.dtype else _traced(model, like.to(widest), improper)
 
@@ -127,13 +134,7 @@ def _traced(model: Callable[[], object], like: Tensor, improper: list[str]) -> N
             observed = nodes[name + OBSERVED]
             observed["value"] = without_gaps(observed, nodes[name + UNOBSERVED]["value"])
         trace.compute_log_prob()
-    for name, node in nodes.items():
-        if site_is_subsample(node) and len(node["value"]) < node["fn"].size:
-            raise ValueError(
-                f"The plate {name!r} takes a subsample, and this method needs all the data. Drop "
-                "subsample_size, or use infer.approximate."
-            )
-    return {name: node for name, node in nodes.items() if not site_is_subsample(node)}
+    return nodes
 
 
 def _any_value(node: Any, like: Tensor, improper: list[str]) -> Tensor:

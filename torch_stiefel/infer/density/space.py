@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import torch
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torch_stiefel._checks import check_choice
@@ -19,6 +20,12 @@ from torch_stiefel.infer.density.sites import (
     masked_observations,
     sample_sites,
 )
+from torch_stiefel.infer.density.subsamples import (
+    Subsample,
+    at_full_size,
+    plate_dims,
+    subsampled_plates,
+)
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.transforms import PolarTransform
 
@@ -30,7 +37,8 @@ class Space:
         sites: The continuous latent sites, which make up a position.
         derived: Examples of the sites that follow from a position: deterministic and discrete.
         discrete: The discrete latent sites, by name.
-        imputed: The names that were given to `pyro.sample` with an `obs_mask`.
+        imputed: Examples of the sites that were given an `obs_mask`, with no gaps.
+        subsampled: The plates that take a subsample. Sites inside them are not in `derived`.
     """
 
     def __init__(
@@ -39,27 +47,32 @@ class Space:
         derived: Values,
         device: torch.device,
         discrete: Mapping[str, DiscreteSite] | None = None,
-        imputed: tuple[str, ...] = (),
+        imputed: Values | None = None,
+        subsampled: Mapping[str, Subsample] | None = None,
     ) -> None:
         self.sites, self.derived, self.device = sites, derived, device
-        self.discrete, self.imputed = discrete or {}, imputed
+        self.discrete, self.imputed = discrete or {}, imputed or {}
+        self.subsampled = subsampled or {}
         self.dtype = functools.reduce(torch.promote_types, [site.dtype for site in sites])
         self.sizes = [site.coordinate_shape.numel() for site in sites]
         self.size = sum(self.sizes)
 
     @classmethod
-    def of(cls, model: Callable[[], object]) -> "Space":
+    def of(cls, model: Callable[[], object], subsample: bool = False) -> "Space":
         """Run the model, with validation as the user set it, and read off its sites."""
         nodes = sample_sites(model)
-        imputed = tuple(masked_observations(nodes))
-        joined = {name + UNOBSERVED: nodes[name]["value"] for name in imputed}
+        plates = subsampled_plates(nodes, subsample)
+        nodes = {name: node for name, node in nodes.items() if not site_is_subsample(node)}
+        imputed = {name: nodes[name]["value"] for name in masked_observations(nodes)}
+        joined = {name + UNOBSERVED: value for name, value in imputed.items()}
         discrete = discrete_sites(nodes, joined)
         sites, derived, devices = [], {}, set()
         for name, node in nodes.items():
             if is_deterministic(node) or name in discrete:
-                derived[name] = joined.get(name, node["value"])
+                if not plate_dims(node, plates):
+                    derived[name] = joined.get(name, node["value"])
             elif not node["is_observed"]:
-                sites.append(continuous_site(node, joined.get(name)))
+                sites.append(at_full_size(continuous_site(node, joined.get(name)), node, plates))
                 devices.add(node["value"].device)
         if not any(site.coordinate_shape.numel() for site in sites):
             raise ValueError(
@@ -73,11 +86,18 @@ class Space:
             )
         for site in sites:
             check_choice(f"The dtype of {site.name!r}", site.dtype, (torch.float32, torch.float64))
-        return cls(sites, derived, devices.pop(), discrete, imputed)
+        return cls(sites, derived, devices.pop(), discrete, imputed, plates)
 
     def with_sites(self, sites: list[Site]) -> "Space":
         """The same model, with its continuous sites in other coordinates."""
-        return Space(sites, self.derived, self.device, self.discrete, self.imputed)
+        return Space(sites, self.derived, self.device, self.discrete, self.imputed, self.subsampled)
+
+    def first_rows(self) -> Values:
+        """The indices of each subsampled plate's first batch."""
+        return {
+            name: torch.arange(plate.batch_size, device=self.device)
+            for name, plate in self.subsampled.items()
+        }
 
     def anchored(self, method: str, values: Mapping[str, Tensor]) -> "Space":
         """The same sites, with each connected Stiefel one in a chart centred at its value."""

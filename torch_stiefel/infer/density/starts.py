@@ -62,7 +62,8 @@ def position_of(model: Callable[[], object], space: Space, given: Mapping[str, T
         else:
             x = _random_coordinates(site, space.device)
         coordinates[site.name] = x
-        return site.transform(x) if site.transform else site.mapped_into(support, x)[0]
+        value = site.transform(x) if site.transform else site.mapped_into(support, x)[0]
+        return site.batch_of(value, space.first_rows())
 
     try:
         with poutine.block(), InitMessenger(place):
