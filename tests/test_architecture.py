@@ -1,6 +1,7 @@
 """The import order, and the one place for other libraries' private names."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -12,7 +13,8 @@ PACKAGE = Path(__file__).parent.parent / "torch_stiefel"
 ROWS = [
     ["geometry"],
     ["special"],
-    ["transforms", "constraints"],
+    ["constraints"],
+    ["transforms"],
     ["nn"],
     ["infer"],
     ["models"],
@@ -21,6 +23,7 @@ ROWS = [
 # These share a row with a part that they may not import.
 BESIDE = {"distributions": "nn", "stats": "models", "datasets": "plot"}
 ROW_OF = {part: index for index, row in enumerate(ROWS) for part in row}
+JOBS = ["density", "speed", "results", "optim", "mcmc"]
 UPSTREAM = {"torch", "pyro", "geoopt", "arviz", "poutine", "dist"}
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
@@ -53,11 +56,45 @@ def test_each_part_imports_only_from_rows_above_it():
         if name.startswith("torch_stiefel.")
     }
     assert ("models", "infer") in pairs
-    allowed = {("transforms", "constraints"), ("constraints", "transforms")}
+    assert not [
+        (user, used) for user, used in pairs if user != used and row(used) >= max(row(user), 0)
+    ]
+
+
+def imports_by_module():
+    """For each module of ours, those of ours that it names, in functions and annotations too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in SOURCES
+    }
+    return {
+        module: {name if name in paths else name.rpartition(".")[0] for name in dotted_names(path)}
+        & (paths.keys() - {module})
+        for module, path in paths.items()
+    }
+
+
+def test_no_imports_form_a_circle():
+    imports = imports_by_module()
+    assert "torch_stiefel.infer.results.summary" in imports["torch_stiefel.infer.results.posterior"]
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_the_folders_of_infer_import_one_way():
+    pairs = {
+        (user.split(".")[2], used.split(".")[2])
+        for user, imported in imports_by_module().items()
+        for used in imported
+        if all(name.startswith("torch_stiefel.infer.") for name in (user, used))
+    }
+    folders = {path.parent.name for path in PACKAGE.glob("infer/*/__init__.py")}
+    assert folders == set(JOBS)
     assert not [
         (user, used)
-        for user, used in pairs - allowed
-        if user != used and row(used) >= max(row(user), 0)
+        for user, used in pairs
+        if {user, used} <= folders and JOBS.index(used) > JOBS.index(user)
     ]
 
 

@@ -1,5 +1,6 @@
 """The public signatures are promised. Run this module to record an addition to them."""
 
+import ast
 import importlib
 import inspect
 import re
@@ -49,6 +50,35 @@ def signatures():
 
 def test_signatures_are_those_promised():
     assert sorted(signatures()) == RECORD.read_text(encoding="utf-8").splitlines()
+
+
+def parameters_of(line):
+    """A recorded name; its positional parameters; and each parameter's default, if it has one."""
+    name, _, rest = line.partition("(")
+    source = re.sub(r"<[^<>]*>", lambda found: repr(found[0]), rest or ")")
+    arguments = ast.parse(f"def f({source}: pass").body[0].args
+    positional = [one.arg for one in arguments.posonlyargs + arguments.args]
+    defaults = dict.fromkeys(positional)
+    defaults |= zip(positional[::-1], map(ast.unparse, arguments.defaults[::-1]), strict=False)
+    for one, default in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True):
+        defaults[one.arg] = default and ast.unparse(default)
+    stars = {"*": arguments.vararg, "**": arguments.kwarg}
+    return name, positional, defaults | {star: "any" for star, one in stars.items() if one}
+
+
+def test_every_released_call_still_works():
+    today = {name: rest for name, *rest in map(parameters_of, signatures())}
+    records = sorted(RECORD.parent.glob("released/*/signatures.txt"))
+    lines = [line for record in records for line in record.read_text("utf-8").splitlines()]
+    assert lines
+    for name, positional, defaults in map(parameters_of, lines):
+        now_positional, now_defaults = today[name]
+        assert now_positional[: len(positional)] == positional, name
+        assert defaults.keys() <= now_defaults.keys(), name
+        for key, default in now_defaults.items():
+            before = defaults.get(key, default)
+            assert default == before or before is None, (name, key)
+            assert default is not None or key in defaults, (name, key)
 
 
 def test_every_public_name_has_its_own_docstring():
