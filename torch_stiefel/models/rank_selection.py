@@ -1,0 +1,146 @@
+"""Choosing a rank by cross-validation."""
+
+import inspect
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_stiefel._checks import check_count
+from torch_stiefel._extras import require
+from torch_stiefel._modes import isolated
+from torch_stiefel._random import resolve_seed
+from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel.models.base import ReadyModel
+
+_MOST_RANKS, _MOST_FOLDS = 256, 100
+_NOT_SHARED = ("checkpoint", "init", "keep")
+
+
+@dataclass(frozen=True, repr=False)
+class RankSelection:
+    """How well each rank predicts held-out data. Print it for a table.
+
+    Attributes:
+        ranks: The ranks tried, ascending. Each tensor has one entry for each.
+        log_density: The log predictive density, summed over all held-out rows or pairs.
+        standard_error: Its standard error, from their spread.
+        gap_error: The standard error of its gap to the highest. That is much smaller, since all
+            ranks are scored on the same units.
+    """
+
+    ranks: tuple[int, ...]
+    log_density: Tensor
+    standard_error: Tensor
+    gap_error: Tensor
+
+    @property
+    def gap(self) -> Tensor:
+        """How far each rank's log density is below the highest."""
+        return self.log_density.max() - self.log_density
+
+    @property
+    def best(self) -> int:
+        """The smallest rank whose gap is within one `gap_error` of zero."""
+        return self.ranks[(self.gap <= self.gap_error).tolist().index(True)]
+
+    def to_dataframe(self) -> Any:
+        """The table as a pandas DataFrame, indexed by rank."""
+        pandas = require("pandas", "examples")
+        return pandas.DataFrame(self._columns(), index=pandas.Index(self.ranks, name="rank"))
+
+    def _columns(self) -> dict[str, list[float]]:
+        names = ("log_density", "standard_error", "gap", "gap_error")
+        return {name: getattr(self, name).tolist() for name in names}
+
+    def __repr__(self) -> str:
+        columns = self._columns()
+        lines = ["rank" + "".join(f"{name:>16}" for name in columns)]
+        for rank, *numbers in zip(self.ranks, *columns.values(), strict=True):
+            mark = "  best" if rank == self.best else ""
+            lines.append(f"{rank:4}" + "".join(f"{one:16.1f}" for one in numbers) + mark)
+        return "\n".join(lines)
+
+
+@isolated
+def select_rank(
+    model: ReadyModel,
+    data: Any,
+    ranks: Iterable[int],
+    *,
+    num_folds: int = 5,
+    method: str = "vi",
+    seed: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> RankSelection:
+    """Compare ranks by the density that they give to held-out rows, or pairs of nodes.
+
+    It makes one fit for each rank and fold, and every rank sees the same folds.
+
+    Args:
+        model: A PCA or network model, whose own rank is ignored.
+        data: As for its `fit`.
+        ranks: Up to 256 ranks to compare.
+        num_folds: From 2 to 100.
+        method: As for `fit`.
+        seed: The same seed gives the same folds and fits.
+        progress: Show a progress bar.
+        options: Further arguments of `fit`, such as `covariates`.
+
+    Returns:
+        A `RankSelection`, whose `best` is the smallest rank within one standard error of the one
+        that predicts best. `plot.rank_selection` draws it.
+    """
+    if not isinstance(model, ReadyModel):
+        raise TypeError(f"model must be a ready model such as PPCA(1), not {model!r}.")
+    ranks = _checked_ranks(ranks)
+    check_count("num_folds", num_folds, 2, _MOST_FOLDS)
+    if refused := [name for name in _NOT_SHARED if name in options]:
+        raise TypeError(f"select_rank makes many fits, which cannot share {refused[0]}. Drop it.")
+    seed = resolve_seed(seed)
+    describing = options.keys() & inspect.signature(model._parse).parameters.keys()
+    # The largest rank asks most of the data, so it is refused before any work if any is.
+    largest = model._with_rank(ranks[-1])
+    data = largest._parse(data, **{name: options.pop(name) for name in describing})
+    splits = largest._held_out_splits(data, num_folds, torch.Generator().manual_seed(seed))
+    folds = []
+    with tqdm(desc="Ranks", total=num_folds * len(ranks), disable=not progress) as bar:
+        for training, score in splits:
+            scores = []
+            for candidate in map(model._with_rank, reversed(ranks)):
+                fit = candidate.fit(training, method=method, seed=seed, progress=False, **options)
+                scores.append(score(candidate, fit).double())
+                bar.update()
+            folds.append(torch.stack(scores[::-1]))
+    return _compare(ranks, torch.cat(folds, 1))
+
+
+def _checked_ranks(ranks: Iterable[int]) -> tuple[int, ...]:
+    if not isinstance(ranks, Iterable):
+        raise TypeError(f"ranks must be several integers, such as range(1, 6), not {ranks!r}.")
+    given = [rank for rank, _ in zip(ranks, range(_MOST_RANKS + 1), strict=False)]
+    check_count("The number of ranks", len(given), 1, _MOST_RANKS)
+    for rank in given:
+        check_count("A rank", rank)
+    return tuple(sorted(set(map(int, given))))
+
+
+def _compare(ranks: tuple[int, ...], scores: Tensor) -> RankSelection:
+    """From log densities (ranks, held-out units)."""
+    if not scores.isfinite().all():
+        rank = ranks[scores.isfinite().all(1).tolist().index(False)]
+        raise ValueError(f"Rank {rank} gives no finite density to some held-out data. Drop it.")
+    totals, root = scores.sum(1), math.sqrt(scores.shape[1])
+    gaps = scores[totals.argmax()] - scores
+    selection = RankSelection(ranks, totals, root * scores.std(1), root * gaps.std(1))
+    if len(ranks) > 1 and selection.best == ranks[-1]:
+        warn(
+            f"The largest rank tried, {ranks[-1]}, predicts best. Try larger ones too.",
+            ConvergenceWarning,
+        )
+    return selection
