@@ -63,12 +63,8 @@ def test_each_part_imports_only_from_rows_above_it():
 
 def imports_by_module():
     """For each module of ours, those of ours that it names, in functions and annotations too."""
-    paths = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-            ".__init__"
-        ): path
-        for path in SOURCES
-    }
+    parts = {path: path.relative_to(PACKAGE.parent).with_suffix("").parts for path in SOURCES}
+    paths = {".".join(parts[path]).removesuffix(".__init__"): path for path in SOURCES}
     return {
         module: {name if name in paths else name.rpartition(".")[0] for name in dotted_names(path)}
         & (paths.keys() - {module})

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_stiefel._upstream.autograd import without_autocast
+
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
@@ -25,8 +27,7 @@ def full_precision(function: Callable[Parameters, Result]) -> Callable[Parameter
     def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         for device_type in _DEVICE_TYPES:
             if torch.is_autocast_enabled(device_type):
-                with torch.autocast(device_type, enabled=False):
-                    return wrapper(*args, **kwargs)
+                return without_autocast(device_type, lambda: wrapper(*args, **kwargs))
         return function(*args, **kwargs)
 
     return wrapper

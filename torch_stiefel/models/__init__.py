@@ -11,6 +11,7 @@ from torch_stiefel.models.langevin import (
     TruncatedExponential,
 )
 from torch_stiefel.models.pca import PPCA, FunctionalPCA, SparsePPCA
+from torch_stiefel.models.rank_selection import RankSelection, select_rank
 
 __all__ = [
     "PPCA",
@@ -21,6 +22,8 @@ __all__ = [
     "LangevinModel",
     "Network",
     "PredictiveCheck",
+    "RankSelection",
     "SparsePPCA",
     "TruncatedExponential",
+    "select_rank",
 ]

@@ -3,6 +3,7 @@
 from torch_stiefel.plot.clusters import co_clustering
 from torch_stiefel.plot.components import angle_histograms, component_curves, loadings
 from torch_stiefel.plot.network import latent_positions
+from torch_stiefel.plot.ranks import rank_selection
 from torch_stiefel.plot.sphere import frames_on_sphere
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "frames_on_sphere",
     "latent_positions",
     "loadings",
+    "rank_selection",
 ]
