@@ -14,7 +14,6 @@ from tests.devices import inputs
 from tests.devices.inputs import SHORT_RUN
 from torch_stiefel import datasets, infer, models, plot, stats
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.models.langevin.updates import UPDATES
 
 case = partial(inputs.case, needs_values=True)
 HMC = SHORT_RUN | {"max_steps": 2}
@@ -47,6 +46,21 @@ def sampler_with_adaptation(make):
     return model.fit(make.normal(12, 3), **HMC | {"num_warmup": 40})
 
 
+@pyro.infer.config_enumerate
+def model_with_gaps(data, seen):
+    frame = pyro.sample("frame", StiefelUniform(3, 2, dtype=data.dtype, device=data.device))
+    with pyro.plate("rows", len(data), device=data.device):
+        sign = 2 * pyro.sample("side", dist.Bernoulli(data.new_full((), 0.3))) - 1
+        law = dist.LogNormal(sign * frame[0, 0], data.new_ones(()))
+        pyro.sample("data", law, obs=data, obs_mask=seen)
+
+
+@case()
+def sampler_with_gaps(make):
+    data = make.tensor([1.0, 2.0, math.nan])
+    return infer.sample(model_with_gaps, data, data.isfinite(), **HMC)
+
+
 @case("StiefelReparam")
 def reparameteriser(make):
     traces = []
@@ -59,7 +73,8 @@ def reparameteriser(make):
 @case("AutoStiefelNormal")
 def guide(make):
     data, guide = make.frames(3, 2), infer.AutoStiefelNormal(users_model, rank=1)
-    SVI(users_model, guide, pyro.optim.SGD({"lr": 1e-3}), Trace_ELBO()).step(data)
+    if make.trains:
+        SVI(users_model, guide, pyro.optim.SGD({"lr": 1e-3}), Trace_ELBO()).step(data)
     return guide(data), guide.median(data), guide
 
 
@@ -142,7 +157,8 @@ def langevin_model(make):
 @case()
 def langevin_samplers(make):
     frames, model = make.frames(8, 3, 2), models.LangevinModel(free_axes=True)
-    fits = [model.fit(frames, method=method, **SHORT_RUN) for method in UPDATES if method != "hmc"]
+    samplers = [method for method in model._methods if method not in ("hmc", "vi", "map")]
+    fits = [model.fit(frames, method=method, **SHORT_RUN) for method in samplers]
     return fits, [model.fit(frames, method=method, **OPTIMISER) for method in ("vi", "map")]
 
 
@@ -189,6 +205,22 @@ def rotation_summaries(make):
     return results
 
 
+@case("median_rotation", "MedianRegion", "find_outliers", "Outliers")
+def robust_rotations(make):
+    given, weights = make.rotations(12), make.normal(12).exp()
+    outliers = stats.find_outliers(given)
+    assert isinstance(outliers, stats.Outliers) and str(outliers)
+    return (
+        outliers,
+        stats.mean_rotation(given, weights=weights),
+        [
+            stats.median_rotation(given, metric=metric, weights=weights)
+            for metric in ("projected", "geodesic")
+        ],
+        stats.MedianRegion(given, num_resamples=39, seed=0).contains(given[0]),
+    )
+
+
 @case("rayleigh_test", "rank_test", "bipolarity_test", "spherical_symmetry_test", "HypothesisTest")
 @case("one_sample_test", "two_sample_test", "k_sample_test", "paired_test")
 def hypothesis_tests(make):
@@ -205,7 +237,7 @@ def hypothesis_tests(make):
     ]
     results = [test(num_resamples=count, seed=0) for test in tests for count in (None, 19)]
     assert all(isinstance(one, stats.HypothesisTest) and 0 <= one.pvalue <= 1 for one in results)
-    return results, first
+    return results, first, [make.tensor([float(x.statistic), x.pvalue]) for x in results]
 
 
 @case("load_bullet_lead", "BulletLead")

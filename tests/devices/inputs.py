@@ -29,10 +29,13 @@ def case(*names, needs_values=False):
 
 
 class Inputs:
-    """Tensors of one dtype and device. Their values are the same on every device."""
+    """Tensors of one dtype and device. Their values are the same on every device.
 
-    def __init__(self, device, dtype=torch.float64):
-        self.like = {"dtype": dtype, "device": device}
+    Without `trains`, a case itself takes no gradient and runs no layer, as modes would affect.
+    """
+
+    def __init__(self, device, dtype=torch.float64, trains=True):
+        self.like, self.trains = {"dtype": dtype, "device": device}, trains
 
     def _moved(self, value):
         return value.to(**self.like)
@@ -41,7 +44,7 @@ class Inputs:
         return self._moved(_noise(*shape))
 
     def leaf(self, *shape):
-        return self.normal(*shape).requires_grad_()
+        return self.normal(*shape).requires_grad_(self.trains)
 
     def tensor(self, values):
         return torch.tensor(values, **self.like)
@@ -70,7 +73,7 @@ def _noise(*shape):
 
 
 def with_gradient(result, *leaves):
-    return result, torch.autograd.grad(result.sum(), leaves)
+    return result, torch.autograd.grad(result.sum(), leaves) if leaves[0].requires_grad else None
 
 
 def tensors_in(result):

@@ -138,6 +138,15 @@ def draws_and_moments(make):
     )
 
 
+@case("VonMisesFisher", needs_values=True)
+def directions(make):
+    kappa, loc = make.leaf(2), make.frames(2, 4, 1)[..., 0]
+    law, other = laws.VonMisesFisher(loc, kappa.exp()), laws.VonMisesFisher(loc[0], 2.0)
+    draws = law.rsample((3,))
+    moments = law.mean, law.entropy(), kl_divergence(law, other)
+    return with_gradient(draws, kappa), law.log_prob(draws), moments
+
+
 @case("polar_prior", "normal_gamma_prior", "correlated_rows_prior")
 @case("givens_prior", "horseshoe_prior")
 def priors(make):
@@ -156,7 +165,10 @@ def priors(make):
         return trace.nodes["_RETURN"]["value"], trace.log_prob_sum()
 
 
-def _trained(layer, x):
+def _trained(layer, make):
+    if not make.trains:
+        return layer.weight.clone(), nn.log_jacobian(layer), nn.reanchor(layer), nn.freeze(layer)
+    x = make.normal(3, 4)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
     (layer(x).sum() + nn.log_jacobian(layer)).backward()
     optimizer.step()
@@ -172,7 +184,7 @@ def layers(make):
         layer = torch.nn.Linear(4, 2, **make.like)
         torch.nn.utils.parametrize.register_parametrization(layer, "weight", frame_map())
         chosen.append(layer)
-    return [_trained(layer, make.normal(3, 4)) for layer in chosen]
+    return [_trained(layer, make) for layer in chosen]
 
 
 @case("set_prior")
@@ -180,10 +192,10 @@ def bayesian_layer(make):
     layer = nn.StiefelLinear(2, 4, **make.like)
     nn.set_prior(layer, laws.StiefelUniform(4, 2, **make.like))
     with pyro.validation_enabled(False):
-        return layer(make.normal(3, 2))
+        return layer(make.normal(3, 2)) if make.trains else layer.weight
 
 
 @case("to_geoopt", "from_geoopt")
 def riemannian_layer(make):
     layer = nn.to_geoopt(nn.StiefelLinear(4, 2, **make.like))
-    return layer(make.normal(3, 4)), nn.from_geoopt(layer)
+    return layer(make.normal(3, 4)) if make.trains else None, nn.from_geoopt(layer)

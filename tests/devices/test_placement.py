@@ -35,7 +35,7 @@ def test_every_public_name_has_a_case():
 
 # geoopt's parameters are a tensor subclass of their own, so only the meta device holds them.
 @pytest.mark.parametrize("name", [name for name in CASES if name != "riemannian_layer"])
-def test_nothing_is_made_on_the_host_or_in_the_default_dtype(name):
+def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name):
     with Simulator(torch.float64).running() as simulator:
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
@@ -43,6 +43,7 @@ def test_nothing_is_made_on_the_host_or_in_the_default_dtype(name):
         steering = re.compile(r"eigenmodel/(likelihood|links)|replay|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and steering.search(x.place)}
     assert not strays
+    assert not set(simulator.loops) and not set(simulator.races)
     assert found and found <= {(DEVICE.type, torch.float64), (DEVICE.type, None)}
 
 
