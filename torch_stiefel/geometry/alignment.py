@@ -2,11 +2,15 @@
 
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_tall
+from torch_stiefel._modes import full_precision
 
 _POWER_ITERATIONS = 10
 
 
+@takes_arrays
+@full_precision
 def align_columns(frames: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
     """Make draws of Q and s comparable in a model that sees only Q diag(s) Qᵀ.
 

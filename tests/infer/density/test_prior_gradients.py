@@ -1,0 +1,20 @@
+import pyro.distributions as dist
+import pytest
+import torch
+
+from torch_stiefel.infer.density.prior_gradients import prior_terms
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        *(law(0.7, 1.9) for law in (dist.Normal, dist.LogNormal, dist.InverseGamma, dist.Gamma)),
+        *(law(1.9) for law in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential)),
+    ],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_against_autograd(prior):
+    value = torch.rand(4, 3, dtype=torch.float64).requires_grad_()
+    density = prior.log_prob(value).sum(-1)
+    found = prior_terms(prior.expand([3]).to_event(1), value.detach(), True)
+    torch.testing.assert_close(found, (density, *torch.autograd.grad(density.sum(), value)))
