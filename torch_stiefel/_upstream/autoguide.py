@@ -11,8 +11,8 @@ __all__ = ["PrototypedGuide", "deep_setattr", "helpful_support_errors"]
 class PrototypedGuide(AutoGuide):
     """An `AutoGuide` that builds its parameters from one trace of the model."""
 
-    def _build(self, sites: dict[str, Any]) -> None:
-        """Make the parameters, given the latent sites of that trace."""
+    def _build(self, sites: dict[str, Any], /, *args: Any, **kwargs: Any) -> None:
+        """Make the parameters, given the latent sites of that trace and the model's arguments."""
         raise NotImplementedError
 
     def _latent_sites(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -27,4 +27,4 @@ class PrototypedGuide(AutoGuide):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         super()._setup_prototype(*args, **kwargs)
-        self._build(self._latent_sites())
+        self._build(self._latent_sites(), *args, **kwargs)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -10,18 +11,21 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions.constraints import softplus_positive
+from pyro.distributions.score_parts import ScoreParts
 from pyro.infer.autoguide.initialization import InitMessenger, init_to_feasible
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from torch_stiefel._checks import check_count, check_positive
+from torch_stiefel._modes import isolated
 from torch_stiefel._upstream.autoguide import PrototypedGuide, deep_setattr
 from torch_stiefel.constraints import frame_support, is_disconnected
+from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import identity_like, log_abs_det
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.optim.centre import steady_signs, warn_of_one_component
-from torch_stiefel.infer.optim.guide_sites import GuideSite
+from torch_stiefel.infer.optim.guide_sites import GuideSite, climb_frames
 from torch_stiefel.transforms import CayleyTransform
 
 
@@ -37,13 +41,15 @@ class AutoStiefelNormal(PrototypedGuide):
         model: A Pyro model whose latent sites are continuous.
         rank: 0 for mean-field. Otherwise the covariance has a part of this rank that couples all
             the sites, except those in a subsampled plate.
-        init_loc_fn: One of Pyro's `init_to_*` strategies. By default frames start at a draw from
-            their prior, and other sites at the origin of their coordinates.
+        init_loc_fn: One of Pyro's `init_to_*` strategies. By default other sites start at the
+            origin of their coordinates, and frames at a mode given those, found from a prior draw.
         init_scale: The first standard deviation of every coordinate; for an n × p frame, in units
             of 1/√n, the size of its entries.
         create_plates: As in Pyro's own guides, a function of the model's arguments that gives its
             subsampled plates.
     """
+
+    _model_to_climb: tuple[Callable[..., object], ...] = ()  # In a tuple, to be no submodule.
 
     def __init__(
         self,
@@ -59,9 +65,11 @@ class AutoStiefelNormal(PrototypedGuide):
         start = InitMessenger(init_loc_fn or _default_start)
         super().__init__(start(model), create_plates=create_plates)
         self.rank, self._init_scale = int(rank), float(init_scale)
+        self._model_to_climb = () if init_loc_fn else (model,)
         self._sites: dict[str, GuideSite] = {}
         self._waiting_state: tuple[dict[str, Any], bool] | None = None
 
+    @isolated
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site. It takes the model's arguments."""
         self._latent_sites(*args, **kwargs)
@@ -75,15 +83,18 @@ class AutoStiefelNormal(PrototypedGuide):
                 for plate in site.plates:
                     stack.enter_context(plates[plate])
                 loc, scale = self._parameter("locs", name), self._parameter("scales", name)
-                mean = centre = torch.zeros_like(scale) if site.frames else loc
+                if site.frames:
+                    transform, centre = self._chart(site, loc)
+                else:
+                    transform, centre = biject_to(site.support), loc
+                mean = centre
                 if shared is not None and name in coupled:
                     site.require_whole(scale)
                     factor = self._parameter("factors", name)
                     scale = scale * (1 + factor.square().sum(-1)).rsqrt()  # Keeps the marginals.
                     mean = centre + scale * site.times(factor, shared)
-                law = dist.Normal(mean, scale).to_event(site.coordinate_dim)
+                law = _PathwiseNormal(dist.Normal(mean, scale), site.coordinate_dim)
                 x = pyro.sample(f"{name}_unconstrained", law, infer={"is_auxiliary": True})
-                transform = self._chart(site, loc) if site.frames else biject_to(site.support)
                 values[name] = pyro.sample(name, _image(site, transform, x))
             if shared is not None and name in coupled:
                 factor = factor.reshape(-1, self.rank).to(shared.dtype)
@@ -97,6 +108,7 @@ class AutoStiefelNormal(PrototypedGuide):
             pyro.sample(f"{type(self).__name__}_marginal", correction, infer={"is_auxiliary": True})
         return values
 
+    @isolated
     @torch.no_grad()
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each site's value at the Gaussian's mean; for a Stiefel site, the centre of its chart."""
@@ -115,11 +127,16 @@ class AutoStiefelNormal(PrototypedGuide):
         self._waiting_state = {name: x.clone() for name, x in state_dict.items()}, strict
         return None
 
-    def _build(self, sites: dict[str, Any]) -> None:
+    def _build(self, sites: dict[str, Any], /, *args: Any, **kwargs: Any) -> None:
+        is_held = False
+        if self._model_to_climb and not self._waiting_state:
+            is_held = climb_frames(partial(self._model_to_climb[0], *args, **kwargs), sites)
         self.locs, self.scales, self.factors, self.signs = (PyroModule() for _ in range(4))
         for name, node in sites.items():
             site, loc = GuideSite.of(node)
             self._sites[name] = site
+            if site.frames and is_held:  # It has not far to go, and shorter steps jitter less.
+                loc = 2 * loc
             warn_of_one_component(name, site.frames)
             unit = 1 / math.sqrt(site.frames.n) if site.frames else 1.0
             scale = loc.new_full(site.coordinate_shape, unit * self._init_scale)
@@ -148,14 +165,35 @@ class AutoStiefelNormal(PrototypedGuide):
         law = dist.Normal(zeros, 1.0).to_event(1)
         return pyro.sample(f"{type(self).__name__}_shared", law, infer={"is_auxiliary": True})
 
-    def _chart(self, site: GuideSite, loc: Tensor) -> CayleyTransform:
-        base, kept = site.value_at(loc), self._parameter("signs", site.name).data
+    def _chart(self, site: GuideSite, loc: Tensor) -> tuple[CayleyTransform, Tensor]:
+        """The chart at the mean, and the mean's coordinates in it: zero, but with a gradient.
+
+        So the mean feels a shift of the Gaussian within its chart. A turn of the whole chart does
+        nothing to a column that has spread over its sphere, and would never bring it back.
+        """
+        mean, kept = site.value_at(loc), self._parameter("signs", site.name).data
+        base = mean.detach()
         n, p = base.shape[-2:]
         rows = torch.arange(kept.numel() // p, device=kept.device).reshape(kept.shape[:-2])
         rows, kept = pyro.subsample(rows, event_dim=site.event_dim - 2).flatten(), kept.view(-1, p)
         signs = steady_signs(base, kept[rows].reshape(*base.shape[:-2], p, 1).sign())
         kept[rows] = signs.reshape(-1, p)
-        return CayleyTransform(n, p, Anchor.with_signs(base, signs))
+        anchor = Anchor.with_signs(base, signs)
+        top, bottom = (anchor.undo(mean - base) / 2).split([p, n - p], -2)
+        return CayleyTransform(n, p, anchor), cayley.pack(top, bottom)
+
+
+class _PathwiseNormal(dist.Independent):
+    """A normal law whose entropy is differentiated only along its draws (Roeder et al., 2017).
+
+    The gradient's noise then fades as the fit nears the posterior, and with it the jitter that a
+    constant learning rate leaves.
+    """
+
+    def score_parts(self, x: Tensor) -> ScoreParts:
+        fixed = dist.Normal(self.mean.detach(), self.stddev.detach(), validate_args=False)
+        density = fixed.to_event(self.event_dim).log_prob(x)
+        return ScoreParts(density, 0, density)
 
 
 def _default_start(node: Any) -> Tensor:

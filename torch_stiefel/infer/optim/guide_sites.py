@@ -1,10 +1,12 @@
 """The shapes of one latent site as `AutoStiefelNormal` holds it, plates and subsamples included."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro import poutine
 from pyro.distributions.constraints import softplus_positive
 from pyro.ops.tensor_utils import periodic_repeat
 from torch import Tensor
@@ -12,10 +14,12 @@ from torch.distributions import biject_to, transform_to
 from torch.distributions.constraints import Constraint
 
 from torch_stiefel._upstream.autoguide import helpful_support_errors
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.constraints import frame_support, require_frames, stiefel
 from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, scale_last_column
 from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.infer.optim.lbfgs import climb
 
 
 @dataclass(frozen=True)
@@ -101,3 +105,42 @@ class GuideSite:
                 f"The site {self.name!r} is subsampled now, but was not when the guide first ran. "
                 "Make the first call with a minibatch, or use rank=0."
             )
+
+
+def climb_frames(model: Callable[[], object], nodes: dict[str, Any]) -> bool:
+    """Move the frames among a trace's nodes to a mode, given the values of the other nodes.
+
+    Adam remembers for thousands of steps the steep gradients that a strong column meets on its
+    way, and a weak column hardly moves in that time. Returns whether the frames are firmly held:
+    whether they gained more than a nat for each entry.
+    """
+    starts = [
+        GuideSite.of(node | {"cond_indep_stack": ()})
+        for node in nodes.values()
+        if frame_support(node["fn"].support)
+    ]
+    if not starts:
+        return False
+    fixed = {name: node["value"] for name, node in nodes.items()}
+
+    def frames_at(position: Tensor) -> dict[str, Tensor]:
+        parts = position.split([loc.numel() for _, loc in starts])
+        return {
+            site.name: site.value_at(part.view_as(loc).to(loc))
+            for (site, loc), part in zip(starts, parts, strict=True)
+        }
+
+    @torch.enable_grad()
+    def log_density(position: Tensor) -> tuple[Tensor, Tensor]:
+        leaf = position.detach().requires_grad_()
+        trace = poutine.trace(poutine.condition(model, fixed | frames_at(leaf))).get_trace()
+        density = trace.log_prob_sum() + 0 * leaf.sum()  # It may not depend on the frames.
+        return density.detach(), torch.autograd.grad(density, leaf)[0]
+
+    start = torch.cat([loc.flatten() for _, loc in starts])
+    with poutine.block(), validation_off():
+        top = climb(log_density, start, longest_move=1.0)
+        gain = top.log_density - log_density(start)[0]
+    for name, frame in frames_at(top.position).items():
+        nodes[name]["value"] = frame
+    return bool(gain > len(start))
