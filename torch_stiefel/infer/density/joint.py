@@ -3,7 +3,8 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.tuned import Values
 
 # What a model raises when a trajectory has run off to where it is not defined.
-OFF_THE_MAP = (torch.linalg.LinAlgError, ValueError)
+_OFF_THE_MAP = (torch.linalg.LinAlgError, ValueError)
 _VALUES_BATCH = 16  # The model's intermediate tensors grow with the batch.
 
 add_missing_batching_rules()
@@ -57,7 +58,7 @@ class PyroJoint:
         if self.vectorised:
             try:
                 return self.evaluate(given, vectorised=True)
-            except OFF_THE_MAP:
+            except _OFF_THE_MAP:
                 pass
         densities, gradients = zip(*map(self._evaluate_one, _batches(given, 1)), strict=True)
         return torch.cat(densities), _concatenate(gradients)
@@ -76,14 +77,17 @@ class PyroJoint:
         )
         return density.detach(), dict(zip(given, gradients, strict=True))
 
-    def site_values(self, given: Values) -> Values:
+    def site_values(self, given: Values, wanted: Collection[str] | None = None) -> Values:
         """The latent and deterministic sites, each (chains, ...), with draws of discrete ones."""
+        if wanted is None:
+            wanted = {site.name for site in self.space.sites} | self.space.derived.keys()
+        values = partial(self._values, wanted)
         if not self.space.discrete:
-            return self.in_batches(self._values, given)
+            return self.in_batches(values, given)
         # Seeded by the input's last digits, so that a resumed run draws what an unbroken one would.
         total = sum(value.sum(dtype=torch.float64) for value in given.values())
         with seeded(int(torch.as_tensor(total).view(torch.int64)) % 2**31):
-            return self.in_batches(self._values, given, "different")
+            return self.in_batches(values, given, "different")
 
     def in_batches(
         self, function: Callable[[Values], Values], given: Values, randomness: str = "error"
@@ -103,7 +107,7 @@ class PyroJoint:
     def _evaluate_one(self, given: Values) -> tuple[Tensor, Values]:
         try:
             return self.evaluate(given, vectorised=False)
-        except OFF_THE_MAP:
+        except _OFF_THE_MAP:
             undefined = {name: torch.full_like(value, math.nan) for name, value in given.items()}
             return next(iter(given.values())).new_full(
                 (1,), math.nan, dtype=torch.float64
@@ -115,12 +119,11 @@ class PyroJoint:
         first, *rest = (term.sum(dtype=torch.float64) for term in terms)
         return {"density": sum(rest, first)}
 
-    def _values(self, given: Values) -> Values:
+    def _values(self, wanted: Collection[str], given: Values) -> Values:
         if any(site.is_enumerated for site in self.space.discrete.values()):
             given = given | self.run(given).draw_enumerated()
         values = self.run(given, with_density=False).values
-        names = {site.name for site in self.space.sites} | self.space.derived.keys()
-        return {name: value for name, value in values.items() if name in names}
+        return {name: value for name, value in values.items() if name in wanted}
 
 
 def _run(function: Callable[[Values], Values], given: Values, vectorised: bool) -> Values:

@@ -50,6 +50,11 @@ class ModelDensity:
         values = target.values(position)
         return {site.name: values[site.name] for site in self.space.sites}
 
+    def joint_in_values(self) -> PyroJoint:
+        """The Pyro code as a function of the sites' values, none of them in coordinates."""
+        vectorised = self._joint is None or not self._joint.obstacle
+        return PyroJoint(self.model, self.space, vectorised).variant(takes_values=True)
+
     def target(self, space: Space, position: Tensor) -> Target:
         """The target over `space`. The first call tries each faster route near `position`."""
         if self._joint is None:

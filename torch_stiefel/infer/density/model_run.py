@@ -63,7 +63,7 @@ class ModelRun(Messenger):
         with_density: bool,
     ) -> None:
         super().__init__()
-        self._rows, self._local = rows, {site.name: site for site in space.sites if site.plates}
+        self.rows, self._local = rows, {site.name: site for site in space.sites if site.plates}
         self.space, self.unmapped, self.with_density = space, unmapped, with_density
         self.values: Values = {}
         self.laws: dict[str, Any] = {}
@@ -138,8 +138,8 @@ class ModelRun(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True  # Handlers around the call to `sample` have no part in this run.
         name, law = msg["name"], msg["fn"]
-        if name in self._rows:
-            msg["value"] = self._rows[name].to(law.device)
+        if name in self.rows:
+            msg["value"] = self.rows[name].to(law.device)
         if msg["is_observed"] or site_is_subsample(msg):
             return
         if name in self.unmapped and name in self._waiting:
@@ -156,7 +156,7 @@ class ModelRun(Messenger):
             msg["value"] = example if self.with_density else law.expand(batch).sample()
         self.values[name], self.laws[name] = msg["value"], law
         if name in self._local:
-            msg["value"] = self._local[name].batch_of(msg["value"], self._rows)
+            msg["value"] = self._local[name].batch_of(msg["value"], self.rows)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name, law, value = msg["name"], msg["fn"], msg["value"]
