@@ -13,7 +13,7 @@ from torch_stiefel import ApproximationWarning, ConvergenceWarning
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.infer import Posterior
 from torch_stiefel.models import LangevinMixture, TruncatedExponential
-from torch_stiefel.models.langevin import restaurant
+from torch_stiefel.models.langevin.mixture import restaurant
 from torch_stiefel.special import log_langevin_normalizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
@@ -67,11 +67,9 @@ def enumerate_posterior(frames, prior, alpha, shared):
 )
 def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
     if moves == "seating":
-        monkeypatch.setattr(
-            restaurant, "split_or_merge", lambda _, labels, position, __: (labels, position)
-        )
+        monkeypatch.setattr(restaurant, "split_or_merge", lambda *_: {})
     if moves == "splits":
-        monkeypatch.setattr(restaurant.Restaurant, "_sweep", lambda _: None)
+        monkeypatch.setattr(restaurant, "reseat", lambda *_: {})
     frames = MatrixLangevin(3 * uniform_frames(3, 2)).sample((6,))
     everything, log_joint = enumerate_posterior(frames[:5], PRIORS[prior][1], 0.7, shared)
     probabilities = log_joint.softmax(0)

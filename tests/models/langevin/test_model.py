@@ -53,7 +53,7 @@ def test_the_pyro_model_is_the_stated_density(free_axes):
     )
     expected += expon(scale=10).logpdf([3, 7]).sum()
     conditioned = poutine.condition(model, {"frame": frame, "concentration": kappa, "axes": axes})
-    for data in (frames, model._summarise(frames, False)):
+    for data in (frames, model._parse(frames)):
         trace = poutine.trace(conditioned).get_trace(data)
         torch.testing.assert_close(trace.log_prob_sum(), expected)
 

@@ -12,7 +12,7 @@ from torch_stiefel import ApproximationWarning
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.distributions.sampling.langevin import log_acceptance, log_proposal_density
 from torch_stiefel.models import LangevinModel
-from torch_stiefel.models.langevin.auxiliary import augmented_normalizer, rejected_proposals
+from torch_stiefel.models.langevin.single.auxiliary import augmented_normalizer, rejected_proposals
 from torch_stiefel.special import log_langevin_normalizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")

@@ -1,9 +1,16 @@
-"""Bayesian models for observations that are frames."""
+"""Bayesian models for observations that are frames or rotations.
 
+`single` holds the model of one law and `mixture` that of many. They share the files beside them.
+"""
+
+from torch_stiefel._moved import keep_for_pickles
 from torch_stiefel.models.langevin.mixture import LangevinMixture
-from torch_stiefel.models.langevin.model import LangevinModel
 from torch_stiefel.models.langevin.predictive import PredictiveCheck
 from torch_stiefel.models.langevin.priors import TruncatedExponential
-from torch_stiefel.models.langevin.summaries import Cones
+from torch_stiefel.models.langevin.single.cones import Cones
+from torch_stiefel.models.langevin.single.model import LangevinModel
 
 __all__ = ["Cones", "LangevinMixture", "LangevinModel", "PredictiveCheck", "TruncatedExponential"]
+
+keep_for_pickles(f"{__name__}.model", LangevinModel)
+keep_for_pickles(f"{__name__}.summaries", Cones)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -12,25 +11,13 @@ from torch_stiefel._checks import check_count
 from torch_stiefel._random import seeded
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.observations import Observations, read_frames
-from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.memory import check_draws_fit
-from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.special import log_langevin_normalizer
 
 _ENTRIES_AT_ONCE = 2**22
 _LAWS_AT_ONCE = 2**11
-
-
-def pooled_sites(posterior: Posterior, *names: str) -> list[Tensor]:
-    """These sites with the chains joined, or an error that says why they are not there."""
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"Pass the Posterior that fit returned first, not {type(posterior)}.")
-    if missing := [name for name in names if name not in posterior.samples]:
-        raise ValueError(
-            f"The posterior has no site {missing[0]!r}. Pass one that this model's fit returned, "
-            "and do not leave the site out with keep."
-        )
-    return [posterior.samples[name].flatten(0, 1) for name in names]
+_MOST_FRAMES = 10**8
 
 
 class Components(NamedTuple):
@@ -73,7 +60,7 @@ class Components(NamedTuple):
 
     def sample(self, num_frames: int, seed: int | None) -> Tensor:
         """New frames of shape (D, num_frames, n, p)."""
-        check_count("num_frames", num_frames)
+        check_count("num_frames", num_frames, maximum=_MOST_FRAMES)
         size = num_frames * self.parameter[:, 0].numel() * self.parameter.itemsize
         check_draws_fit({"frames": size}, self.parameter.device, "Lower num_frames.")
         with seeded(seed):
@@ -87,43 +74,6 @@ class Components(NamedTuple):
                     parameter.shape
                 )
         return frames.to(self.weights.dtype)
-
-
-def pointwise(
-    components: Callable[[Posterior], Components], frames: Any
-) -> Callable[[Values], Values]:
-    """From one draw of a model's sites to the log density of each of these frames."""
-    observed = read_frames(frames, minimum=1)
-
-    def of_draw(draw: Values) -> Values:
-        alone = Posterior({name: value[None, None] for name, value in draw.items()})
-        (terms,) = components(alone).log_terms(observed.frames)
-        return {"frames": terms[0].logsumexp(0).to(observed.dtype)}
-
-    return of_draw
-
-
-@dataclass(frozen=True, repr=False)
-class PredictiveCheck:
-    """A discrepancy of the data, beside that of data sets simulated from the fitted model.
-
-    Attributes:
-        observed: Of the data, at each posterior draw used; shape (draws,).
-        replicated: Of one simulated data set at each of those draws.
-        pvalue: The share of draws in which `replicated` is at least `observed`. Near 0 or 1, the
-            model cannot reproduce this feature of the data.
-    """
-
-    observed: Tensor
-    replicated: Tensor
-    pvalue: float
-
-    def __repr__(self) -> str:
-        return (
-            f"Posterior predictive check: observed {self.observed.mean():.4g}, replicated "
-            f"{self.replicated.mean():.4g} on average; p-value {self.pvalue:.3g} "
-            f"from {len(self.observed)} draws"
-        )
 
 
 def log_density_spread(frames: Tensor, parameter: Tensor) -> Tensor:

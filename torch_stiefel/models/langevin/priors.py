@@ -1,4 +1,4 @@
-"""Priors on the concentrations, and the unconstrained coordinates in which samplers move them."""
+"""Priors on the concentrations."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,10 @@ from typing import Any, Self
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
-# Farther out than this a coordinate has no posterior mass, and its concentration may overflow.
-_LARGEST_COORDINATE = 40.0
+from torch_stiefel._arrays import takes_arrays
 
 
 class TruncatedExponential(dist.TorchDistribution):
@@ -28,6 +27,7 @@ class TruncatedExponential(dist.TorchDistribution):
     arg_constraints = {"rate": constraints.positive, "low": constraints.real}
     has_rsample = True
 
+    @takes_arrays
     def __init__(
         self, rate: Tensor | float, low: Tensor | float, validate_args: bool | None = None
     ) -> None:
@@ -61,6 +61,7 @@ class TruncatedExponential(dist.TorchDistribution):
         noise = self.rate.new_empty(self.shape(torch.Size(sample_shape))).exponential_()
         return self.low + noise / self.rate
 
+    @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density against length."""
         if self._validate_args:
@@ -97,27 +98,3 @@ def prior_like(prior: Distribution, like: Tensor) -> Any:
         return family(**parameters, validate_args=False)  # Validation reads every value.
     except (TypeError, AttributeError):  # Its constructor takes more than tensors.
         return prior
-
-
-class Coordinates:
-    """The map from unconstrained numbers onto a prior's support, and their prior density."""
-
-    def __init__(self, prior: Distribution, like: Tensor) -> None:
-        self.prior, self._like = prior_like(prior, like), like
-        self._transform = biject_to(self.prior.support)
-
-    def concentration(self, position: Tensor) -> Tensor:
-        """κ at `position`; finite wherever a trajectory has strayed."""
-        bounded = position.nan_to_num().clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
-        return self._transform(bounded)
-
-    def log_prior(self, position: Tensor, concentration: Tensor) -> Tensor:
-        """The log density of `position`, summed over its last axis."""
-        jacobian = self._transform.log_abs_det_jacobian(position, concentration)
-        density = self.prior.log_prob(concentration) + jacobian
-        return torch.where(position.abs() < _LARGEST_COORDINATE, density, -math.inf).sum(-1)
-
-    def draw(self, *shape: int) -> Tensor:
-        """Positions drawn from the prior."""
-        position = self._transform.inv(self.prior.sample(shape).to(self._like))
-        return position.clamp(1 - _LARGEST_COORDINATE, _LARGEST_COORDINATE - 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_level, check_tall
 from torch_stiefel.geometry.euler import rotation_to_euler
 from torch_stiefel.geometry.givens import frame_to_angles
@@ -26,6 +27,7 @@ class Cones(NamedTuple):
     level: float
 
     @classmethod
+    @takes_arrays
     def around(cls, frames: Tensor, level: float = 0.9) -> "Cones":
         """The cones about the mean directions that hold this share of frames (..., n, p)."""
         check_tall("frames", frames)
@@ -35,6 +37,7 @@ class Cones(NamedTuple):
         rank = math.ceil(level * len(frames))
         return cls(axes, _angles_between(frames, axes).kthvalue(rank, 0).values, level)
 
+    @takes_arrays
     def contains(self, frames: Tensor) -> Tensor:
         """Whether each column of frames (..., n, p) lies in its cone: shape (..., p)."""
         return _angles_between(frames, self.axes) <= self.angles
@@ -66,4 +69,4 @@ def summarise_angles(frames: Tensor, method: str, level: float) -> Summary:
     unwrapped = centre + (angles - centre + math.pi) % (2 * math.pi) - math.pi
     degrees = torch.where(planes[1] == planes[0] + 1, unwrapped, angles).rad2deg()
     names = [f"angle[{i + 1},{j + 1}]" for i, j in planes.mT.tolist()]
-    return summarise(dict(zip(names, degrees.unbind(-1), strict=True)), method, level, 1, notes)
+    return summarise(dict(zip(names, degrees.unbind(-1), strict=True)), {}, method, level, 1, notes)

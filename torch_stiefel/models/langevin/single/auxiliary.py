@@ -17,6 +17,7 @@ from torch_stiefel.distributions.sampling.langevin import (
     propose,
 )
 from torch_stiefel.distributions.sampling.rejection import is_accepted
+from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.special.bessel import log_sphere_normalizer
 
@@ -81,7 +82,7 @@ def augmented_normalizer(
     """
     rejected, owners = rejected_proposals(concentration[:, order], n, count)
     chains = len(concentration)
-    diagonals = torch.zeros_like(concentration).index_add(0, owners, rejected.diagonal(0, -2, -1))
+    diagonals = add_at_(torch.zeros_like(concentration), 0, owners, rejected.diagonal(0, -2, -1))
     proposed = count + torch.bincount(owners, minlength=chains)
     # What is left of each column of I once a proposal's earlier columns are projected out. It does
     # not depend on κ, so unlike `log_acceptance` this finds it once.
@@ -99,7 +100,7 @@ def augmented_normalizer(
             if i:
                 shortfall = shortfall + terms[owners] - terms[chains:]
         total = proposed * bound - (kappa * diagonals).sum(-1)
-        return total.index_add(0, owners, -shortfall.expm1().log())
+        return add_at_(total, 0, owners, -shortfall.expm1().log())
 
     return stand_in
 

@@ -7,25 +7,18 @@ the marginal likelihood Z(S diag(κ)) / Z(κ)ᵐ.
 import math
 
 import torch
-from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
-from torch_stiefel.models.langevin.clusters import MixtureProblem
-from torch_stiefel.models.langevin.kernels import decide
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.mcmc.moves import decide
+from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 
-def split_or_merge(
-    problem: MixtureProblem, labels: Tensor, position: Tensor, spare: int
-) -> tuple[Tensor, Tensor]:
-    """Propose one split or merge in each chain. Every G must be redrawn afterwards.
-
-    Args:
-        problem: The data and settings; there are at least two observations.
-        labels: Shape (chains, N).
-        position: The coordinates of κ, (chains, K, p), or (chains, 1, p) if it is shared.
-        spare: A slot that is empty in every chain.
-    """
-    frames, chains = problem.frames, torch.arange(len(labels), device=labels.device)
+def split_or_merge(problem: Clustering, state: Values) -> Values:
+    """Propose one split or merge in each chain. Every G must be redrawn afterwards."""
+    labels, position, spare = state["labels"], state["position"], state["frame"].shape[1]
+    frames, chains = problem.data.frames, torch.arange(len(labels), device=labels.device)
+    family = problem.data.family
     anchors = torch.ones_like(labels, dtype=frames.dtype).multinomial(2)
     first, second = labels.gather(1, anchors).unbind(-1)
     splitting = first == second
@@ -34,14 +27,13 @@ def split_or_merge(
         kept = added = position[:, 0]
     else:
         # A split draws the second κ from its prior, which then cancels in the ratio.
-        position = position.clone()
-        position[:, spare] = problem.coordinates.draw(len(labels), frames.shape[-1])
+        position = torch.cat([position, family.draw(len(labels), 1)], 1)
         kept, added = position[chains, first], position[chains, second]
-    kappa = problem.coordinates.concentration(torch.stack([kept, added, kept], 1))
+    three = torch.stack([kept, added, kept], 1)
 
     members = (labels == first[:, None]) | (labels == second[:, None])
     free = members.scatter(1, anchors, False)
-    contrast = (frames[anchors[:, 1]] - frames[anchors[:, 0]]) * kappa[:, :1]
+    contrast = (frames[anchors[:, 1]] - frames[anchors[:, 0]]) * family.concentration(kept)[:, None]
     logits = contrast.flatten(1) @ frames.flatten(1).mT
     # Nearness to the anchors finds real splits. A blind split makes it possible to merge two
     # clusters that overlap, since a merge is accepted only if its reverse could be proposed.
@@ -52,12 +44,15 @@ def split_or_merge(
 
     parts = torch.stack([members & ~moved, moved, members], 1).to(frames.dtype)
     counts, sums = parts.sum(-1), torch.tensordot(parts, frames, 1)
-    values = torch.linalg.svdvals(sums * kappa.unsqueeze(-2))
-    of_sums, of_one = problem.log_normalizer(torch.stack([values, kappa]))
     log_gammas, signs = counts.lgamma(), counts.new_tensor([1, 1, -1])
-    gain = (of_sums - counts * of_one + log_gammas) @ signs + math.log(problem.alpha)
+    gain = (family.marginal(three, counts, sums) + log_gammas) @ signs + math.log(problem.alpha)
     guided = (logsigmoid(torch.where(moved, logits, -logits)) * free).sum(-1)
     proposal = guided.logaddexp(log_gammas @ signs) - math.log(2)
     taken, _ = decide(torch.where(splitting, gain - proposal, proposal - gain))
     target = torch.where(splitting, second, first)[:, None]
-    return torch.where(taken[:, None] & moved, target, labels), position
+    labels = torch.where(taken[:, None] & moved, target, labels)
+    return {
+        "labels": labels,
+        "position": position,
+        "frame": pad(state["frame"], (0, 0, 0, 0, 0, 1)),
+    }

@@ -5,18 +5,18 @@ Langevin. That of the coordinates of each κ is a diagonal Gaussian, integrated 
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Beta
-from tqdm.auto import tqdm
 
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.langevin.clusters import MixtureProblem
-from torch_stiefel.models.langevin.kernels import Point, rough_scale
+from torch_stiefel.infer.mcmc.hmc import Differentiated
+from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 _STEPS_PER_ROUND = 4
 _MERGES_TRIED = 3
@@ -47,23 +47,23 @@ def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     return 1 + counts, alpha + (counts.sum() - counts.cumsum(0)).clamp(min=0)
 
 
-def _frame_factors(problem: MixtureProblem, state: Approximation) -> MatrixLangevin:
-    kappa = problem.coordinates.concentration(state.sigma_points()).mean((0, 1))
-    sums = torch.tensordot(state.responsibilities, problem.frames, 1)
+def _frame_factors(problem: Clustering, state: Approximation) -> MatrixLangevin:
+    kappa = problem.data.family.concentration(state.sigma_points()).mean((0, 1))
+    sums = torch.tensordot(state.responsibilities, problem.data.frames, 1)
     return MatrixLangevin(sums * kappa.unsqueeze(-2))
 
 
-def _improve(problem: MixtureProblem, state: Approximation) -> Approximation:
+def _improve(problem: Clustering, state: Approximation) -> Approximation:
     """Update every factor once. The bound is that of the new factors."""
     counts, order = state.responsibilities.sum(-1).sort(descending=True)
     state = state.select(order[counts > _LEAST_COUNT], problem.shared)
-    counts, p = state.responsibilities.sum(-1), problem.frames.shape[-1]
+    counts, p = state.responsibilities.sum(-1), problem.data.frames.shape[-1]
     frame_law = _frame_factors(problem, state)
     frame = frame_law.mean
-    alignment = (frame * torch.tensordot(state.responsibilities, problem.frames, 1)).sum(-2)
+    alignment = (frame * torch.tensordot(state.responsibilities, problem.data.frames, 1)).sum(-2)
 
     log_density = problem.conditional(*problem.pool(counts, alignment))
-    gradients = Point.at(log_density, state.sigma_points()).gradient
+    gradients = Differentiated(log_density).gradient(state.sigma_points())
     slope = gradients.mean((0, 1))
     curvature = (gradients[1] - gradients[0]).diagonal(0, 0, 2) / (2 * p**0.5 * state.scale)
     # Below its mode the density of log κ is not concave, so the step is held to unit length.
@@ -72,12 +72,19 @@ def _improve(problem: MixtureProblem, state: Approximation) -> Approximation:
     state = state._replace(mean=state.mean + _DAMPING * slope / precision, scale=scale)
 
     points = state.sigma_points()
-    kappa = problem.coordinates.concentration(points)
+    kappa = problem.data.family.concentration(points)
     ones, rest = _sticks(counts, problem.alpha)
     log_broken, log_left = (x.digamma() - (ones + rest).digamma() for x in (ones, rest))
-    offset = log_broken + log_left.cumsum(0) - log_left - problem.log_normalizer(kappa).mean((0, 1))
+    offset = (
+        log_broken
+        + log_left.cumsum(0)
+        - log_left
+        - problem.data.family.log_normalizer(kappa).mean((0, 1))
+    )
     parameter = frame * kappa.mean((0, 1)).unsqueeze(-2)
-    scores = torch.addmm(offset.unsqueeze(-1), parameter.flatten(1), problem.frames.flatten(1).mT)
+    scores = torch.addmm(
+        offset.unsqueeze(-1), parameter.flatten(1), problem.data.frames.flatten(1).mT
+    )
     evidence = scores.logsumexp(0)
     elbo = (
         evidence.sum()
@@ -85,13 +92,13 @@ def _improve(problem: MixtureProblem, state: Approximation) -> Approximation:
             math.log(problem.alpha) + (problem.alpha - 1) * log_left + Beta(ones, rest).entropy()
         ).sum()
         + frame_law.entropy().sum()
-        + problem.coordinates.log_prior(points, kappa).mean((0, 1)).sum()
+        + problem.data.family.log_prior(points).mean((0, 1)).sum()
         + (scale.log() + math.log(2 * math.pi * math.e) / 2).sum()
     )
     return state._replace(responsibilities=(scores - evidence).exp(), elbo=float(elbo))
 
 
-def _refine(problem: MixtureProblem, state: Approximation) -> Approximation:
+def _refine(problem: Clustering, state: Approximation) -> Approximation:
     for _ in range(_STEPS_PER_ROUND):
         state = _improve(problem, state)
     return state
@@ -109,32 +116,31 @@ def _merges(state: Approximation, shared: bool) -> list[Approximation]:
     return merged
 
 
-def fit_mean_field(
-    problem: MixtureProblem, max_clusters: int, max_steps: int, tolerance: float, progress: bool
-) -> tuple[Approximation, bool]:
-    """The best factors found, and whether the bound settled within `max_steps` rounds.
+def ascend(
+    problem: Clustering, max_clusters: int, tolerance: float, state: Approximation | None = None
+) -> Iterator[tuple[Approximation, bool]]:
+    """The factors after each round, and whether the bound has settled, which ends the rounds.
 
     Coordinate ascent alone leaves a large cluster shared among several components almost for ever,
     so each round also tries merges, and keeps one that does better after equally many updates.
     """
-    labels, _, position = problem.start(1, max_clusters)
-    responsibilities = torch.nn.functional.one_hot(labels[0], max_clusters).mT.to(position)
-    counts = responsibilities.sum() if problem.shared else responsibilities.sum(-1, keepdim=True)
-    kappa = problem.coordinates.concentration(position[0])
-    scale = rough_scale(kappa, counts, problem.frames.shape[1])
-    state = _refine(problem, Approximation(responsibilities, position[0], scale))
-    for _ in tqdm(range(max_steps), disable=not progress):
+    if state is None:
+        start = {name: x[0] for name, x in problem.start(1, max_clusters).items()}
+        members = torch.nn.functional.one_hot(start["labels"], max_clusters).mT.double()
+        counts = members.sum() if problem.shared else members.sum(-1, keepdim=True)
+        scale = problem.data.family.rough_scale(start["position"], counts)
+        state = _refine(problem, Approximation(members, start["position"], scale))
+    settled = False
+    while not settled:
         previous, state = state, _refine(problem, state)
         trials = (_refine(problem, merged) for merged in _merges(previous, problem.shared))
         better = next((trial for trial in trials if trial.elbo > state.elbo), None)
-        if better is not None:
-            state = better
-        elif abs(state.elbo - previous.elbo) < tolerance:
-            return state, True
-    return state, False
+        settled = better is None and abs(state.elbo - previous.elbo) < tolerance
+        state = better or state
+        yield state, settled
 
 
-def sample_mean_field(problem: MixtureProblem, state: Approximation, num_samples: int) -> Values:
+def sample_mean_field(problem: Clustering, state: Approximation, num_samples: int) -> Values:
     """Draws shaped (1, num_samples, ...) of the weights, G, κ and the assignments."""
     broken = Beta(*_sticks(state.responsibilities.sum(-1), problem.alpha)).sample((num_samples,))
     left = torch.nn.functional.pad((1 - broken).cumprod(-1)[:, :-1], (1, 0), value=1.0)
@@ -149,6 +155,6 @@ def sample_mean_field(problem: MixtureProblem, state: Approximation, num_samples
         "assignments": assignments.mT,
         "weights": broken * left,
         "frame": _frame_factors(problem, state).sample((num_samples,)),
-        "concentration": problem.coordinates.concentration(state.mean + state.scale * noise),
+        "concentration": problem.data.family.concentration(state.mean + state.scale * noise),
     }
     return {name: value.unsqueeze(0) for name, value in samples.items()}

@@ -1,0 +1,208 @@
+"""The Dirichlet process mixture of matrix Langevin laws (Rao, Lin and Dunson, section 6)."""
+
+import math
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from torch_stiefel._checks import check_choice, check_count, check_options
+from torch_stiefel._modes import full_precision, isolated
+from torch_stiefel._random import seeded
+from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.options import ChainOptions, option_names
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.langevin.base import FrameModel, Sample
+from torch_stiefel.models.langevin.mixture import partitions
+from torch_stiefel.models.langevin.mixture.clusters import Clustering
+from torch_stiefel.models.langevin.mixture.mean_field import ascend, sample_mean_field
+from torch_stiefel.models.langevin.mixture.restaurant import sample_restaurant
+from torch_stiefel.models.langevin.mixture.variational import fit_mean_field
+from torch_stiefel.models.langevin.predictive import Components
+from torch_stiefel.models.langevin.priors import (
+    TruncatedExponential,
+    check_concentration_prior,
+    prior_like,
+)
+from torch_stiefel.special import log_langevin_normalizer
+
+_SITES = ("num_clusters", "assignments", "weights", "frame", "concentration")
+_MOST_CLUSTERS = 2**12
+# The variational fit passes over these, as that of every ready model does.
+_FOR_CHAINS = ("num_warmup", "num_chains", "thin", "target_acceptance")
+
+
+class LangevinMixture(FrameModel):
+    """Frames from an unknown number of matrix Langevin laws, with F = G diag(κ) and G uniform.
+
+    A fit has the sites `num_clusters`, `assignments` (N,), and for K components `weights` (K,),
+    `frame` (K, n, p) and `concentration` (K, p). Unused components have κ = 0, which is the uniform
+    law, and the last carries the weight of all clusters not yet seen.
+
+    Args:
+        alpha: The concentration of the Dirichlet process: about α log(1 + N/α) clusters a priori.
+        shared_concentration: Give all clusters one κ (a location mixture) instead of one each.
+        concentration_prior: The law of each κ, such as `Gamma` or `Weibull`. The default,
+            `TruncatedExponential(0.1, 5)`, rules out clusters too wide to mean anything in three
+            dimensions; raise its bound with n.
+        max_clusters: Where the Pyro model, and every method but `"gibbs"`, cut the process off.
+    """
+
+    dims = {
+        "assignments": ("observation",),
+        "weights": ("cluster",),
+        "frame": ("cluster", "row", "column"),
+        "concentration": ("cluster", "column"),
+    }
+    _methods = ("gibbs", "vi", "hmc", "map")
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        shared_concentration: bool = False,
+        concentration_prior: Distribution | None = None,
+        max_clusters: int = 20,
+    ) -> None:
+        if not 0 < alpha < math.inf:
+            raise ValueError(f"alpha must be positive and finite, but is {alpha}.")
+        check_count("max_clusters", max_clusters, 2, _MOST_CLUSTERS)
+        if concentration_prior is None:
+            concentration_prior = TruncatedExponential(torch.tensor(0.1, dtype=torch.float64), 5.0)
+        check_concentration_prior(concentration_prior)
+        self.alpha, self.shared_concentration = float(alpha), shared_concentration
+        self.concentration_prior, self.max_clusters = concentration_prior, max_clusters
+
+    def __call__(self, frames: Any) -> None:
+        """The Pyro model: truncated stick-breaking, with the assignments summed out."""
+        data = self._observed(frames)
+        (size, n, p), slots = data.shape, self.max_clusters
+        stick = dist.Beta(data.new_ones(slots - 1), data.new_full((), self.alpha))
+        broken = pyro.sample("sticks", stick.to_event(1))
+        log_weights = pad(broken.log(), (0, 1)) + pad((-broken).log1p().cumsum(-1), (1, 0))
+        pyro.deterministic("weights", log_weights.exp(), 1)
+        uniform = StiefelUniform(n, p, dtype=data.dtype, device=data.device)
+        frame = pyro.sample("frame", uniform.expand((slots,)).to_event(1))
+        prior = prior_like(self.concentration_prior, data)
+        shape = (1 if self.shared_concentration else slots, p)
+        kappa = pyro.sample("concentration", dist.Independent(prior.expand(shape), 2)).double()
+        offset = log_weights - log_langevin_normalizer(kappa, n)
+        scores = (frame * kappa.unsqueeze(-2)).flatten(-2) @ data.flatten(1).mT.double()
+        densities = (scores + offset.unsqueeze(-1)).logsumexp(-2)
+        with pyro.plate("observations", size):
+            pyro.factor("frames", densities.squeeze(-2) if densities.dim() > 1 else densities)
+
+    @isolated
+    def fit(
+        self, data: Any, *, method: str = "gibbs", drop_invalid: bool = False, **options: Any
+    ) -> Posterior:
+        """Fit the mixture.
+
+        Args:
+            data: Frames of shape (N, n, p); rounded ones are projected.
+            method: `"gibbs"` is the Chinese restaurant sampler, with split and merge moves for p ≤
+                4. It takes the options of `LangevinModel`'s chains, and records `cluster_fit`, the
+                log likelihood given the clusters. `"vi"` is coordinate ascent, for large N. It
+                takes `num_samples` (200), `max_steps` (200 rounds), `tolerance` (0.02 in the
+                bound), `checkpoint`, `checkpoint_every` (10), `keep`, `seed` and `progress`.
+                `"hmc"` and `"map"` are those of every ready model, started from that fit.
+            drop_invalid: Leave out missing and non-orthonormal observations. The assignments then
+                belong to the rows that `geometry.valid_frames` marks.
+            options: As listed for each method.
+        """
+        check_choice("method", method, self._methods)
+        if method == "gibbs":
+            ChainOptions.of(method, options, "drop_invalid")
+        elif method == "vi":
+            options = {name: value for name, value in options.items() if name not in _FOR_CHAINS}
+            check_options(method, options, [*option_names(fit_mean_field), "keep", "drop_invalid"])
+        # The other methods make some sites from others, so they leave any out only at the end.
+        keep = None if method == "gibbs" else options.pop("keep", None)
+        wanted = _SITES if keep is None else [keep] if isinstance(keep, str) else list(keep)
+        if not wanted or not set(wanted) <= set(_SITES):
+            raise ValueError(f"keep must name some of the sites {list(_SITES)}, but is {keep!r}.")
+        data = self._parse(data, drop_invalid)
+        data.warn_if_identical()
+        posterior = super().fit(data, method=method, **options)
+        for name in set(_SITES) - set(wanted):
+            del posterior.samples[name]
+        posterior.dims = {name: self.dims[name] for name in self.dims if name in posterior.samples}
+        return posterior
+
+    @full_precision
+    def co_clustering(self, posterior: Posterior, rows: Any = None) -> Tensor:
+        """The probability that each pair of observations shares a cluster, of shape (N, N).
+
+        Args:
+            posterior: The fit.
+            rows: Indices or a mask of the observations to compare. At most 20000 can be.
+        """
+        (assignments,) = self._sites(posterior, "assignments")
+        floating = (site for site in posterior.samples.values() if site.is_floating_point())
+        like = next(floating, assignments.new_empty(0, dtype=torch.float64))
+        return partitions.co_clustering(assignments if rows is None else assignments[:, rows], like)
+
+    def cluster_count_probabilities(self, posterior: Posterior) -> Tensor:
+        """Entry k is the posterior probability that the observations form exactly k clusters."""
+        (counts,) = self._sites(posterior, "num_clusters")
+        return torch.bincount(counts).double() / len(counts)
+
+    def point_clustering(self, posterior: Posterior) -> Tensor:
+        """One partition that misjudges few pairs (Binder's loss): labels (N,), 0 the largest."""
+        return partitions.point_clustering(*self._sites(posterior, "assignments"))
+
+    def _components(self, posterior: Posterior) -> Components:
+        weights, frame, kappa = self._sites(posterior, "weights", "frame", "concentration")
+        return Components(weights, frame.double() * kappa.unsqueeze(-2), kappa.double())
+
+    def _clustering(self, data: Sample) -> Clustering:
+        return Clustering(data, self.alpha, self.shared_concentration)
+
+    def _start(self, data: Sample, method: str, options: Mapping[str, Any]) -> Values:
+        if method in ("gibbs", "vi"):
+            return {}
+        slots, family, problem = self.max_clusters, data.family, self._clustering(data)
+        with validation_off():
+            *_, (state, _) = islice(ascend(problem, slots, tolerance=0.1), 50)
+            draw = {name: x[0, 0] for name, x in sample_mean_field(problem, state, 1).items()}
+        spare = slots - len(draw["weights"])
+        weights = pad(draw["weights"], (0, spare)) + 0.1 / slots / len(data.frames)
+        unused = family.concentration(family.draw(0 if problem.shared else spare))
+        scattered = family.mode(weights.new_empty(spare, family.n, family.p).normal_())
+        start = {
+            "sticks": (weights / weights.flip(0).cumsum(0).flip(0))[:-1].clamp(max=1 - 1e-6),
+            "frame": torch.cat([draw["frame"], scattered]),
+            "concentration": torch.cat([draw["concentration"], unused]),
+        }
+        return data.in_dtype(start)
+
+    def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
+        if method in ("hmc", "map"):
+            return self._with_assignments(super()._run(data, method, options), data)
+        self._check_unchanged_from(LangevinMixture, method)
+        del options["init"]
+        with validation_off():
+            if method == "vi":
+                return fit_mean_field(self._clustering(data), self.max_clusters, **options)
+            return sample_restaurant(self._clustering(data), ChainOptions(**options))
+
+    def _with_assignments(self, posterior: Posterior, data: Sample) -> Posterior:
+        """Put back the assignments that the Pyro model sums out."""
+        samples, blocks = posterior.samples, []
+        samples["concentration"] = samples["concentration"].expand_as(samples["frame"][..., 0, :])
+        with seeded(posterior.info.get("seed") or 0):
+            for terms in self._components(posterior).log_terms(data.frames):
+                gumbel = -torch.empty_like(terms).exponential_().log()
+                blocks.append((terms + gumbel * (posterior.method != "map")).argmax(1).int())
+        samples["assignments"] = torch.cat(blocks).unflatten(0, (posterior.num_chains, -1))
+        samples["num_clusters"] = partitions.count_clusters(samples["assignments"])
+        posterior.samples = data.in_dtype(samples)
+        return posterior

@@ -1,0 +1,1 @@
+"""Frames from one matrix Langevin law: the model, and the moves of its Markov chains."""

@@ -1,0 +1,120 @@
+"""The Markov chains of the Langevin model: where they start, their moves, and what they record."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.geometry.alignment import reorder_columns
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
+from torch_stiefel.infer.mcmc.hmc import Differentiated
+from torch_stiefel.infer.mcmc.run import run_chains
+from torch_stiefel.infer.optim.lbfgs import climb
+from torch_stiefel.infer.options import ChainOptions
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.models.langevin.single.concentration import (
+    TRAJECTORY_LENGTH,
+    choose_normalizer,
+    concentration_move,
+)
+from torch_stiefel.models.langevin.single.orientation import Orientation
+from torch_stiefel.special.spectral import decompose
+
+# The exact normaliser of wider frames is too slow to spend on a starting point.
+_EXACT_START_UP_TO = 6
+
+
+def rough_mode(orientation: Orientation) -> Values:
+    """The "position" of κ, "frame" and, if H is free, "axes" near the posterior mode."""
+    (data, prior, known), mode = orientation, {}
+    family, total, position = data.family, data.total, data.total.new_ones(data.family.p)
+    if orientation.has_free_axes:
+        axes = decompose(total, False)[2]
+        mode["axes"] = axes if known is None else axes[:, known.argsort(descending=True).argsort()]
+        # The order and signs of the columns are still open, so the prior is no guide.
+        total, prior = total @ mode["axes"], torch.zeros_like(total)
+    form = "auto" if family.p <= _EXACT_START_UP_TO else "saddlepoint"
+
+    def profile(position: Tensor) -> Tensor:
+        kappa = family.concentration(position)
+        parameter = total * kappa + prior
+        fit = (family.mode(parameter) * parameter).sum()
+        return (
+            family.log_prior(position) + fit - len(data.frames) * family.log_normalizer(kappa, form)
+        )
+
+    if known is None:
+        position = climb(Differentiated(profile), position, longest_move=2.0).position
+    frame = family.mode(total * orientation.concentration(position) + prior)
+    return mode | {"position": position, "frame": frame}
+
+
+def sample_posterior(
+    orientation: Orientation,
+    method: str,
+    options: ChainOptions,
+    align: Callable[[Values], Values],
+    dims: Any,
+) -> Posterior:
+    """Alternate the move of G and H with this method's move of κ, or move κ alone."""
+    data, priors, known = orientation
+    family, count, mode = data.family, len(data.frames), rough_mode(orientation)
+    position, scale = mode["position"], family.rough_scale(mode["position"], count)
+    # Integrating G out needs the normaliser at N times κ, which only these shapes give cheaply.
+    is_cheap = not orientation.has_free_axes and (family.n <= 3 or family.p == 1)
+    is_marginal = method == "hmc" and known is None and is_cheap
+    moves: list[Any] = [orientation]
+    notes: list[str] = []
+    if is_marginal:
+        density = Differentiated(
+            lambda x: family.log_prior(x) + family.marginal(x, count, data.total, priors)
+        )
+        example = position.repeat(options.num_chains, 1)
+        moves[0] = Hamiltonian(
+            quickened(density, example, replay_density=True).target,
+            scale=scale,
+            length=TRAJECTORY_LENGTH,
+            target_acceptance=options.target_acceptance or 0.8,
+            max_steps=32,
+        )
+    elif known is None:
+        form, notes = choose_normalizer(data, method, family.concentration(position + 4 * scale))
+        moves.append(concentration_move(data, method, form, position, options.target_acceptance))
+
+    def start(chains: int) -> Values:
+        state = mode | {"labels": torch.arange(family.p, device=position.device)}
+        state = {name: x.expand(chains, *x.shape).contiguous() for name, x in state.items()}
+        return state | {"position": position + 2 * scale * torch.randn_like(state["position"])}
+
+    def record(state: Values) -> Values:
+        kappa = orientation.concentration(state["position"])
+        if not orientation.has_free_axes:
+            frame = orientation(state)["frame"] if is_marginal else state["frame"]
+            return data.in_dtype({"frame": frame, "concentration": kappa})
+        frame, axes, order = state["frame"], state["axes"], state["labels"].argsort(-1)
+        sites = {
+            "frame": reorder_columns(frame, order),
+            "concentration": kappa.gather(-1, order),
+            "axes": reorder_columns(axes, order),
+            "parameter": frame * kappa.unsqueeze(-2) @ axes.mT,
+        }
+        return data.in_dtype(sites)
+
+    identity = [*data.identity(), priors, *([] if known is None else [known])]
+    posterior = run_chains(
+        method,
+        options,
+        start=start,
+        moves=moves,
+        record=record,
+        data=identity,
+        finish=align,
+        dims=dims,
+    )
+    posterior.info["notes"] = notes
+    for name in () if is_marginal else ("log_density", "energy"):  # Those of a conditional.
+        posterior.stats.pop(name, None)
+    return posterior

@@ -1,0 +1,296 @@
+"""The Bayesian model of frames drawn from one matrix Langevin law."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_stiefel._checks import check_choice
+from torch_stiefel._modes import full_precision, isolated
+from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
+from torch_stiefel.geometry.alignment import column_signs, reorder_columns
+from torch_stiefel.geometry.observations import as_real_tensor
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.options import ChainOptions
+from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.results.checkpoint import CheckpointFile
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.summary import Summary
+from torch_stiefel.models.langevin.base import FrameModel, Sample
+from torch_stiefel.models.langevin.predictive import (
+    Components,
+    PredictiveCheck,
+    check_predictions,
+    log_density_spread,
+)
+from torch_stiefel.models.langevin.priors import check_concentration_prior, prior_like
+from torch_stiefel.models.langevin.single.chain import rough_mode, sample_posterior
+from torch_stiefel.models.langevin.single.concentration import METHODS
+from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
+from torch_stiefel.models.langevin.single.orientation import Orientation
+
+# With this many draws a cone's probability is right to about 0.2%.
+_CONE_DRAWS = 20_000
+
+
+class LangevinModel(FrameModel):
+    """Frames X₁ … X_N from the law with density exp tr(FᵀX) / Z(κ), where F = G diag(κ) Hᵀ.
+
+    The sites are `frame` (G), `concentration` (κ) and, with `free_axes`, `axes` (H) and the derived
+    `parameter` (F). For rotations, pass their first n − 1 columns.
+
+    Args:
+        free_axes: Learn H. Otherwise H = I, and each κ belongs to one column of the data. With H
+            free and uniform priors, draws are sorted by descending κ and their signs aligned.
+        concentration: κ, of shape (p,), if it is known.
+        concentration_prior: The law of each κ; by default exponential with mean 10, which holds
+            back concentrations above about N.
+        frame_prior: The parameter, (n, p), of a matrix Langevin prior on G; by default uniform.
+        axes_prior: The same, (p, p), for H.
+    """
+
+    dims = {
+        "frame": ("row", "column"),
+        "concentration": ("column",),
+        "axes": ("data_column", "column"),
+        "parameter": ("row", "data_column"),
+    }
+    _methods = (*METHODS, "vi", "map")
+
+    def __init__(
+        self,
+        *,
+        free_axes: bool = False,
+        concentration: Any = None,
+        concentration_prior: Distribution | None = None,
+        frame_prior: Any = None,
+        axes_prior: Any = None,
+    ) -> None:
+        if axes_prior is not None and not free_axes:
+            raise ValueError("axes_prior is a prior on H, which is fixed unless free_axes=True.")
+        if concentration is not None and concentration_prior is not None:
+            raise ValueError("Pass a known concentration or a concentration_prior, not both.")
+        if concentration_prior is None:
+            concentration_prior = dist.Exponential(torch.tensor(0.1, dtype=torch.float64))
+        check_concentration_prior(concentration_prior)
+        self.free_axes, self.concentration_prior = free_axes, concentration_prior
+        self.concentration = _finite("concentration", concentration)
+        self.frame_prior = _finite("frame_prior", frame_prior)
+        self.axes_prior = _finite("axes_prior", axes_prior)
+        if self.concentration is not None and (self.concentration < 0).any():
+            raise ValueError(f"concentration must not be negative, but is {self.concentration}.")
+
+    def __call__(self, frames: Any) -> None:
+        """The Pyro model, which observes frames (N, n, p) at the site `frames`."""
+        summed = isinstance(frames, Sample)
+        data = frames.total.to(frames.dtype) if summed else self._observed(frames)
+        n, p = data.shape[-2:]
+        self._check_shapes(n, p)
+        frame = pyro.sample("frame", _frame_law(self.frame_prior, n, p, data))
+        if self.concentration is None:
+            prior = prior_like(self.concentration_prior, data)
+            kappa = pyro.sample("concentration", dist.Independent(prior.expand((p,)), 1))
+        else:
+            kappa = pyro.deterministic("concentration", self.concentration.to(data))
+        if self.free_axes:
+            axes = pyro.sample("axes", _frame_law(self.axes_prior, p, p, data))
+            frame = pyro.deterministic("parameter", frame * kappa.unsqueeze(-2) @ axes.mT, 2)
+        if summed:
+            parameter = frame if self.free_axes else frame.double() * kappa.unsqueeze(-2)
+            normalizer = len(frames.frames) * frames.family.log_normalizer(kappa.double())
+            pyro.factor("frames", (parameter * frames.total).sum((-2, -1)) - normalizer)
+            return
+        law = (
+            MatrixLangevin(frame)
+            if self.free_axes
+            else MatrixLangevin.from_concentration(frame, kappa)
+        )
+        with pyro.plate("observations", len(data)):
+            pyro.sample("frames", law, obs=data)
+
+    @isolated
+    def fit(
+        self, data: Any, *, method: str = "hmc", drop_invalid: bool = False, **options: Any
+    ) -> Posterior:
+        """Fit the model. Only the sum of the frames is used.
+
+        Args:
+            data: Frames of shape (N, n, p); rounded ones are projected.
+            method: `"hmc"` moves κ by HMC with the exact normaliser. It integrates G out where that
+                is cheap (H = I, and n ≤ 3 or p = 1), and is otherwise the same as `"gibbs"`, which
+                alternates with conjugate draws of G and H. `"exchange"`, `"rejected_metropolis"`
+                and `"rejected_hmc"` are exact with no normaliser, at a cost that grows with N.
+                `"asymptotic"` uses the large-κ normaliser and is approximate. `"vi"` and `"map"`
+                are those of every ready model.
+            drop_invalid: Leave out missing and non-orthonormal observations.
+            options: `num_warmup`, `num_samples`, `num_chains`, `thin`, `keep`, `seed`, `progress`,
+                `target_acceptance`, `checkpoint`, `checkpoint_every` and `distributed`, as in
+                `infer.sample`. With any other option of that function, or in a subclass that
+                changes the Pyro model, `"hmc"` is that function.
+        """
+        check_choice("method", method, self._methods)
+        if method in METHODS[1:]:
+            self._check_unchanged_from(LangevinModel, method)
+            ChainOptions.of(method, options, "drop_invalid")
+        data = self._parse(data, drop_invalid)
+        self._check_shapes(*data.total.shape)
+        if self.concentration is None:
+            data.warn_if_identical()
+        return super().fit(data, method=method, **options)
+
+    def predictive_check(
+        self,
+        posterior: Posterior,
+        frames: Any,
+        discrepancy: Callable[[Tensor, Tensor], Tensor] = log_density_spread,
+        *,
+        num_samples: int = 500,
+        seed: int | None = None,
+    ) -> PredictiveCheck:
+        """Compare the data with data sets of the same size that the fitted model simulates.
+
+        Args:
+            posterior: The fit.
+            frames: The data, (N, n, p).
+            discrepancy: Takes data sets (draws, N, n, p) and F (draws, n, p) to shape (draws,). The
+                default is the standard deviation of the log densities, which outliers inflate.
+            num_samples: The most draws to use.
+            seed: Seeds the simulation.
+        """
+        components = self._components(posterior)
+        return check_predictions(components, frames, discrepancy, num_samples, seed)
+
+    @full_precision
+    def credible_cones(self, posterior: Posterior, *, level: float = 0.9) -> Cones:
+        """Cones that hold each column of the mode G Hᵀ with posterior probability `level`."""
+        if not self.free_axes:
+            return Cones.around(self._sites(posterior, "frame")[0], level)
+        frame, axes = self._sites(posterior, "frame", "axes")
+        return Cones.around(frame @ axes.mT, level)
+
+    def predictive_cones(
+        self, posterior: Posterior, *, level: float = 0.9, seed: int | None = None
+    ) -> Cones:
+        """Cones that hold each column of a new observation with probability `level`."""
+        components = self._components(posterior)
+        num_frames = -(-_CONE_DRAWS // len(components.weights))
+        return Cones.around(components.sample(num_frames, seed), level)
+
+    def angle_summary(
+        self, posterior: Posterior, site: str = "frame", *, level: float = 0.9
+    ) -> Summary:
+        """The table of `Posterior.summary` for the angles, in degrees, of `frame` or `axes`.
+
+        They are those of `geometry.rotation_to_euler` or, for frames with fewer than n − 1 columns,
+        of `geometry.frame_to_angles`. The row `angle[i,j]` is the turn of axis i towards axis j.
+        """
+        check_choice("site", site, ("frame", "axes"))
+        self._sites(posterior, site)
+        return summarise_angles(posterior.samples[site], posterior.method, level)
+
+    def _components(self, posterior: Posterior) -> Components:
+        frame, kappa = self._sites(posterior, "frame", "concentration")
+        parameter = frame.double() * kappa.unsqueeze(-2)
+        if self.free_axes:
+            parameter = parameter @ self._sites(posterior, "axes")[0].double().mT
+        return Components(
+            torch.ones_like(kappa[:, :1]), parameter[:, None], kappa[:, None].double()
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {"free_axes": self.free_axes}
+
+    def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
+        super()._check_fitted(posterior, data)
+        if "axes" in posterior.samples and not self.free_axes:
+            raise ValueError(
+                "The posterior has the site 'axes'. Use the model with free_axes=True."
+            )
+
+    def _check_shapes(self, n: int, p: int) -> None:
+        for name, shape in (
+            ("concentration", (p,)),
+            ("frame_prior", (n, p)),
+            ("axes_prior", (p, p)),
+        ):
+            value = getattr(self, name)
+            if value is not None and value.shape != shape:
+                raise ValueError(
+                    f"For {n} × {p} frames {name} must have shape {shape}, "
+                    f"but it has {tuple(value.shape)}."
+                )
+
+    def _orientation(self, data: Sample) -> Orientation:
+        (n, p), total = data.total.shape, data.total
+        priors = total.new_zeros(n + p * self.free_axes, p)
+        for rows, prior in ((priors[:n], self.frame_prior), (priors[n:], self.axes_prior)):
+            if prior is not None:
+                rows.copy_(prior)
+        known = None if self.concentration is None else self.concentration.to(total)
+        return Orientation(data, priors, known)
+
+    def _has_own_chain(self, method: str, options: Mapping[str, Any]) -> bool:
+        if method != "hmc":
+            return method in METHODS
+        if self._is_changed_from(LangevinModel) or not options.keys() <= set(ChainOptions.names()):
+            return False
+        if options.get("checkpoint") is None:
+            return True
+        # In version 0.1 every checkpoint was the general sampler's, which must then resume it.
+        processes = Processes(options.get("distributed", False))
+        saved = CheckpointFile(
+            options["checkpoint"], "sampler checkpoint", {"seed": 0}, (), processes
+        )
+        return not saved.fields or "method" in saved.fields["settings"]
+
+    def _start(self, data: Sample, method: str, options: Mapping[str, Any]) -> Values:
+        if self._has_own_chain(method, options):
+            return {}
+        with validation_off():
+            start = rough_mode(self._orientation(data))
+        kappa = data.family.concentration(start.pop("position"))
+        return data.in_dtype(
+            start | ({"concentration": kappa} if self.concentration is None else {})
+        )
+
+    def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
+        if options["init"]:  # Only the general engines have been given a start.
+            return super()._run(data, method, options)
+        del options["init"]
+        with validation_off():
+            settings = ChainOptions(**options)
+            return sample_posterior(
+                self._orientation(data), method, settings, self._align, self.dims
+            )
+
+    def _align(self, samples: Values) -> Values:
+        has_priors = self.frame_prior is not None or self.axes_prior is not None
+        if has_priors or not {"axes", "concentration"} <= set(samples):
+            return samples
+        aligned = {name: samples[name] for name in ("frame", "axes") if name in samples}
+        kappa = samples["concentration"]
+        if self.concentration is None:
+            kappa, order = kappa.sort(-1, descending=True)
+            aligned = {name: reorder_columns(value, order) for name, value in aligned.items()}
+        signs = column_signs(aligned["axes"])
+        return samples | {name: x * signs for name, x in aligned.items()} | {"concentration": kappa}
+
+
+def _finite(name: str, value: Any) -> Tensor | None:
+    if value is None:
+        return None
+    tensor = as_real_tensor(value, name).clone()
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite, but is {tensor}.")
+    return tensor
+
+
+def _frame_law(parameter: Tensor | None, n: int, p: int, like: Tensor) -> Any:
+    if parameter is None:
+        return StiefelUniform(n, p, dtype=like.dtype, device=like.device)
+    return MatrixLangevin(parameter.to(like))
