@@ -66,7 +66,7 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
     return value.detach() if value.is_floating_point() else value.double()
 
 
-def _row_labels(value: Any) -> list[Any] | None:
+def row_labels(value: Any) -> list[Any] | None:
     """The index of a Series or DataFrame, or the first coordinate of an xarray `DataArray`."""
     if hasattr(value, "indexes") and getattr(value, "dims", None):
         index = value.indexes.get(value.dims[0])
@@ -76,7 +76,7 @@ def _row_labels(value: Any) -> list[Any] | None:
 
 def in_order_of(reference: Any, reference_name: str, value: Any, name: str) -> Any:
     """`value` with its rows in the order of those of `reference`, if both carry labels."""
-    ours, theirs = _row_labels(value), _row_labels(reference)
+    ours, theirs = row_labels(value), row_labels(reference)
     if ours is None or theirs is None:
         return value
     return np.asarray(value)[matching_order(ours, name, theirs, reference_name)]

@@ -1,21 +1,25 @@
 """Frames in three dimensions, drawn on an equal-area map of the sphere."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torch_stiefel._extras import require
-from torch_stiefel.geometry.observations import read_frames
+from torch_stiefel._labels import matching_order
+from torch_stiefel.geometry.observations import in_order_of, read_frames, row_labels
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models import Cones, LangevinMixture, LangevinModel
+from torch_stiefel.plot._text import literal
 
-if TYPE_CHECKING:
-    from torch_stiefel.models import Cones
+_MOST_DRAWS = 2000
 
 
 def frames_on_sphere(
     frames: Any,
     *,
-    credible: "Cones | None" = None,
-    predictive: "Cones | None" = None,
+    credible: Cones | Posterior | None = None,
+    predictive: Cones | Posterior | None = None,
     groups: Any = None,
     names: tuple[str, ...] | None = None,
     ax: Any = None,
@@ -25,10 +29,12 @@ def frames_on_sphere(
     Longitude runs from the first axis towards the second, and the third axis points up.
 
     Args:
-        frames: Shape (N, 3, p). Each column gets its own marker.
-        credible: Cones to outline with a solid line, such as `LangevinModel.credible_cones` gives.
-        predictive: Cones to outline with a dashed line.
-        groups: Integers of shape (N,), such as cluster labels, to colour by instead of by column.
+        frames: Shape (N, 3, p), or a `Posterior`, for up to 2000 of its draws of the mode. Each
+            column gets its own marker.
+        credible: Cones to outline with a solid line, or a `LangevinModel`'s posterior for its own.
+        predictive: The same, with a dashed line.
+        groups: N numbers or names to colour by instead of by column, or a `LangevinMixture`'s
+            posterior for its point clustering.
         names: What the legend calls the columns.
         ax: Matplotlib axes with a map projection; by default those of a new figure.
 
@@ -36,17 +42,29 @@ def frames_on_sphere(
         The axes.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    points = read_frames(frames, minimum=1).frames.cpu().numpy()
+    points = (
+        read_frames(_modes(frames) if isinstance(frames, Posterior) else frames, minimum=1)
+        .frames.cpu()
+        .numpy()
+    )
+    if isinstance(credible, Posterior):
+        credible = LangevinModel(free_axes="axes" in credible.samples).credible_cones(credible)
+    if isinstance(predictive, Posterior):
+        model = LangevinModel(free_axes="axes" in predictive.samples)
+        predictive = model.predictive_cones(predictive, seed=0)
+    groups = None if groups is None else _colors(groups, frames)
     count, n, p = points.shape
     if n != 3:
         raise ValueError(f"Only frames with 3 rows can be drawn on the sphere, but these have {n}.")
-    names = names or tuple(f"column {index}" for index in range(p))
+    names = tuple(f"column {index}" for index in range(p)) if names is None else tuple(names)
     if len(names) != p or (groups is not None and len(groups) != count):
         raise ValueError(f"Give {p} names, one a column, and {count} groups, one an observation.")
     if ax is None:
         ax = pyplot.figure(figsize=(8, 4.6), layout="constrained").add_subplot(projection="hammer")
-    for index, (name, marker) in enumerate(zip(names, "o^s", strict=False)):
-        colors = f"C{index}" if groups is None else [f"C{int(group) % 10}" for group in groups]
+    for index, marker in enumerate("o^s"[:p]):
+        # Matplotlib leaves a label such as "_x" out of the legend, unless something precedes it.
+        name, colors = literal(names[index]), groups or f"C{index}"
+        name = f" {name}" if name.startswith("_") else name
         ax.scatter(
             *_angles(points[..., index]), s=14, c=colors, marker=marker, alpha=0.7, lw=0, label=name
         )
@@ -66,6 +84,32 @@ def frames_on_sphere(
         loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=4, frameon=False, fontsize="small"
     )
     return ax
+
+
+def _modes(posterior: Posterior) -> Tensor:
+    """Evenly spaced draws of the site "frame", turned by "axes"; of a mixture, those in use."""
+    draws = posterior.pooled()
+    if "frame" not in draws:
+        raise ValueError(f"The posterior has no site 'frame', only {list(draws)}. Pass its draws.")
+    modes = draws["frame"].double()
+    if "axes" in draws:
+        modes = modes @ draws["axes"].double().mT
+    if modes.dim() == 4 and "concentration" in draws:
+        modes = modes[draws["concentration"].any(-1)]
+    return modes[:: -(-len(modes) // _MOST_DRAWS)]
+
+
+def _colors(groups: Any, frames: Any) -> list[str]:
+    if isinstance(groups, Posterior):
+        named = groups.labels("observation")
+        groups = LangevinMixture().point_clustering(groups)
+        if named and (wanted := row_labels(frames)):
+            groups = groups[matching_order(named, "the posterior", wanted, "frames")]
+    groups = in_order_of(frames, "frames", groups, "groups")
+    values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if values.dtype.kind not in "biu":
+        values = np.unique(values.astype(str), return_inverse=True)[1]
+    return [f"C{int(value) % 10}" for value in values]
 
 
 def _angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
