@@ -7,6 +7,7 @@ import torch
 
 from torch_stiefel._checks import check_count
 from torch_stiefel._modes import TURN
+from torch_stiefel._upstream.cuda_start import if_cuda_starts
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -21,9 +22,20 @@ def resolve_seed(seed: int | None) -> int:
 def seeded(seed: int | None) -> Iterator[int]:
     """Seed torch's global generators for a block, and put them back afterwards."""
     seed = resolve_seed(seed)
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    with TURN, torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed_all(seed)
-        yield seed
+    saved: list[tuple[torch.Generator, torch.Tensor]] = []
+
+    def take_over(*generators: torch.Generator) -> None:
+        for generator in generators:
+            saved.append((generator, generator.get_state()))
+            generator.manual_seed(seed)
+
+    # Starting CUDA here would break a fit on the CPU in any process that is forked later.
+    with TURN, if_cuda_starts(lambda: take_over(*torch.cuda.default_generators)):
+        try:
+            take_over(torch.default_generator)
+            if torch.cuda.is_initialized():
+                take_over(*torch.cuda.default_generators)
+            yield seed
+        finally:
+            for generator, state in saved:
+                generator.set_state(state)
