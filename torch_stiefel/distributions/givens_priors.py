@@ -13,10 +13,12 @@ from pyro.distributions import HalfCauchy, InverseGamma, Normal, TorchDistributi
 from torch import Tensor
 
 from torch_stiefel._checks import check_dimensions
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 
 
+@full_precision
 def givens_prior(name: str, n: int, p: int, law: TorchDistribution) -> Tensor:
     """The frame whose Givens angles are drawn from any law, at the site `name_angles`.
 
@@ -43,6 +45,7 @@ def givens_prior(name: str, n: int, p: int, law: TorchDistribution) -> Tensor:
     return pyro.deterministic(name, angles_to_frame(angles, n, p), event_dim=2)
 
 
+@full_precision
 def horseshoe_prior(
     name: str,
     n: int,
@@ -85,24 +88,36 @@ def horseshoe_prior(
         if not 0 < value < math.inf:
             raise ValueError(f"{label} must be positive and finite, but is {value}.")
     one = torch.ones((), dtype=dtype, device=device)
-    ones = one.expand(manifold_dimension(n, p))
-    overall = pyro.sample(f"{name}_global", HalfCauchy(global_scale * one))
-    slab = pyro.sample(
-        f"{name}_slab", InverseGamma(slab_df / 2 * one, slab_df * slab_scale**2 / 2 * one)
-    )
-    local = pyro.sample(f"{name}_local", HalfCauchy(ones).to_event(1))
-    noise = pyro.sample(f"{name}_noise", Normal(0 * ones, ones).to_event(1))
-
-    spike = overall.double().unsqueeze(-1) * local
-    scale = spike * (1 + spike.square() / slab.unsqueeze(-1)).rsqrt()
-    is_circular = angle_planes(n, p, one.device)[1] == 0
-    limit = (1 + is_circular.double()) * (math.pi / 2)
-    angles = truncated_normal(noise.double(), scale, limit).to(noise.dtype)
-    pyro.deterministic(f"{name}_angles", angles, event_dim=1)
+    horseshoe = Horseshoe(n, p, global_scale * one, slab_scale, slab_df)
+    sites = [pyro.sample(f"{name}_{part}", law) for part, law in horseshoe.laws.items()]
+    angles = pyro.deterministic(f"{name}_angles", horseshoe.angles(*sites), event_dim=1)
     return pyro.deterministic(name, angles_to_frame(angles, n, p), event_dim=2)
 
 
-def truncated_normal(noise: Tensor, scale: Tensor, limit: Tensor) -> Tensor:
+class Horseshoe:
+    """The laws of the latent sites of `horseshoe_prior`, and the angles that they give."""
+
+    def __init__(
+        self, n: int, p: int, global_scale: Tensor, slab_scale: float, slab_df: float
+    ) -> None:
+        one = torch.ones_like(global_scale)
+        ones = one.expand(manifold_dimension(n, p))
+        self.laws = {
+            "global": HalfCauchy(global_scale),
+            "slab": InverseGamma(slab_df / 2 * one, slab_df * slab_scale**2 / 2 * one),
+            "local": HalfCauchy(ones).to_event(1),
+            "noise": Normal(0 * ones, ones).to_event(1),
+        }
+        is_circular = angle_planes(n, p, one.device)[1] == 0
+        self.limit = (1 + is_circular.double()) * (math.pi / 2)
+
+    def angles(self, overall: Tensor, slab: Tensor, local: Tensor, noise: Tensor) -> Tensor:
+        spike = overall.double().unsqueeze(-1) * local
+        scale = spike * (1 + spike.square() / slab.unsqueeze(-1)).rsqrt()
+        return _truncated_normal(noise.double(), scale, self.limit).to(noise.dtype)
+
+
+def _truncated_normal(noise: Tensor, scale: Tensor, limit: Tensor) -> Tensor:
     """Carry standard normal noise to N(0, scale²) within ± limit, through the nearer tail."""
     side = 1 - 2 * (noise < 0).double()
     cut = torch.erfc(limit / (scale.clamp(min=1e-3) * math.sqrt(2))) / 2

@@ -11,10 +11,13 @@ import torch
 from pyro.distributions import Gamma, Normal, TorchDistribution
 from torch import Tensor
 
+from torch_stiefel._arrays import from_array
 from torch_stiefel._checks import check_dimensions, check_real
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry.polar_factor import polar
 
 
+@full_precision
 def polar_prior(name: str, law: TorchDistribution) -> Tensor:
     """The polar factor of a matrix drawn from any law, at the site `name_matrix`.
 
@@ -35,6 +38,7 @@ def polar_prior(name: str, law: TorchDistribution) -> Tensor:
     return _record(name, matrix)
 
 
+@full_precision
 def normal_gamma_prior(
     name: str,
     n: int,
@@ -65,9 +69,10 @@ def normal_gamma_prior(
     """
     check_dimensions(n, p)
     if row_factor is not None:
+        row_factor = from_array(row_factor)
         _check_row_factor(row_factor, n)
         dtype, device = dtype or row_factor.dtype, device or row_factor.device
-    if not isinstance(shape, Tensor):
+    if not isinstance(shape := from_array(shape), Tensor):
         if not shape > 0:
             raise ValueError(f"shape must be positive, but is {shape}.")
         shape = float(shape)
@@ -78,6 +83,7 @@ def normal_gamma_prior(
     return _record(name, matrix if row_factor is None else row_factor @ matrix)
 
 
+@full_precision
 def correlated_rows_prior(name: str, row_factor: Tensor, p: int) -> Tensor:
     """A frame with law `MatrixAngularGaussian(L Lᵀ, p)`, as the polar factor of L z.
 
@@ -93,6 +99,7 @@ def correlated_rows_prior(name: str, row_factor: Tensor, p: int) -> Tensor:
     Returns:
         Frames of shape (..., n, p).
     """
+    row_factor = from_array(row_factor)
     _check_row_factor(row_factor, None)
     check_dimensions(row_factor.shape[-2], p)
     if row_factor.shape[-1] < p:

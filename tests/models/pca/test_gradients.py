@@ -35,7 +35,7 @@ def assert_fused_matches(model, data, tolerance=1e-8, **batch):
 
 
 @given(
-    kind=st.sampled_from(["dense", "horseshoe", "normal_gamma"]),
+    kind=st.sampled_from(["isotropic", "diagonal", "horseshoe", "normal_gamma"]),
     rows=st.integers(6, 14),
     features=st.integers(4, 14),
     rank=st.integers(1, 3),
@@ -47,28 +47,32 @@ def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
     torch.manual_seed(0)
     data = spiked_rows(rows, features, [4.0], dtype=dtype)[0] + 1
     # A large global scale, so that the horseshoe's truncation matters.
-    build = PPCA if kind == "dense" else partial(SparsePPCA, prior=kind, scale=0.7)
+    is_dense = kind in ("isotropic", "diagonal")
+    build = partial(PPCA, noise=kind) if is_dense else partial(SparsePPCA, prior=kind, scale=0.7)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-4
     assert_fused_matches(build(rank, center=center), with_gaps(data, 0.1 * missing), tolerance)
 
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("missing", [0, 0.2])
-def test_gradient_of_a_batch(center, missing):
+@pytest.mark.parametrize("noise", ["isotropic", "diagonal"])
+def test_gradient_of_a_batch(center, missing, noise):
     data = with_gaps(spiked_rows(20, 6, [4.0])[0] + 1, missing)
-    assert_fused_matches(PPCA(2, center=center), data, batch=RowBatch(data[3:8], 4.0))
+    assert_fused_matches(PPCA(2, center=center, noise=noise), data, batch=RowBatch(data[3:8], 4.0))
 
 
 @given(
     smooth=st.booleans(),
-    autoregressive=st.booleans(),
+    autoregressive=st.sampled_from([False, True, "grid"]),
     rank=st.integers(1, 3),
     dtype=st.sampled_from([torch.float32, torch.float64]),
 )
 def test_functional_gradient(smooth, autoregressive, rank, dtype):
     torch.manual_seed(0)
     data = spiked_rows(7, 20, [9.0], dtype=dtype)[0]
-    model = FunctionalPCA(rank, smooth=smooth, autoregressive=autoregressive)
+    model = FunctionalPCA(
+        rank, smooth=smooth, autoregressive=autoregressive, grid=torch.arange(20) ** 1.3
+    )
     assert_fused_matches(model, data, 1e-8 if dtype == torch.float64 else 1e-3)
 
 
@@ -106,25 +110,33 @@ def dense_log_density(data, means, covariance):
 
 
 @pytest.mark.parametrize("missing", [0, 0.25])
-def test_ppca_likelihood_is_the_normal_density(missing):
-    data = with_gaps(spiked_rows(9, 6, [4.0])[0], missing)
-    sites = traced(PPCA(2), data)
+@pytest.mark.parametrize("kind", ["isotropic", "diagonal"])
+def test_ppca_likelihood_is_the_normal_density(missing, kind):
+    data = with_gaps(spiked_rows(9, 6, [4.0])[0] * torch.arange(1, 7), missing)
+    sites = traced(PPCA(2, noise=kind), data)
     frame, variances, noise, mean = (
         sites[name]["value"] for name in ("frame", "variances", "noise_variance", "mean")
     )
+    if kind == "diagonal":
+        frame = frame * data.new_tensor(np.nanstd(data.cpu().numpy(), 0))[:, None]
     covariance = frame * variances @ frame.T + noise * torch.eye(6, dtype=data.dtype)
     torch.testing.assert_close(sites["data"]["log_prob"], dense_log_density(data, mean, covariance))
 
 
 @pytest.mark.parametrize("missing", [0, 0.25])
-@pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8])
-def test_functional_likelihood_is_the_normal_density(missing, correlation):
+@pytest.mark.parametrize(
+    ("correlation", "kind"), [(-0.6, True), (0.0, True), (0.8, True), (0.8, "grid")]
+)
+def test_functional_likelihood_is_the_normal_density(missing, correlation, kind):
     data = with_gaps(spiked_rows(6, 12, [4.0])[0], missing)
     fixed = {"autocorrelation": data.new_tensor(correlation)}
-    sites = traced(poutine.condition(FunctionalPCA(2), fixed), data)
+    index = torch.arange(12, dtype=data.dtype)
+    model = FunctionalPCA(2, autoregressive=kind, grid=index.square())
+    sites = traced(poutine.condition(model, fixed), data)
     value = {name: site.get("value") for name, site in sites.items()}
     means = value["mean"] + value["left_frame"] * value["singular_values"] @ value["frame"].T
-    lags = (torch.arange(12)[:, None] - torch.arange(12)).abs()
+    places = index.square() / 11 if kind == "grid" else index
+    lags = (places[:, None] - places).abs()
     covariance = value["noise_variance"] * fixed["autocorrelation"] ** lags
     torch.testing.assert_close(
         sites["data"]["log_prob"], dense_log_density(data, means, covariance)

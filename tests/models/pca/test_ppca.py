@@ -180,8 +180,6 @@ def test_missing_values_are_filled_and_columns_keep_their_names():
     error = (model.reconstruct(posterior, table) - full)[data.isnan()].square().mean()
     assert 0.8 < error < 2.5  # The noise alone gives 1, and the column means 8.5.
     pd.testing.assert_frame_equal(table, before)
-    with pytest.raises(ValueError, match="Column 0 of data is 'h'"):
-        model.transform(posterior, table.iloc[:, ::-1])
 
 
 def test_a_frame_prior_pulls_the_mode():

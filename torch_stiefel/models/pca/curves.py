@@ -4,21 +4,27 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._random import seeded
+from torch_stiefel._warnings import ApproximationWarning, warn
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.smoothness import Waves
 from torch_stiefel.models.pca.spectrum import fits_one_chart, tipping_bishop
+from torch_stiefel.models.pca.table import in_label_order
 
 _PRIOR_DRAWS = 4000
 _PRIOR_TAIL = 0.001
 _FILLING_PASSES = 10
+_MOST_DRAWS_OUT_OF_RANGE = 0.05
+_MOST_ABSORBED, _SLOW_NOISE = 0.25, 0.5
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,8 @@ class Curves:
     """The rows, the priors of the scalar sites, the smooth basis if any, and a starting point."""
 
     rows: Rows
+    grid: Tensor  # The positions of the columns, in float64.
+    places: Tensor  # Those between which the noise counts its lags.
     priors: dict[str, Prior]
     waves: Waves | None
     start: Values
@@ -47,7 +55,7 @@ def _slow_noise_variance(start: Values) -> Tensor:
 def best_low_rank(rows: Rows, rank: int) -> Values:
     """The truncated SVD of the centred rows, and its residuals' variance and autocorrelation."""
     frame = tipping_bishop(rows, rank).frame
-    centred = rows.values - rows.centre
+    centred = (rows.values - rows.centre).to(frame.dtype)
     seen, filled = centred.isnan().logical_not(), centred.nan_to_num(0.0)
     for _ in range(0 if rows.is_complete else _FILLING_PASSES):
         filled = torch.where(seen, centred, filled @ frame @ frame.mT)
@@ -66,20 +74,29 @@ def best_low_rank(rows: Rows, rank: int) -> Values:
     }
 
 
-def checked_grid(grid: Any, rows: Rows) -> Tensor:
-    """The positions of the columns, counted from the first."""
-    like = rows.centre
+def checked_grid(grid: Any, names: list[str] | None, like: Tensor) -> Tensor:
+    """The float64 positions of the columns of `like`. A Series is matched with their names."""
     if grid is None:
-        return torch.arange(rows.features, dtype=like.dtype, device=like.device)
+        return torch.arange(len(like), dtype=torch.float64, device=like.device)
+    grid = in_label_order(grid, "grid", names, "the data's columns")
+    if not isinstance(grid, Tensor):
+        grid = np.array(grid, dtype=np.float64)
     grid = torch.as_tensor(grid, dtype=torch.float64, device=like.device)
-    if grid.shape != (rows.features,):
+    if grid.shape != like.shape:
         raise ValueError(
-            f"grid must give one position for each of the {rows.features} columns, but has shape "
+            f"grid must give one position for each of the {len(like)} columns, but has shape "
             f"{tuple(grid.shape)}."
         )
     if not (grid.isfinite().all() and (grid.diff() > 0).all()):
         raise ValueError("grid must be finite and increasing. Sort the columns by their position.")
-    return (grid - grid[0]).to(like.dtype)
+    return grid
+
+
+def noise_places(grid: Tensor, follows_grid: bool) -> Tensor:
+    """The columns' numbers, or else their positions in units of the mean spacing."""
+    if follows_grid:
+        return (grid - grid[0]) / grid.diff().mean()
+    return torch.arange(len(grid), dtype=grid.dtype, device=grid.device)
 
 
 def default_length_scale_prior(grid: Tensor) -> Distribution:
@@ -104,3 +121,39 @@ def smooth_start(grid: Tensor, prior: Prior, start: Values) -> tuple[Waves, Valu
     shrunk = sizes / (sizes.square() + len(grid) * error**2)
     standard = right.mT * shrunk @ (left.mT @ frame.double()) * math.sqrt(len(grid))
     return waves, {"length_scale": middle, "frame_weights": spread * standard.to(frame.dtype)}
+
+
+def warn_of_length_scale(posterior: Posterior, curves: Curves) -> None:
+    """Warn if the draws lie beyond the range that the waves cover."""
+    draws = posterior.samples.get("length_scale")
+    if draws is None or curves.waves is None:
+        return
+    low, high = curves.waves.shortest, curves.waves.longest
+    if ((draws < 0.9 * low) | (draws > 1.1 * high)).double().mean() > _MOST_DRAWS_OUT_OF_RANGE:
+        warn(
+            f"The length scale, about {draws.median():.3g}, lies beyond its prior's range of "
+            f"{low:.3g} to {high:.3g}, where the kernel is approximated less well. Give a "
+            "length_scale_prior that covers it.",
+            ApproximationWarning,
+        )
+
+
+def warn_of_absorbed_components(posterior: Posterior, curves: Curves) -> None:
+    """Warn, and note in the summary, if correlated noise holds what the SVD takes for signal."""
+    if not posterior.samples.keys() >= {"singular_values", "autocorrelation"}:
+        return
+    sizes, phi = (
+        posterior.pooled()[name].mean(0) for name in ("singular_values", "autocorrelation")
+    )
+    classical, rows = curves.start["singular_values"], curves.rows
+    lost = float((classical.square() - sizes.square()).sum()) / (rows.count * rows.total_variance)
+    if lost > _MOST_ABSORBED and phi > _SLOW_NOISE:
+        fitted, plain = (", ".join(f"{x:.3g}" for x in one.tolist()) for one in (sizes, classical))
+        note = (
+            f"Noise with autocorrelation {phi:.3f} has absorbed {lost:.0%} of the variance: the "
+            f"singular values are {fitted}, against {plain} by SVD. The model "
+            "cannot tell such slow noise from a smooth component. For principal components in the "
+            "usual sense, pass autoregressive=False."
+        )
+        posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
+        warn(note, UserWarning)

@@ -1,7 +1,7 @@
 """Functional PCA: a low-rank SVD with smooth components and autocorrelated noise."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import pyro
 import pyro.distributions as dist
@@ -9,22 +9,28 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._checks import check_choice
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
-from torch_stiefel.geometry.frames import identity_like, log_abs_det
-from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca import curves
-from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, Whitening
+from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, regress
+from torch_stiefel.models.pca.components import ComponentModel
+from torch_stiefel.models.pca.compressed import Matrix, dense
 from torch_stiefel.models.pca.curves import Curves
-from torch_stiefel.models.pca.functional_gradients import FunctionalDensity
-from torch_stiefel.models.pca.predictions import ComponentModel
+from torch_stiefel.models.pca.functional_density import FunctionalDensity
+from torch_stiefel.models.pca.mean import recorded_mean
 from torch_stiefel.models.pca.priors import Arcsine, Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
+from torch_stiefel.models.prior_conflict import WatchedPrior
 
-_MOST_DRAWS_OUT_OF_RANGE = 0.05
+_OPTIONS = {
+    "singular_values": "singular_value_prior",
+    "noise_variance": "noise_prior",
+    "autocorrelation": "autocorrelation_prior",
+    "length_scale": "length_scale_prior",
+}
 
 
 class FunctionalPCA(ComponentModel):
@@ -47,15 +53,17 @@ class FunctionalPCA(ComponentModel):
     Args:
         rank: The number of components, less than the number of points and of rows.
         smooth: Otherwise V is uniform, and there is no length scale.
-        autoregressive: Otherwise the noise is independent.
+        autoregressive: True for noise whose correlation φ^lag counts the lag in columns, "grid" for
+            lags in units of the grid's mean spacing, or False for independent noise.
         center: Subtract the column means. They are recorded as `mean`, with no uncertainty.
-        grid: The increasing positions t of the columns; by default 0, 1, 2, …. The noise counts
-            its lags in columns, whatever the grid.
+        grid: The increasing positions t of the columns; by default 0, 1, 2, …. A Series is
+            matched with a DataFrame's columns by its labels.
         length_scale_prior: By default inverse gamma, with a mean of the grid's span over 4π and a
             standard deviation of a third of that.
         singular_value_prior: By default half-normal, with the truncated SVD's mean square.
         noise_prior: By default InverseGamma(1/2, 3s²/2), for that SVD's residual variance s².
-        autocorrelation_prior: By default the arcsine law on (−1, 1).
+        autocorrelation_prior: By default the arcsine law on (−1, 1), or on (0, 1) if the noise
+            follows the grid.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -70,7 +78,7 @@ class FunctionalPCA(ComponentModel):
         rank: int,
         *,
         smooth: bool = True,
-        autoregressive: bool = True,
+        autoregressive: bool | Literal["grid"] = True,
         center: bool = True,
         grid: Any = None,
         length_scale_prior: Distribution | None = None,
@@ -84,7 +92,9 @@ class FunctionalPCA(ComponentModel):
         check_prior("length_scale_prior", length_scale_prior)
         check_prior("singular_value_prior", singular_value_prior)
         check_prior("noise_prior", noise_prior)
-        check_prior("autocorrelation_prior", autocorrelation_prior, -1, 1)
+        check_choice("autoregressive", autoregressive, (True, False, "grid"))
+        least = 0 if autoregressive == "grid" else -1
+        check_prior("autocorrelation_prior", autocorrelation_prior, least, 1)
         self.smooth, self.autoregressive, self.grid = smooth, autoregressive, grid
         self.length_scale_prior, self.noise_prior = length_scale_prior, noise_prior
         self.singular_value_prior = singular_value_prior
@@ -93,30 +103,29 @@ class FunctionalPCA(ComponentModel):
     def __call__(self, data: Any) -> Tensor:
         """The Pyro model. It observes `data` at the site "data"."""
         parsed = self._parse(data)
-        rows, waves, mean = parsed.rows, parsed.waves, parsed.rows.centre
+        rows, waves, like = parsed.rows, parsed.waves, parsed.rows.like
         values = {name: pyro.sample(name, prior) for name, prior in parsed.priors.items()}
-        kind: dict[str, Any] = {"dtype": mean.dtype, "device": mean.device}
+        kind: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
         values["left_frame"] = pyro.sample(
             "left_frame", StiefelUniform(rows.count, self.rank, **kind)
         )
         if waves is None:
             frame = pyro.sample("frame", StiefelUniform(rows.features, self.rank, **kind))
         else:
-            spread, factor = waves.scales(values["length_scale"])
-            law = dist.Normal(mean.new_zeros(self.rank), spread).to_event(2)
-            matrix = waves.basis @ (factor * pyro.sample("frame_weights", law))
-            frame = pyro.deterministic("frame", polar(matrix), event_dim=2)
-        if self.center:
-            mean = pyro.deterministic("mean", mean, event_dim=1)
+            law, frame_of = waves.weights(values["length_scale"], self.rank)
+            frame = frame_of(pyro.sample("frame_weights", law))
+            frame = pyro.deterministic("frame", frame, event_dim=2)
+        mean = recorded_mean(rows.centre, like.dtype) if self.center else like
         with pyro.plate("rows", rows.count, dim=-1):
-            law = _law_of_rows(mean, values | {"frame": frame})
-            return pyro.sample("data", law, obs=rows.values)
+            noisy = _law_of_rows(mean, values | {"frame": frame}, parsed.places)
+            return pyro.sample("data", noisy, obs=rows.values)
 
     def _parse(self, data: Any) -> Any:
         if isinstance(data, Curves):
             return data
         rows = Rows.of(data, self.rank, self.center)
-        start = curves.best_low_rank(rows, self.rank)
+        grid = curves.checked_grid(self.grid, rows.names, rows.like)
+        start, follows_grid = curves.best_low_rank(rows, self.rank), self.autoregressive == "grid"
         sizes, noise = start["singular_values"], start["noise_variance"]
         priors = {
             "singular_values": Prior.chosen(
@@ -130,19 +139,20 @@ class FunctionalPCA(ComponentModel):
             ),
         }
         if self.autoregressive:
-            choice = self.autocorrelation_prior
+            choice, arcsine = self.autocorrelation_prior, Arcsine(follows_grid)
             priors["autocorrelation"] = Prior.chosen(
-                "autocorrelation_prior", choice, Arcsine(), noise, Arcsine.support
+                "autocorrelation_prior", choice, arcsine, noise, arcsine.support
             )
         waves, frames = None, {"frame": start["frame"]}
         if self.smooth:
-            grid = curves.checked_grid(self.grid, rows)
-            default = curves.default_length_scale_prior(grid)
+            from_zero = (grid - grid[0]).to(noise.dtype)
+            default = curves.default_length_scale_prior(from_zero)
             prior = Prior.chosen("length_scale_prior", self.length_scale_prior, default, noise)
-            waves, frames = curves.smooth_start(grid, prior, start)
+            waves, frames = curves.smooth_start(from_zero, prior, start)
             priors["length_scale"], start["length_scale"] = prior, frames["length_scale"]
         scalars = {name: prior.nearest(start[name]) for name, prior in priors.items()}
-        return Curves(rows, priors, waves, scalars | frames | {"left_frame": start["left_frame"]})
+        start = scalars | frames | {"left_frame": start["left_frame"]}
+        return Curves(rows, grid, curves.noise_places(grid, follows_grid), priors, waves, start)
 
     def _defaults(self, data: Curves, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         return {"num_warmup": 300, "anchor": data.is_concentrated} if method == "hmc" else {}
@@ -152,10 +162,7 @@ class FunctionalPCA(ComponentModel):
 
     def _fused_density(self, data: Any) -> FusedDensity | None:
         parsed = self._parse(data)
-        rows = parsed.rows
-        if not rows.is_complete:
-            return None
-        return FunctionalDensity(rows.values - rows.centre, parsed.priors, parsed.waves)
+        return FunctionalDensity(parsed) if parsed.rows.is_complete else None
 
     def _align(self, samples: Values) -> Values:
         if "singular_values" not in samples:
@@ -170,58 +177,74 @@ class FunctionalPCA(ComponentModel):
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
         if "frame" in posterior.samples:  # The weights are not aligned, and say no more.
             posterior.samples.pop("frame_weights", None)
-        if (draws := posterior.samples.get("length_scale")) is not None:
-            low, high = data.waves.shortest, data.waves.longest
-            if (
-                (draws < 0.9 * low) | (draws > 1.1 * high)
-            ).double().mean() > _MOST_DRAWS_OUT_OF_RANGE:
-                warn(
-                    f"The length scale, about {draws.median():.3g}, lies beyond its prior's range "
-                    f"of {low:.3g} to {high:.3g}, where the kernel is approximated less well. Give "
-                    "a length_scale_prior that covers it.",
-                    ApproximationWarning,
-                )
+        posterior.info["grid"] = data.grid.tolist()
+        curves.warn_of_length_scale(posterior, data)
+        curves.warn_of_absorbed_components(posterior, data)
         return super()._finish(posterior, data.rows)
 
+    def _watched_priors(self, data: Curves) -> dict[str, WatchedPrior]:
+        return {name: prior.watched(_OPTIONS[name]) for name, prior in data.priors.items()}
+
+    def _settings(self) -> dict[str, Any]:
+        noise = "grid" if self.autoregressive == "grid" else bool(self.autoregressive)
+        return super()._settings() | {"smooth": bool(self.smooth), "autoregressive": noise}
+
+    def _data_parts(self, data: Any) -> dict[str, Tensor]:
+        return {"curves": data.rows.values}
+
+    def _site_shapes(self, features: int) -> dict[str, tuple[int, ...]]:
+        shapes = super()._site_shapes(features)
+        shapes |= {"left_frame": (self.rank,), "singular_values": (self.rank,)}
+        return shapes | ({"autocorrelation": ()} if self.autoregressive else {})
+
+    def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
+        super()._check_fitted(posterior, data)
+        grid, fitted = self._grid_of(posterior), posterior.info.get("grid")
+        if fitted and not torch.allclose(grid.diff(), grid.new_tensor(fitted).diff(), 1e-4, 0):
+            raise ValueError(
+                "The posterior was fitted on another grid. Use the model that was fitted."
+            )
+
+    def _grid_of(self, posterior: Posterior) -> Tensor:
+        column = posterior.samples["frame"][0, 0, :, 0]
+        return curves.checked_grid(self.grid, self._fitted_names(posterior), column)
+
+    def _thinned(self, posterior: Posterior, max_draws: int) -> Values:
+        draws = super()._thinned(posterior, max_draws)
+        places = curves.noise_places(self._grid_of(posterior), self.autoregressive == "grid")
+        return draws | {"places": places.expand(len(draws["frame"]), -1)}
+
     def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
-        rows = Rows.of(data, self.rank, self.center)
+        parsed = self._parse(data)
+        mean, rows = parsed.rows.centre, parsed.rows.values
+        return lambda draw: {"data": _law_of_rows(mean, draw, parsed.places).log_prob(rows)}
 
-        def densities(draw: Values) -> Values:
-            self._required_sites(draw)
-            return {"data": _law_of_rows(rows.centre, draw).log_prob(rows.values)}
+    def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
+        return _as_new_curves(rows, mean, draws)[0]
 
-        return densities
+    def _log_density(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
+        return _as_new_curves(rows, mean, draws)[1]
 
-    def _predictive_sites(self) -> list[str]:
-        sites = ["frame", "left_frame", "singular_values", "noise_variance"]
-        return sites + ["autocorrelation"] * self.autoregressive
-
-    def _regress(self, residual: Tensor, draws: Values) -> tuple[Tensor, Tensor]:
-        """The mean scores and the log densities of new curves."""
-        noise = draws["noise_variance"].unsqueeze(-1)
-        correlation = draws.get("autocorrelation", 0 * noise[:, 0]).unsqueeze(-1)
-        scales = draws["singular_values"][:, None] / draws["left_frame"].shape[1] ** 0.5
-        whiten = Whitening.of(residual[0].isnan().logical_not(), correlation)
-        design = whiten((draws["frame"] * scales).movedim(-1, 0).unsqueeze(-2)).movedim(0, -1)
-        target = whiten(residual).unsqueeze(-1)
-        variance = noise[..., None, None]
-        precision = design.mT @ design / variance + identity_like(design, design.shape[-1])
-        standard = torch.linalg.solve_ex(precision, design.mT @ target / variance)[0]
-        distance = (target - design @ standard).square().sum((-2, -1))
-        penalty = standard.square().sum((-2, -1)) + log_abs_det(precision)
-        return standard[..., 0] * scales, whiten.log_density(distance, noise) - penalty / 2
-
-    def _scores(self, residual: Tensor, draws: Values) -> Tensor:
-        return self._regress(residual, draws)[0]
-
-    def _log_density(self, residual: Tensor, draws: Values) -> Tensor:
-        return self._regress(residual, draws)[1]
+    def _variance_shares(self, samples: Values) -> Tensor:
+        squares = samples["singular_values"].square()
+        entries = samples["left_frame"].shape[2] * samples["frame"].shape[2]
+        return squares / (squares.sum(-1) + entries * samples["noise_variance"]).unsqueeze(-1)
 
 
-def _law_of_rows(mean: Tensor, values: Values) -> AutoregressiveNormal:
+def _as_new_curves(rows: Matrix, mean: Tensor, draws: Values) -> tuple[Tensor, Tensor]:
+    """The mean scores and the log densities."""
+    noise = draws["noise_variance"].unsqueeze(-1)
+    correlation = draws.get("autocorrelation", 0 * noise[:, 0]).unsqueeze(-1)
+    scales = draws["singular_values"][:, None] / draws["left_frame"].shape[1] ** 0.5
+    residual, loadings = dense(rows) - mean, draws["frame"] * scales
+    standard, density = regress(residual, loadings, noise, correlation, draws["places"][0])
+    return standard * scales, density
+
+
+def _law_of_rows(mean: Tensor, values: Values, places: Tensor) -> AutoregressiveNormal:
     signal = values["left_frame"] * values["singular_values"].unsqueeze(-2) @ values["frame"].mT
     # Under a plate of particles, every site has an axis of size 1 in the rows' place.
     signal = signal.squeeze(-3) if signal.dim() > 2 else signal
     noise = values["noise_variance"]
     correlation = values.get("autocorrelation", torch.zeros_like(noise))
-    return AutoregressiveNormal(mean + signal, noise, correlation)
+    return AutoregressiveNormal(mean + signal, noise, correlation, places)

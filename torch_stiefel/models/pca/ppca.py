@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_stiefel._checks import check_choice
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.infer.density.tuned import Values, prior_terms
+from torch_stiefel.infer.density.prior_gradients import prior_terms
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
@@ -28,10 +30,15 @@ class PPCA(SpikedModel):
     """Probabilistic PCA, also called the spiked covariance model.
 
     Rows are independent draws from N(mean, Q diag(variances) Qᵀ + noise_variance · I). `fit` takes
-    a tensor, array or DataFrame of shape (rows, features), with NaN for values missing at random;
-    "vi" and "map" also take a `DataLoader` of rows. The posterior has the sites `frame`
-    (features, rank), `variances` (rank,) in descending order, `noise_variance` and `mean`
+    a tensor, array or DataFrame of shape (rows, features), with NaN for values missing at random,
+    or a sparse matrix; "vi" and "map" also take a `DataLoader` of rows. The posterior has the sites
+    `frame` (features, rank), `variances` (rank,) in descending order, `noise_variance` and `mean`
     (features,). Each column of the frame is turned to the same side in all draws.
+
+    With `noise="diagonal"` it is factor analysis, for columns in unlike units. The covariance is
+    D Q diag(variances) Qᵀ D + diag(noise_variance), where D holds the columns' standard deviations,
+    recorded as `scale`. So `frame`, `variances`, their priors and the scores are those of the
+    standardised columns, while `mean` and `noise_variance` (features,) keep the data's units.
 
     In the Pyro model the variances are unordered, and `mean` is a deterministic function of the
     latent `mean_offset`, its distance from the column means in standard errors.
@@ -41,10 +48,13 @@ class PPCA(SpikedModel):
 
     Args:
         rank: The number of components, less than the number of features and of rows.
+        noise: "isotropic" for one noise variance, or "diagonal" for one in each column.
         center: Learn a mean. Otherwise it is zero.
         variance_prior: For each variance; by default HalfCauchy(v).
-        noise_prior: For the noise variance; by default HalfCauchy(v / features).
-        mean_prior: For the mean, on all real numbers; by default Normal(column means, 10 √v).
+        noise_prior: For the noise variance; by default HalfCauchy(v / features), or for each
+            column InverseGamma(1/2, its variance / 40).
+        mean_prior: For the mean, on all real numbers; by default Normal(column means, 10 √v), with
+            each column's own variance for v if the noise is diagonal.
         frame_prior: A law on frames, of the data's dtype; by default the uniform one.
     """
 
@@ -52,6 +62,7 @@ class PPCA(SpikedModel):
         self,
         rank: int,
         *,
+        noise: str = "isotropic",
         center: bool = True,
         variance_prior: PriorChoice = None,
         noise_prior: PriorChoice = None,
@@ -65,10 +76,23 @@ class PPCA(SpikedModel):
             raise TypeError(
                 f"frame_prior must be a law on frames, such as MatrixLangevin, not {frame_prior!r}."
             )
-        self.frame_prior = frame_prior
+        check_choice("noise", noise, ("isotropic", "diagonal"))
+        self.frame_prior, self.noise = frame_prior, noise
+        if self._by_column:
+            self.dims = {**self.dims, "noise_variance": ("feature",), "scale": ("feature",)}
+
+    def _frame_remedy(self) -> str | None:
+        return None if self.frame_prior is None else "weaken frame_prior"
+
+    def _with_rank(self, rank: int) -> Self:
+        if self.frame_prior is not None and rank != self.rank:
+            raise ValueError(
+                f"frame_prior fixes the rank at {self.rank}. Drop it to compare ranks."
+            )
+        return super()._with_rank(rank)
 
     def _frame_law(self, rows: Rows) -> Any:
-        like, law = rows.centre, self.frame_prior
+        like, law = rows.like, self.frame_prior
         if law is None:
             return StiefelUniform(rows.features, self.rank, dtype=like.dtype, device=like.device)
         if (shape := tuple(law.batch_shape + law.event_shape)) != (rows.features, self.rank):
@@ -79,9 +103,9 @@ class PPCA(SpikedModel):
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
         frame = pyro.sample("frame", self._frame_law(rows))
-        if frame.dtype != rows.centre.dtype:
+        if frame.dtype != rows.like.dtype:
             raise TypeError(
-                f"The frame is {frame.dtype}, but the data are {rows.centre.dtype}. Build "
+                f"The frame is {frame.dtype}, but the data are {rows.like.dtype}. Build "
                 "frame_prior from tensors of the data's dtype."
             )
         return frame, pyro.sample("variances", self._variance_law(rows))
@@ -123,9 +147,11 @@ class PPCA(SpikedModel):
             return super()._run(data, method, options)
         # In the covariance's eigenbasis a gradient costs features × rank, not features² × rank.
         spectrum, basis = torch.linalg.eigh(scatter_matrix(data).div_(data.count))
-        spectrum, basis = spectrum.flip(0), basis.flip(1).to(data.centre.dtype)
+        spectrum, basis = spectrum.flip(0), basis.flip(1).to(data.like.dtype)
         rotated = torch.cat([block @ basis for block in data.centred_blocks()])
-        turned = replace(data, source=rotated, centre=0 * data.centre, spectrum=spectrum)
+        turned = replace(
+            data, source=rotated, centre=0 * data.centre, variances=spectrum, is_uncorrelated=True
+        )
         options["init"] = _turned(options["init"], basis.mT)
         posterior = super()._run(turned, method, options)
         samples = self._align(_turned(posterior.samples, basis))
@@ -147,8 +173,11 @@ class PPCA(SpikedModel):
         has_plain_priors = self.frame_prior is None and not isinstance(
             self.mean_prior, Distribution
         )
-        is_tall = _LEAST_FEATURES_TO_ROTATE <= rows.features <= len(rows.values)
-        return type(self) is PPCA and has_plain_priors and is_tall and rows.is_complete
+        is_tall = _LEAST_FEATURES_TO_ROTATE <= rows.features <= rows.count
+        is_full = isinstance(rows.matrix, Tensor) and rows.is_complete
+        return (
+            type(self) is PPCA and has_plain_priors and is_tall and is_full and not self._by_column
+        )
 
     def _align(self, samples: Values) -> Values:
         if "variances" not in samples:

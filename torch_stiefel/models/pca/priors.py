@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
-from torch_stiefel.infer.density.tuned import prior_terms
+from torch_stiefel.infer.density.prior_gradients import prior_terms
+from torch_stiefel.models.prior_conflict import WatchedPrior
 
 PriorChoice = Distribution | Literal["flat"] | None
 
@@ -96,17 +97,14 @@ class Prior(dist.TorchDistribution):
 
     def terms(self, value: Tensor, with_density: bool) -> tuple[Tensor | float, Tensor]:
         """The log density, or 0 if it is not wanted, and its gradient, for (chains, ...)."""
-        law = self.law
-        if law is None:
+        if self.law is None:
             return 0.0, torch.zeros_like(value)
-        if type(law) is Arcsine:
-            gradient = value / (1 - value.square())
-        elif type(law) is dist.InverseGamma:
-            gradient = (law.rate / value - law.concentration - 1) / value
-        else:
-            density, gradient = prior_terms(law, value, with_density)
-            return 0.0 if density is None else density, gradient
-        return self.log_prob(value).double() if with_density else 0.0, gradient
+        density, gradient = prior_terms(self.law, value, with_density)
+        return 0.0 if density is None else density, gradient
+
+    def watched(self, option: str) -> WatchedPrior:
+        """This prior, with the advice to give if it overrules the data."""
+        return WatchedPrior(self, f"Give a wider {option}, in the data's units.")
 
 
 class Gaps(Prior):
@@ -135,17 +133,24 @@ class Gaps(Prior):
 
 
 class Arcsine(dist.TorchDistribution):
-    """The law on (−1, 1) with density 1 / (π √(1 − x²))."""
+    """The law on (−1, 1) with density 1 / (π √(1 − x²)), or its `positive` half."""
 
     arg_constraints: dict[str, Any] = {}
-    support = constraints.interval(-1.0, 1.0)
+
+    def __init__(self, positive: bool, batch_shape: Sequence[int] = ()) -> None:
+        self.positive, self.arc = positive, math.pi / (1 + positive)
+        super().__init__(torch.Size(batch_shape), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.positive - 1.0, 1.0)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Arcsine":
-        return Arcsine(torch.Size(batch_shape), validate_args=False)
+        return Arcsine(self.positive, batch_shape)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         uniform = torch.rand(self.shape(torch.Size(sample_shape)), dtype=torch.float64)
-        return (math.pi * uniform).cos()
+        return (self.arc * uniform).cos()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return -0.5 * torch.log1p(-value.square()) - math.log(math.pi)
+        return -0.5 * torch.log1p(-value.square()) - math.log(self.arc)

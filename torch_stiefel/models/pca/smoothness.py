@@ -1,10 +1,14 @@
 """The squared-exponential kernel as a sum of sine waves, for a range of length scales."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
+
+from torch_stiefel.geometry.polar_factor import polar
 
 # The kernel at this many length scales, and its spectrum at as many inverse ones, is below 4e-6.
 _REACH = 5.0
@@ -55,7 +59,10 @@ class Waves:
         spread = (scale.square() + self.resolution**2).sqrt()
         return spread, scale / spread
 
-    def log_scale_slope(self, length_scale: Tensor) -> Tensor:
-        """d log s / dρ, (..., waves, 1)."""
-        length_scale = length_scale[..., None, None]
-        return (1 / length_scale - length_scale * self.squared_frequencies) / 2
+    def weights(
+        self, length_scale: Tensor, rank: int
+    ) -> tuple[dist.Independent, Callable[[Tensor], Tensor]]:
+        """The law of z (..., waves, rank), and the function from z to the frame."""
+        spread, factor = self.scales(length_scale)
+        law = dist.Normal(spread.new_zeros(rank), spread, validate_args=False).to_event(2)
+        return law, lambda z: polar(((factor * z).mT @ self.basis.mT).mT)

@@ -1,25 +1,30 @@
 """Probabilistic PCA with a sparse frame."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
 import torch
+from pyro.distributions import Gamma, Normal
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torch_stiefel._checks import check_choice
 from torch_stiefel.distributions import horseshoe_prior, normal_gamma_prior
+from torch_stiefel.distributions.givens_priors import Horseshoe
 from torch_stiefel.geometry.alignment import column_signs
-from torch_stiefel.geometry.givens import frame_to_angles
+from torch_stiefel.geometry.givens import angles_to_frame, frame_to_angles
+from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
-from torch_stiefel.models.pca.sparse_gradients import SLAB_DF, SLAB_SCALE, Horseshoe, NormalGamma
 from torch_stiefel.models.pca.spectrum import Solution
 from torch_stiefel.models.pca.spiked_model import Components, Pull, SpikedModel
 
 _DEFAULT_SCALES = {"horseshoe": 0.01, "normal_gamma": 0.2}
+_SLAB_SCALE, _SLAB_DF = math.pi / 4, 10.0
 _LEAST_GAP = 0.01
 
 
@@ -63,38 +68,58 @@ class SparsePPCA(SpikedModel):
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
         n, p = rows.features, self.rank
-        kind: dict[str, Any] = {"dtype": rows.centre.dtype, "device": rows.centre.device}
+        kind: dict[str, Any] = {"dtype": rows.like.dtype, "device": rows.like.device}
         if self.prior == "horseshoe":
-            slab: dict[str, Any] = {"slab_scale": SLAB_SCALE, "slab_df": SLAB_DF}
+            slab: dict[str, Any] = {"slab_scale": _SLAB_SCALE, "slab_df": _SLAB_DF}
             frame = horseshoe_prior("frame", n, p, global_scale=self.scale, **slab, **kind)
         else:
             frame = normal_gamma_prior("frame", n, p, shape=self.scale, **kind)
         gaps = pyro.sample("variance_gaps", Gaps(self._variance_law(rows)))
         return frame, pyro.deterministic("variances", Gaps.summed(gaps), event_dim=1)
 
+    def _frame_parts(self, rows: Rows) -> tuple[dict[str, Distribution], Callable[..., Tensor]]:
+        """The laws of the frame's latent sites, and the function from those sites to the frame."""
+        n, p, scale = rows.features, self.rank, rows.like.new_full((), self.scale)
+        if self.prior == "normal_gamma":
+            laws = {
+                "frame_variance": Gamma(scale, scale),
+                "frame_noise": Normal(0 * scale, scale**0),
+            }
+            return laws, lambda variance, noise: polar(variance.sqrt() * noise)
+        horseshoe = Horseshoe(n, p, scale, _SLAB_SCALE, _SLAB_DF)
+        laws = {f"frame_{part}": law for part, law in horseshoe.laws.items()}
+        return laws, lambda *sites: angles_to_frame(horseshoe.angles(*sites), n, p)
+
     def _fused_components(self, rows: Rows) -> Components:
-        law = Gaps(self._variance_law(rows))
-        frame_prior = (
-            Horseshoe(rows.features, self.rank, self.scale, rows.centre)
-            if self.prior == "horseshoe"
-            else NormalGamma(self.scale, rows.centre)
-        )
+        gaps, (laws, frame_of) = Gaps(self._variance_law(rows)), self._frame_parts(rows)
 
         def components(values: Values) -> tuple[Tensor, Tensor, Pull]:
-            frame, pull_frame = frame_prior(values)
             variances = Gaps.summed(values["variance_gaps"])
+            leaves = [values[name].detach().requires_grad_() for name in laws]
+            with torch.enable_grad():
+                frame = frame_of(*leaves)
 
             def pull(
                 in_frame: Tensor, in_variances: Tensor, with_density: bool
             ) -> tuple[Tensor | float, Values]:
-                density, gradients = pull_frame(in_frame, with_density)
-                share, gradient = law.prior.terms(variances, with_density)
-                gradients["variance_gaps"] = (in_variances + gradient).cumsum(-1)
-                return density + share + law.log_orders, gradients
+                density, gradient = gaps.prior.terms(variances, with_density)
+                gradients = {"variance_gaps": (in_variances + gradient).cumsum(-1)}
+                pulled = torch.autograd.grad(frame, leaves, in_frame)
+                for (name, law), gradient in zip(laws.items(), pulled, strict=True):
+                    share, slope = prior_terms(law, values[name], with_density)
+                    density = density if share is None else density + share
+                    gradients[name] = gradient + slope
+                return density + gaps.log_orders, gradients
 
-            return frame, variances, pull
+            return frame.detach(), variances, pull
 
         return components
+
+    def _frame_remedy(self) -> str:
+        return "raise scale" + ', or use prior="normal_gamma"' * (self.prior == "horseshoe")
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"prior": self.prior}
 
     def _start_components(self, rows: Rows, solution: Solution) -> Values:
         frame, variances, _ = solution
@@ -107,9 +132,9 @@ class SparsePPCA(SpikedModel):
         spread = angles.abs() + self.scale
         return start | {
             "frame_global": frame.new_tensor(self.scale),
-            "frame_slab": frame.new_tensor(SLAB_SCALE**2),
+            "frame_slab": frame.new_tensor(_SLAB_SCALE**2),
             "frame_local": spread / self.scale,
-            "frame_noise": angles / spread * (1 + (spread / SLAB_SCALE).square()).sqrt(),
+            "frame_noise": angles / spread * (1 + (spread / _SLAB_SCALE).square()).sqrt(),
         }
 
     def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:

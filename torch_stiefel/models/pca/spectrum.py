@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stiefel.models.pca.noise_left import check_noise_is_left
 from torch_stiefel.models.pca.rows import Rows
 
 _EXACT_SIDE = 600
 _SPARE_COLUMNS = 10
 _MAX_PASSES = 12
 _SETTLED = 1e-4
-# Relative to the total variance, in units of the dtype's eps: less than this is rounding.
-_LEAST_NOISE = 4
 _CHART_ANGLE_VARIANCE, _CHART_TILT = 0.02, 0.3
 
 
@@ -33,47 +32,40 @@ def tipping_bishop(rows: Rows, rank: int) -> Solution:
     total = rows.total_variance
     values = (values / rows.count - share * (1 - share) * total / rows.features) / share**2
     rest = total - float(values.sum())
+    check_noise_is_left(rows, frame, values, rest)
     if not rows.is_complete:
         rest = max(rest, 0.1 * (1 - share) * total)
-    if rest < _LEAST_NOISE * torch.finfo(rows.centre.dtype).eps * total:
-        remedy = ", or use float64." if rows.centre.dtype == torch.float32 else "."
-        raise ValueError(
-            f"rank={rank} is too high: to rounding, that many components leave no noise. Lower "
-            f"it, or standardise the columns if their sizes differ widely{remedy}"
-        )
     noise = values.new_tensor(rest / (rows.features - rank))
     variances = (values - noise).maximum(1e-3 * noise)
-    return Solution(*(part.to(rows.centre.dtype) for part in (frame, variances, noise)))
+    return Solution(*(part.to(rows.like.dtype) for part in (frame, variances, noise)))
 
 
 def _exact(rows: Rows, rank: int) -> tuple[Tensor, Tensor]:
     if rows.features <= rows.count:
         values, vectors = torch.linalg.eigh(scatter_matrix(rows))
         return values.flip(0)[:rank], vectors.flip(1)[:, :rank]
-    centred = torch.cat(list(rows.centred_blocks())).double()
+    centred = torch.cat(list(rows.filled_blocks())).double()
     values, vectors = torch.linalg.eigh(centred @ centred.mT)
     return values.flip(0)[:rank], torch.linalg.qr(centred.mT @ vectors.flip(1)[:, :rank])[0]
 
 
 def scatter_matrix(rows: Rows) -> Tensor:
     """XᵀX of the centred rows, in float64. Only for data with at least as many rows as features."""
-    scatter = rows.centre.new_zeros(rows.features, rows.features, dtype=torch.float64)
-    for block in map(Tensor.double, rows.centred_blocks()):
+    scatter = rows.like.new_zeros(rows.features, rows.features, dtype=torch.float64)
+    for block in map(Tensor.double, rows.filled_blocks()):
         scatter.addmm_(block.mT, block)
     return scatter
 
 
 def _by_subspace_iteration(rows: Rows, rank: int) -> tuple[Tensor, Tensor]:
-    like = rows.centre
+    like = rows.like
     generator = torch.Generator(like.device).manual_seed(0)
     shape = rows.features, min(rows.features, rank + _SPARE_COLUMNS)
     image = torch.randn(shape, generator=generator, dtype=torch.float64, device=like.device)
     previous = image.new_zeros(rank)
     for _ in range(_MAX_PASSES):
         basis = torch.linalg.qr(image)[0]
-        rough, image = basis.to(like.dtype), torch.zeros_like(basis)
-        for block in rows.centred_blocks():
-            image += block.mT @ (block @ rough)
+        image = rows.scatter_times(basis)
         values, vectors = torch.linalg.eigh(basis.mT @ image)
         values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
         if ((values - previous).abs() <= _SETTLED * values).all():

@@ -8,7 +8,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, TransformedDistribution, constraints
 
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.infer.optim.minibatches import (
@@ -18,12 +17,16 @@ from torch_stiefel.infer.optim.minibatches import (
     TensorBatches,
 )
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.pca.components import ComponentModel
+from torch_stiefel.models.pca.compressed import CompressedRows, Matrix
 from torch_stiefel.models.pca.likelihoods import likelihood_of
-from torch_stiefel.models.pca.predictions import ComponentModel
+from torch_stiefel.models.pca.mean import MeanOffset
+from torch_stiefel.models.pca.misfit import warn_of_misfit
 from torch_stiefel.models.pca.priors import Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import Solution, tipping_bishop
-from torch_stiefel.models.pca.spiked import Scores, SpikedNormal, spiked_log_density
+from torch_stiefel.models.pca.spiked import Covariance, SpikedNormal
+from torch_stiefel.models.prior_conflict import WatchedPrior
 
 # From the likelihood's gradients in the frame and the variances, and whether the density is wanted,
 # to the log prior of the two and the gradients of their latent sites.
@@ -33,10 +36,12 @@ Components = Callable[[Values], tuple[Tensor, Tensor, Pull]]
 _BATCH_ENTRIES = 2**22
 _LEAST_BATCH_ROWS = 64
 _LARGE_FRAME_ENTRIES = 20_000
+# An inverse gamma law keeps each column's noise from zero, where a factor would be that column.
+_COLUMN_NOISE_SHAPE, _COLUMN_NOISE_RATE = 0.5, 0.025
 
 
 class SpikedModel(ComponentModel):
-    """Rows that are normal with covariance Q diag(λ) Qᵀ + σ²I."""
+    """Rows that are normal with a `Covariance`: of low rank, plus noise."""
 
     dims: Mapping[str, tuple[str, ...]] = {
         "frame": ("feature", "component"),
@@ -44,6 +49,7 @@ class SpikedModel(ComponentModel):
         "mean": ("feature",),
         "mean_offset": ("feature",),
     }
+    noise = "isotropic"
 
     def __init__(
         self,
@@ -62,18 +68,22 @@ class SpikedModel(ComponentModel):
         self.variance_prior, self.noise_prior = variance_prior, noise_prior
         self.mean_prior = mean_prior
 
-    def __call__(self, data: Any, batch: RowBatch | None = None) -> Tensor:
+    def __call__(self, data: Any, batch: RowBatch | None = None) -> Tensor | None:
         """The Pyro model. It observes `data`, or only `batch` of them, at the site "data"."""
         rows = self._parse(data)
         frame, variances = self._components(rows)
-        noise = pyro.sample("noise_variance", self._noise_law(rows))
-        mean = rows.centre
-        if self.center:
-            offset = pyro.sample("mean_offset", self._offset_law(rows))
-            mean = pyro.deterministic("mean", mean + _mean_unit(rows) * offset, event_dim=1)
-        observed, weight = (rows.values, 1.0) if batch is None else batch
-        law = SpikedNormal(mean, frame, variances, noise, rows.is_complete)
+        noise, scale = pyro.sample("noise_variance", self._noise_law(rows)), self._scale(rows)
+        if scale is None:
+            noise = noise.unsqueeze(-1)
+        else:
+            scale = _shared_by_rows(pyro.deterministic("scale", scale, event_dim=1), 1)
+        parts = _shared_by_rows(frame, 2), _shared_by_rows(variances, 1), _shared_by_rows(noise, 1)
+        mean = self._offset(rows).sample() if self.center else rows.like
+        law = SpikedNormal(mean, Covariance(*parts, scale), rows.is_complete)
+        observed, weight = _observed(rows, batch) or (rows.matrix, 1.0)
         with pyro.plate("rows", len(observed), dim=-1), pyro.poutine.scale(scale=float(weight)):
+            if isinstance(observed, CompressedRows):
+                return pyro.factor("data", law.log_prob(observed))
             return pyro.sample("data", law, obs=observed)
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
@@ -81,121 +91,182 @@ class SpikedModel(ComponentModel):
         raise NotImplementedError
 
     def _fused_components(self, rows: Rows) -> Components:
-        """The same by hand, for a batch of chains."""
+        """The same without Pyro, for a batch of chains."""
         raise NotImplementedError
 
     def _start_components(self, rows: Rows, solution: Solution) -> Values:
         """The values of their latent sites that give about this solution."""
         raise NotImplementedError
 
+    def _frame_remedy(self) -> str | None:
+        """How to weaken the frame's prior, unless it is uniform."""
+        raise NotImplementedError
+
+    @property
+    def _by_column(self) -> bool:
+        return self.noise == "diagonal"
+
+    def _scale(self, rows: Rows) -> Tensor | None:
+        return rows.variances.sqrt().to(rows.like.dtype) if self._by_column else None
+
     def _variance_law(self, rows: Rows) -> Prior:
-        default, like = rows.scale_priors[0], rows.centre.new_empty(self.rank)
+        default = (rows.standardised if self._by_column else rows).scale_priors[0]
+        like = rows.like.new_empty(self.rank)
         return Prior.chosen("variance_prior", self.variance_prior, default, like)
 
     def _noise_law(self, rows: Rows) -> Prior:
         default = rows.scale_priors[1]
-        return Prior.chosen("noise_prior", self.noise_prior, default, default.scale)
+        like = default.scale
+        if self._by_column:
+            like = _COLUMN_NOISE_RATE * rows.variances.to(like.dtype)
+            shape = torch.full_like(like, _COLUMN_NOISE_SHAPE)
+            default = dist.InverseGamma(shape, like, validate_args=False)
+        return Prior.chosen("noise_prior", self.noise_prior, default, like)
 
-    def _offset_law(self, rows: Rows) -> Prior:
-        """The mean's prior, in the units that spare every engine the data's scale."""
-        centre, unit = rows.centre, _mean_unit(rows)
-        if not isinstance(self.mean_prior, Distribution):
-            scale = centre.new_full((), 10 * math.sqrt(rows.total_variance) / unit)
-            default = dist.Normal(0 * scale, scale, validate_args=False)
-            return Prior.chosen("mean_prior", self.mean_prior, default, centre, constraints.real)
-        law = Prior.chosen("mean_prior", self.mean_prior, self.mean_prior, centre).law
-        assert law is not None
-        if type(law) is dist.Normal:
-            loc, scale = (law.loc.to(centre) - centre) / unit, law.scale.to(centre) / unit
-            return Prior(dist.Normal(loc, scale, validate_args=False), centre)
-        law = law if law.event_shape else law.expand(centre.shape)
-        return Prior(
-            TransformedDistribution(law, AffineTransform(-centre / unit, 1 / unit)), centre
-        )
+    def _offset(self, rows: Rows) -> MeanOffset:
+        return MeanOffset(rows, self.mean_prior, self._by_column)
+
+    def _parse(self, data: Any) -> Rows:
+        rows = super()._parse(data)
+        if self._by_column and rows is not data:
+            rows.check_columns_vary()
+        return rows
 
     def _fused_density(self, data: Any, batch: RowBatch | None = None) -> FusedDensity | None:
         rows = self._parse(data)
-        likelihood, components = likelihood_of(rows, batch), self._fused_components(rows)
-        noise_law, offset_law, unit = (
-            self._noise_law(rows),
-            self._offset_law(rows),
-            _mean_unit(rows),
-        )
+        likelihood = likelihood_of(rows, _observed(rows, batch), self._by_column)
+        components, scale = self._fused_components(rows), self._scale(rows)
+        noise_law, offset = self._noise_law(rows), self._offset(rows)
 
         def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
             frame, variances, pull = components(values)
             noise = values["noise_variance"]
-            shift = unit * values["mean_offset"] if self.center else None
-            terms = likelihood(frame, variances, noise, shift, with_density)
+            shift = offset.unit * values["mean_offset"] if self.center else None
+            covariance = Covariance(frame, variances, noise.reshape(len(noise), -1), scale)
+            terms = likelihood(covariance, shift, with_density)
             total, gradients = pull(terms.frame, terms.variances, with_density)
             share, gradient = noise_law.terms(noise, with_density)
-            total, gradients["noise_variance"] = total + share, gradient + terms.noise
-            if terms.shift is not None:
-                share, gradient = offset_law.terms(values["mean_offset"], with_density)
+            total = total + share
+            gradients["noise_variance"] = gradient + terms.noise.view_as(noise)
+            if self.center and terms.shift is not None:
+                share, gradient = offset.prior.terms(values["mean_offset"], with_density)
                 total += share
-                gradients["mean_offset"] = gradient.add(terms.shift, alpha=unit)
+                gradients["mean_offset"] = gradient.addcmul(terms.shift, offset.unit)
             return torch.as_tensor(terms.density + total) if with_density else None, gradients
 
         return density
 
+    def _conditionals(self, data: Any) -> dict[str, Callable[[Values], Tensor]]:
+        rows = self._parse(data)
+        components, offset = self._fused_components(rows), self._offset(rows)
+
+        def mean_offset(values: Values) -> Tensor:
+            (frame, variances, _), noise = components(values), values["noise_variance"]
+            law = Covariance(frame, variances, noise.reshape(len(noise), -1), self._scale(rows))
+            return offset.redrawn(values["mean_offset"], law)
+
+        is_ours = self.center and not self._is_changed_from(SpikedModel)
+        return {"mean_offset": mean_offset} if is_ours else {}
+
+    def _classical(self, rows: Rows) -> Solution:
+        if not self._by_column:
+            return tipping_bishop(rows, self.rank)
+        frame, variances, noise = tipping_bishop(rows.standardised, self.rank)
+        unique = (1 - frame.square() @ variances).maximum(noise / 4)
+        return Solution(frame, variances, unique * rows.variances.to(unique.dtype))
+
     def _start(self, data: Rows, method: str, options: Mapping[str, Any]) -> Values:
-        solution = tipping_bishop(data, self.rank)
+        solution = self._classical(data)
         variances = self._variance_law(data).nearest(solution.variances)
         start = self._start_components(data, solution._replace(variances=variances))
         start["noise_variance"] = self._noise_law(data).nearest(solution.noise_variance)
         if self.center:
-            start["mean_offset"] = torch.zeros_like(data.centre)
+            start["mean_offset"] = torch.zeros_like(data.like)
         return start
 
     def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         defaults: dict[str, Any] = {}
-        size = max(_LEAST_BATCH_ROWS, _BATCH_ENTRIES // data.features)
-        if isinstance(data.source, Tensor) and (size < data.count or options.get("distributed")):
+        source, width = data.source, data.features
+        if isinstance(source, CompressedRows):
+            width = math.ceil(source.matrix.nnz / data.count)
+        size = max(_LEAST_BATCH_ROWS, _BATCH_ENTRIES // width)
+        if isinstance(source, Matrix) and (size < data.count or options.get("distributed")):
             defaults["batch_size"] = size
         if method == "vi" and data.features * self.rank > _LARGE_FRAME_ENTRIES:
             defaults |= {"tolerance": 0.25, "num_samples": 200}
         return defaults
 
     def _minibatches(self, data: Rows, method: str, batch_size: int | None) -> Minibatches | None:
-        if isinstance(data.source, Tensor):
-            return None if batch_size is None else TensorBatches(data.source, batch_size)
+        if isinstance(data.source, Matrix):
+            is_dense = isinstance(data.source, Tensor)
+            items = data.values if is_dense else torch.arange(data.count, device="cpu")
+            return None if batch_size is None else TensorBatches(items, batch_size)
         if batch_size is not None:
             raise ValueError("The DataLoader has its own batch size. Drop batch_size.")
-        return LoaderBatches(data.source, data.centre)
+        return LoaderBatches(data.source, data.like)
+
+    def _watched_priors(self, data: Rows) -> dict[str, WatchedPrior]:
+        return {
+            "variances": self._variance_law(data).watched("variance_prior"),
+            "noise_variance": self._noise_law(data).watched("noise_prior"),
+        }
 
     def _finish(self, posterior: Posterior, data: Rows) -> Posterior:
         if "mean" in posterior.samples:
             posterior.samples.pop("mean_offset", None)
             posterior.dims.pop("mean_offset", None)
+        options = "variance_prior", "noise_prior", "mean_prior"
+        remedies = [
+            f"widen {name}" for name in options if getattr(self, name) not in (None, "flat")
+        ]
+        remedies += filter(None, [self._frame_remedy()])
+        is_ours = not self._is_changed_from(SpikedModel)
+        if remedies and is_ours and posterior.samples.keys() >= self._site_shapes(1).keys():
+            frame, variances, noise = self._classical(data)
+            classical = Covariance(frame, variances, noise.reshape(-1), self._scale(data))
+            warn_of_misfit(posterior, data, classical, remedies)
         return super()._finish(posterior, data)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"noise": self.noise}
+
+    def _site_shapes(self, features: int) -> dict[str, tuple[int, ...]]:
+        own = {"noise_variance": (features,), "scale": (features,)} if self._by_column else {}
+        return super()._site_shapes(features) | {"variances": (self.rank,)} | own
 
     def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
         rows = self._parse(data)
 
         def densities(draw: Values) -> Values:
-            self._required_sites(draw)
-            residual = rows.values - draw["mean"] if self.center else rows.values
-            parts = draw["frame"], draw["variances"], draw["noise_variance"]
-            return {"data": spiked_log_density(residual, *parts, rows.is_complete)}
+            mean = draw.get("mean", rows.like)[None]
+            return {"data": Covariance.of(draw).log_density(rows.matrix, mean, rows.is_complete)}
 
         return densities
 
-    def _predictive_sites(self) -> list[str]:
-        return ["frame", "variances", "noise_variance"]
+    def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
+        return Covariance.of(draws).scores(rows, mean, _is_complete(rows))
 
-    def _scores(self, residual: Tensor, draws: Values) -> Tensor:
-        frame, variances = draws["frame"], draws["variances"].unsqueeze(-2)
-        noise, missing = draws["noise_variance"], residual[0].isnan()
-        if not missing.any():
-            return residual @ frame * (variances / (variances + noise[:, None, None]))
-        seen, scales = missing.logical_not().to(frame.dtype), variances.sqrt()
-        return Scores.given(residual.nan_to_num(0.0), seen, frame * scales, noise).mean * scales
+    def _log_density(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
+        return Covariance.of(draws).log_density(rows, mean, _is_complete(rows))
 
-    def _log_density(self, residual: Tensor, draws: Values) -> Tensor:
-        parts = draws["frame"], draws["variances"], draws["noise_variance"]
-        return spiked_log_density(residual, *parts, complete=not residual[0].isnan().any())
+    def _variance_shares(self, samples: Values) -> Tensor:
+        frame, variances, noise, scale = Covariance.of(samples)
+        if scale is not None:
+            return variances / (variances.sum(-1, True) + (noise / scale.square()).sum(-1, True))
+        return (variances + noise) / (variances.sum(-1, True) + frame.shape[-2] * noise)
 
 
-def _mean_unit(rows: Rows) -> float:
-    """The standard error of a typical column's mean."""
-    return math.sqrt(rows.total_variance / rows.features / rows.count)
+def _observed(rows: Rows, batch: RowBatch | None) -> tuple[Matrix, float] | None:
+    """A batch of sparse rows comes as their numbers."""
+    if batch is None or not isinstance(rows.source, CompressedRows):
+        return batch
+    return rows.source[batch.rows], batch.weight
+
+
+def _shared_by_rows(value: Tensor, event_dim: int) -> Tensor:
+    """Under a plate of particles, every site has an axis of size 1 in the rows' place."""
+    return value.squeeze(-1 - event_dim) if value.dim() > event_dim else value
+
+
+def _is_complete(rows: Matrix) -> bool:
+    return isinstance(rows, CompressedRows) or not rows.isnan().any()

@@ -1,0 +1,92 @@
+"""Refusing a rank at which the components fit the data exactly, so that there is no posterior."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.models.pca.rows import Rows
+from torch_stiefel.models.pca.spiked import Scores
+
+# Less than this share of the total variance is rounding, in float64 and in float32.
+_LEAST_NOISE = {torch.float64: 1e-13, torch.float32: 5e-7}
+_MAX_PASSES = 300
+_STALLED = 0.95
+
+
+def check_noise_is_left(rows: Rows, frame: Tensor, variances: Tensor, rest: float) -> None:
+    """From the classical components, and the variance that they leave of complete rows."""
+    floor = _rounding_variance(rows, frame)
+    if rows.is_complete and rest >= floor:
+        return
+    loadings = frame * variances.clamp(min=floor).sqrt()
+    if rows.is_complete or _can_be_completed(rows, loadings, floor):
+        constant = int((rows.variances == 0).sum())
+        remedy = (
+            f"drop the {constant} constant columns"
+            if constant
+            else "standardise the columns if their sizes differ widely"
+        )
+        raise ValueError(
+            f"rank={frame.shape[1]} is too high: to rounding, that many components leave no noise. "
+            f"Lower it, or {remedy}{', or use float64' * (rows.like.dtype == torch.float32)}."
+        )
+
+
+def _rounding_variance(rows: Rows, frame: Tensor) -> float:
+    """What arithmetic leaves outside the frame's span, and storing values far from zero."""
+    spacing = torch.finfo(rows.like.dtype).eps * rows.centre
+    spacing = spacing if rows.divisors is None else spacing / rows.divisors
+    stored = (spacing.square() / 8).minimum(rows.variances) @ (1 - frame.square().sum(-1))
+    return _LEAST_NOISE[rows.like.dtype] * rows.total_variance + float(stored)
+
+
+def _can_be_completed(rows: Rows, loadings: Tensor, floor: float) -> bool:
+    """Whether the observed values lie in a matrix of this rank, and not merely by being few."""
+    varies = rows.variances > 0
+    loadings, floor = loadings[varies], floor / rows.features
+
+    def every_block() -> Iterable[Tensor]:
+        return (block[:, varies].double() for block in rows.centred_blocks())
+
+    first = [next(iter(every_block()))]
+    has_mean = bool(rows.centre.any())
+    # Noise in the first block settles it, which spares large data the passes.
+    is_exact = _is_exact(lambda: first, loadings, has_mean, floor)
+    if is_exact is not False and len(first[0]) < rows.count:
+        is_exact = _is_exact(every_block, loadings, has_mean, floor)
+    # So few values always fit. That is no harm unless constant columns pull the noise to zero.
+    return bool((~varies & (rows.observed > 1)).any()) if is_exact is None else is_exact
+
+
+def _is_exact(
+    blocks: Callable[[], Iterable[Tensor]], loadings: Tensor, has_mean: bool, floor: float
+) -> bool | None:
+    """Whether EM drives the residual variance below `floor`; None if any values could be fitted."""
+    features, rank = loadings.shape
+    spare = sum(int(((~block.isnan()).sum(-1) - rank).clamp(min=0).sum()) for block in blocks())
+    if spare <= max(0, features - rank) * (rank + has_mean):
+        return None
+    mean = torch.zeros_like(loadings[:, 0])
+    noise, previous = 0.01 * float(loadings.square().sum(-1).mean()), math.inf
+    for _ in range(_MAX_PASSES):
+        grams, products, squares = loadings.new_zeros(()), loadings.new_zeros(()), 0.0
+        for block in blocks():
+            block = block[(~block.isnan()).sum(-1) > rank]
+            seen, unit = (~block.isnan()).double(), math.sqrt(noise)
+            scores = Scores.given((block - mean).nan_to_num(0.0) / unit, seen, loadings / unit)
+            design = pad(scores.mean, (0, 1), value=float(has_mean))
+            moments = design[:, :, None] * design[:, None] + pad(scores.covariance, (0, 1, 0, 1))
+            grams = grams + seen.mT @ moments.flatten(1)
+            products = products + scores.error.mT @ design * unit
+            squares += noise * float(scores.error.square().sum())
+        noise = squares / spare
+        if not floor < noise < _STALLED * previous:
+            break
+        grams = grams.unflatten(1, (rank + 1, rank + 1))
+        step = torch.linalg.solve(grams + 1e-6 * identity_like(grams, rank + 1), products)
+        loadings, mean, previous = loadings + step[:, :-1], mean + step[:, -1], noise
+    return noise <= floor
