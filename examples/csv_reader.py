@@ -224,6 +224,19 @@ def row_values(line: int, cells: list[str], names: list[str], decimal: str) -> l
     return values
 
 
+def write_sheet(path: Path, lines: Sequence[Sequence[object]]) -> None:
+    """Write a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def inert(cell: object) -> object:
+        is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@＝＋－＠]", cell)
+        return f"'{cell}" if is_formula and not is_number(cell) else cell
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        # Quoted, so that no reader that splits at semicolons finds a new cell inside a name.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows(map(inert, line) for line in lines)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, nargs="?", help="one row for each observation")
     parser.add_argument("--encoding", help="such as cp1250")

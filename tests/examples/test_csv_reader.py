@@ -75,3 +75,9 @@ def test_what_is_left_out_is_reported(reader):
     assert (sheet.values, sheet.columns) == ([[5, 2], [3, 4]], ["a", "b"])
     assert "'remark'" in sheet.notes[0]
     assert "no values: 2" in sheet.notes[1]
+
+
+def test_written_text_is_no_formula(reader, tmp_path):
+    reader.write_sheet(tmp_path / "out.csv", [["@a", "b"], ["=1+2", -1.5], ["-3", 2], ["x;=1", 3]])
+    lines = (tmp_path / "out.csv").read_text(encoding="utf-8").splitlines()
+    assert lines == ['"\'@a","b"', '"\'=1+2",-1.5', '"-3",2', '"x;=1",3']

@@ -1,9 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from torch_stiefel import plot
+from torch_stiefel.infer import Posterior
 
 
 @pytest.fixture
@@ -43,3 +45,22 @@ def test_bad_arguments_are_named(frames):
         plot.loadings(frames, component=2)
     with pytest.raises(ValueError, match=r"base must have shape \(3, 2\)"):
         plot.angle_histograms(frames, torch.eye(3))
+
+
+def test_a_posterior_brings_its_names_and_grid_and_tables_are_matched_with_them(frames):
+    names = ["price_$_per_$", "b", "c"]
+    info = {"coords": {"point": names}, "grid": [1.0, 2.0, 5.0]}
+    posterior = Posterior({"frame": frames}, dims={"frame": ("point", "component")}, info=info)
+    truth = pd.DataFrame(frames[0, 0].cpu().numpy(), names)[::-1]
+    ax = plot.loadings(posterior, truth=truth)
+    ax.figure.canvas.draw()
+    assert ax.get_xticklabels()[0].get_text() == r"price_\$_per_\$"
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), [1, 0, 0])
+    for grid in (None, pd.Series(info["grid"], names)[::-1], pd.Series(info["grid"])):
+        assert plot.component_curves(posterior, grid=grid).lines[-1].get_xdata().tolist() == [
+            1,
+            2,
+            5,
+        ]
+    with pytest.raises(ValueError, match="'z' only in base"):
+        plot.angle_histograms(posterior, truth.rename({"b": "z"}))

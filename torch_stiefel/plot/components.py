@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import from_array
 from torch_stiefel._checks import check_level, check_tall
 from torch_stiefel._extras import require
+from torch_stiefel._labels import labels_of
+from torch_stiefel._modes import full_precision
 from torch_stiefel.geometry import frames as geometry
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.pca.table import in_label_order
+from torch_stiefel.plot._text import literal
 
 _MAX_LABELS = 60
 
 
 def loadings(
-    frames: Tensor,
+    frames: Posterior | Tensor,
     *,
     component: int = 0,
     level: float = 0.9,
@@ -26,22 +32,26 @@ def loadings(
 ) -> Any:
     """One column's entries: their posterior medians and central intervals.
 
+    A DataFrame or Series is matched with the rows by its index.
+
     Args:
-        frames: Aligned draws of shape (..., n, p), such as `posterior.samples["frame"]`.
+        frames: A `Posterior` with the site "frame", or aligned draws of shape (..., n, p).
         component: The column to show, counted from 0.
         level: The probability of each interval.
-        names: A name for each of the n rows. At most 60 are written out.
+        names: A name for each of the n rows; by default the posterior's. At most 60 are shown.
         truth: A frame (n, p) to mark with crosses. Its column is turned to the draws' side.
         ax: Matplotlib axes; by default those of a new figure.
 
     Returns:
         The axes.
     """
-    low, middle, high = _band(frames, [component], level)[..., 0]
+    draws = _Draws.of(frames)
+    low, middle, high = draws.band([component], level)[..., 0]
     places = np.arange(len(middle))
+    names = draws.labels if names is None else list(draws.in_order("names", names))
     if names is not None and len(names) != len(places):
         raise ValueError(f"names must have {len(places)} entries, but has {len(names)}.")
-    true = None if truth is None else _facing("truth", truth, frames, component, middle)
+    true = None if truth is None else draws.facing("truth", truth, component, middle)
     ax = _axes(ax, width=min(11.0, max(5.0, 0.17 * len(places))))
     size = min(4.0, max(1.0, 300 / len(places)))
     ax.axhline(0, color="0.6", linewidth=0.8)
@@ -51,17 +61,17 @@ def loadings(
         ax.plot(places, true, "x", color="C3", markersize=size + 1, label="truth")
     if names is None:
         ax.locator_params(axis="x", integer=True)
-        ax.set_xlabel("feature")
+        ax.set_xlabel(literal(draws.axis))
     else:
         stride = math.ceil(len(places) / _MAX_LABELS)
-        ax.set_xticks(places[::stride], [str(name) for name in names][::stride], rotation=90)
+        ax.set_xticks(places[::stride], [literal(name) for name in names[::stride]], rotation=90)
     ax.set_ylabel(f"loading on component {component + 1}")
     _legend_above(ax)
     return ax
 
 
 def component_curves(
-    frames: Tensor,
+    frames: Posterior | Tensor,
     *,
     components: Sequence[int] | None = None,
     grid: Any = None,
@@ -72,9 +82,9 @@ def component_curves(
     """Columns as curves: their posterior medians, with pointwise central bands.
 
     Args:
-        frames: Aligned draws of shape (..., n, p).
+        frames: As in `loadings`.
         components: The columns to show, counted from 0; by default all.
-        grid: The positions of the n rows; by default 0, 1, 2, ….
+        grid: The positions of the n rows; by default the fitted grid, or else 0, 1, 2, ….
         level: The probability of the band at each point.
         reference: A frame (n, p) to draw in grey behind, such as classical PCA's. Its columns are
             turned to the draws' side.
@@ -83,17 +93,18 @@ def component_curves(
     Returns:
         The axes.
     """
-    check_tall("frames", frames)
-    chosen = list(range(frames.shape[-1]) if components is None else components)
-    low, middle, high = _band(frames, chosen, level)
-    places = np.arange(len(middle)) if grid is None else torch.as_tensor(grid).cpu().numpy()
+    draws = _Draws.of(frames)
+    chosen = list(range(draws.frames.shape[-1]) if components is None else components)
+    low, middle, high = draws.band(chosen, level)
+    grid = draws.grid if grid is None else from_array(draws.in_order("grid", grid))
+    places = torch.as_tensor(grid, dtype=torch.float64).cpu().numpy()
     if places.shape != (len(middle),):
         raise ValueError(f"grid must have shape ({len(middle)},), but has {places.shape}.")
     ax = _axes(ax, width=7.0)
     ax.axhline(0, color="0.6", linewidth=0.8)
     for index, component in enumerate(chosen):
         if reference is not None:
-            curve = _facing("reference", reference, frames, component, middle[:, index])
+            curve = draws.facing("reference", reference, component, middle[:, index])
             ax.plot(places, curve, color="0.55", linewidth=0.7)
         colour = f"C{component}"
         ax.fill_between(places, low[:, index], high[:, index], color=colour, alpha=0.25, lw=0)
@@ -104,13 +115,19 @@ def component_curves(
     return ax
 
 
+@full_precision
 def angle_histograms(
-    frames: Tensor, base: Tensor, *, by_column: bool = False, bins: int = 40, ax: Any = None
+    frames: Posterior | Tensor,
+    base: Tensor,
+    *,
+    by_column: bool = False,
+    bins: int = 40,
+    ax: Any = None,
 ) -> Any:
     """Histograms of the principal angles between each draw's subspace and that of `base`.
 
     Args:
-        frames: Draws of shape (..., n, p).
+        frames: As in `loadings`.
         base: A frame (n, p), such as the mode or the truth.
         by_column: Show instead the angle between each column and the same column of `base`,
             whatever their signs, as Jauch and Pourzanjani et al. do.
@@ -120,9 +137,8 @@ def angle_histograms(
     Returns:
         The axes.
     """
-    draws = _draws(frames)
-    _check_like("base", base, frames)
-    base = base.detach().to(draws)
+    given = _Draws.of(frames)
+    draws, base = given.frames, given.like("base", base)
     if by_column:
         angles = geometry.principal_angles(draws.mT.unsqueeze(-1), base.mT.unsqueeze(-1))[..., 0]
     else:
@@ -139,33 +155,53 @@ def angle_histograms(
     return ax
 
 
-def _draws(frames: Tensor) -> Tensor:
-    check_tall("frames", frames)
-    return frames.detach().reshape(-1, *frames.shape[-2:])
+class _Draws(NamedTuple):
+    """Frames (draws, n, p), with what is known of their rows."""
 
+    frames: Tensor
+    labels: Sequence[object] | None
+    axis: str
+    grid: Sequence[float]
 
-def _band(frames: Tensor, components: list[int], level: float) -> np.ndarray:
-    """The lower end, the median and the upper end: (3, n, components)."""
-    check_level(level)
-    draws = _draws(frames)
-    if not components or not all(0 <= index < draws.shape[-1] for index in components):
-        raise ValueError(f"The components are 0 to {draws.shape[-1] - 1}, not {components}.")
-    chosen = draws[..., components].cpu().numpy()
-    return np.quantile(chosen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    @classmethod
+    def of(cls, given: Any) -> "_Draws":
+        labels, axis, grid = labels_of(given, 0), "feature", None
+        if isinstance(given, Posterior):
+            if "frame" not in given.samples:
+                raise ValueError(
+                    f'The posterior has no site "frame", only {list(given.samples)}. Pass the '
+                    "draws of a frame, as posterior.samples[name]."
+                )
+            axis, grid = given.dims.get("frame", [axis])[0], given.info.get("grid")
+            labels, given = given.labels(axis), given.samples["frame"]
+        frames = from_array(given)
+        check_tall("frames", frames)
+        frames = frames.detach().reshape(-1, *frames.shape[-2:])
+        return cls(frames, labels, axis, grid or range(frames.shape[1]))
 
+    def band(self, components: list[int], level: float) -> np.ndarray:
+        """The lower end, the median and the upper end: (3, n, components)."""
+        check_level(level)
+        count = self.frames.shape[-1]
+        if not components or not all(0 <= index < count for index in components):
+            raise ValueError(f"The components are 0 to {count - 1}, not {components}.")
+        chosen = self.frames[..., components].cpu().numpy()
+        return np.quantile(chosen, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
 
-def _check_like(name: str, frame: Tensor, frames: Tensor) -> None:
-    check_tall(name, frame)
-    if frame.shape != frames.shape[-2:]:
-        raise ValueError(
-            f"{name} must have shape {tuple(frames.shape[-2:])}, but has {tuple(frame.shape)}."
-        )
+    def in_order(self, name: str, value: Any) -> Any:
+        return in_label_order(value, name, self.labels, "the frame's rows")
 
+    def like(self, name: str, value: Any) -> Tensor:
+        """One more frame of the same rows."""
+        frame, shape = from_array(self.in_order(name, value)), tuple(self.frames.shape[1:])
+        check_tall(name, frame)
+        if frame.shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, but has {tuple(frame.shape)}.")
+        return frame.detach().to(self.frames)
 
-def _facing(name: str, frame: Tensor, frames: Tensor, column: int, side: np.ndarray) -> np.ndarray:
-    _check_like(name, frame, frames)
-    values = frame[:, column].detach().cpu().numpy()
-    return -values if values @ side < 0 else values
+    def facing(self, name: str, frame: Any, column: int, side: np.ndarray) -> np.ndarray:
+        values = self.like(name, frame)[:, column].cpu().numpy()
+        return -values if values @ side < 0 else values
 
 
 def _axes(ax: Any, width: float) -> Any:
