@@ -1,4 +1,7 @@
-"""The benchmark problems as a user would write them, in Pyro and in NumPyro, with their data."""
+"""The benchmark problems as a user would write them, in Pyro and in NumPyro, with their data.
+
+Both sides compute each likelihood in the same way, with one normaliser for each concentration.
+"""
 
 from typing import Any
 
@@ -8,9 +11,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.distributions import MatrixFisher, MatrixLangevin, StiefelUniform
 
 RANK = 3
+DOUBLE = {"dtype": torch.float64}
 
 
 def dyads(adjacency: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
@@ -36,14 +40,16 @@ def eigenmodel(n: int, rows: Tensor, columns: Tensor, signs: Tensor) -> None:
     pyro.factor("edges", torch.special.log_ndtr(signs * predictor).sum())
 
 
-def numpyro_frame(n: int) -> Any:
-    """Jauch's polar expansion."""
+def numpyro_frame(*shape: int, name: str = "x") -> Any:
+    """Jauch's polar expansion. Short frames get our repulsion, without which NUTS diverges."""
     import jax.numpy as jnp
     import numpyro
 
-    x = numpyro.sample("x", numpyro.distributions.Normal().expand([n, RANK]).to_event(2))
-    values, vectors = jnp.linalg.eigh(x.T @ x)
-    return x @ (vectors / jnp.sqrt(values)) @ vectors.T
+    x = numpyro.sample(name, numpyro.distributions.Normal().expand(shape).to_event(len(shape)))
+    values, vectors = jnp.linalg.eigh(x.mT @ x)
+    if (repulsion := 20 - (shape[-2] - shape[-1])) > 0:
+        numpyro.factor(f"{name}_repulsion", repulsion / 2 * jnp.log(values).sum())
+    return x @ ((vectors / jnp.sqrt(values)[..., None, :]) @ vectors.mT)
 
 
 def numpyro_eigenmodel(n: int, rows: Any, columns: Any, signs: Any) -> None:
@@ -51,7 +57,7 @@ def numpyro_eigenmodel(n: int, rows: Any, columns: Any, signs: Any) -> None:
     import numpyro
     from numpyro.distributions import Normal
 
-    frame = numpyro_frame(n)
+    frame = numpyro_frame(n, RANK)
     eigenvalues = numpyro.sample("eigenvalues", Normal(0.0, n**0.5).expand([RANK]).to_event(1))
     intercept = numpyro.sample("intercept", Normal(0.0, 10.0))
     predictor = intercept + ((frame * eigenvalues) @ frame.T)[rows, columns]
@@ -83,9 +89,125 @@ def numpyro_ppca(data: Any) -> None:
     from numpyro.distributions import LogNormal
 
     rows, n = data.shape
-    frame = numpyro_frame(n)
+    frame = numpyro_frame(n, RANK)
     variances = numpyro.sample("variances", LogNormal(1.0, 1.0).expand([RANK]).to_event(1))
     noise = numpyro.sample("noise_variance", LogNormal(0.0, 1.0))
     explained = ((data @ frame) ** 2).sum(0) * variances / (variances + noise)
     log_det = jnp.log(variances + noise).sum() + (n - RANK) * jnp.log(noise)
     numpyro.factor("data", -(rows * log_det + ((data**2).sum() - explained.sum()) / noise) / 2)
+
+
+def completion_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of two fifths of a noisy 40 × 25 matrix of rank 3."""
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.standard_normal((n, RANK)))[0] for n in (40, 25))
+    matrix = left * [30, 20, 12] @ right.T + 0.5 * random.standard_normal((40, 25))
+    rows, columns = np.nonzero(random.random((40, 25)) < 0.4)
+    return rows.copy(), columns.copy(), matrix[rows, columns]
+
+
+def completion(rows: Tensor, columns: Tensor, values: Tensor) -> None:
+    zero, like = values.new_zeros(()), {"dtype": values.dtype, "device": values.device}
+    left = pyro.sample("left", StiefelUniform(40, RANK, **like))
+    right = pyro.sample("right", StiefelUniform(25, RANK, **like))
+    scales = pyro.sample("scales", dist.LogNormal(zero + 3, 1.0).expand([RANK]).to_event(1))
+    noise = pyro.sample("noise", dist.LogNormal(zero, 1.0))
+    mean = ((left * scales) @ right.T)[rows, columns]
+    pyro.sample("values", dist.Normal(mean, noise).to_event(1), obs=values)
+
+
+def numpyro_completion(rows: Any, columns: Any, values: Any) -> None:
+    import numpyro
+    from numpyro.distributions import LogNormal, Normal
+
+    left, right = numpyro_frame(40, RANK, name="left"), numpyro_frame(25, RANK, name="right")
+    scales = numpyro.sample("scales", LogNormal(3.0, 1.0).expand([RANK]).to_event(1))
+    noise = numpyro.sample("noise", LogNormal(0.0, 1.0))
+    mean = ((left * scales) @ right.T)[rows, columns]
+    numpyro.sample("values", Normal(mean, noise).to_event(1), obs=values)
+
+
+def synchronisation_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Noisy RᵢRⱼᵀ for all pairs of 12 unknown rotations and the identity, which comes first."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        truth = StiefelUniform(3, 3, special=True, **DOUBLE).sample((13,))
+        truth[0] = torch.eye(3)
+        first, second = np.tril_indices(13, -1)
+        return first, second, MatrixFisher(10 * truth[first] @ truth[second].mT).sample().numpy()
+
+
+def synchronisation(first: Tensor, second: Tensor, relative: Tensor) -> None:
+    like = {"dtype": relative.dtype, "device": relative.device}
+    with pyro.plate("cameras", 12):
+        rotations = pyro.sample("rotations", StiefelUniform(3, 3, special=True, **like))
+    kappa = pyro.sample("kappa", dist.LogNormal(relative.new_full((), 2.0), 1.0))
+    poses = torch.cat([torch.eye(3, **like)[None], rotations])
+    with pyro.plate("pairs", len(relative)):
+        law = MatrixFisher.from_concentration(poses[first] @ poses[second].mT, kappa)
+        pyro.sample("relative", law, obs=relative)
+
+
+def numpyro_synchronisation(first: Any, second: Any, relative: Any) -> None:
+    """Rotations come from unit quaternions, and the normaliser from its closed form."""
+    import jax.numpy as jnp
+    import numpyro
+    from jax.scipy.special import i0e, i1e
+    from numpyro.distributions import LogNormal, Normal
+
+    raw = numpyro.sample("raw", Normal().expand([12, 4]).to_event(2))
+    length = jnp.linalg.norm(raw, axis=-1, keepdims=True)
+    numpyro.factor("repulsion", 20 * jnp.log(length).sum())
+    x, y, z, w = (raw / length).T
+    halves = [
+        [0.5 - y * y - z * z, x * y - z * w, x * z + y * w],
+        [x * y + z * w, 0.5 - x * x - z * z, y * z - x * w],
+        [x * z - y * w, y * z + x * w, 0.5 - x * x - y * y],
+    ]
+    rotations = numpyro.deterministic("rotations", 2 * jnp.array(halves).transpose(2, 0, 1))
+    kappa = numpyro.sample("kappa", LogNormal(2.0, 1.0))
+    poses = jnp.concatenate([jnp.eye(3)[None], rotations])
+    agreement = (poses[first] @ poses[second].mT * relative).sum()
+    normaliser = 3 * kappa + jnp.log(i0e(2 * kappa) - i1e(2 * kappa))
+    numpyro.factor("relative", kappa * agreement - len(relative) * normaliser)
+
+
+def two_level_data() -> np.ndarray:
+    """10 frames of 3 × 2 from each of 8 groups, whose modes scatter about one mean."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        mean = StiefelUniform(3, 2, **DOUBLE).sample()
+        groups = MatrixLangevin(mean * mean.new_tensor([20, 10])).sample((8,))
+        return MatrixLangevin(groups * mean.new_tensor([30, 15])).sample((10,)).numpy()
+
+
+def two_level(frames: Tensor) -> None:
+    count, size, n, p = frames.shape
+    prior = dist.LogNormal(frames.new_full((p,), 3.0), 1.0).to_event(1)
+    mean = pyro.sample("mean", StiefelUniform(n, p, dtype=frames.dtype, device=frames.device))
+    between, within = pyro.sample("between", prior), pyro.sample("within", prior)
+    with pyro.plate("groups", size):
+        modes = pyro.sample("modes", MatrixLangevin.from_concentration(mean, between))
+        with pyro.plate("members", count):
+            pyro.sample("frames", MatrixLangevin.from_concentration(modes, within), obs=frames)
+
+
+def numpyro_two_level(frames: Any) -> None:
+    """On 3 × 2 frames Z is the mean of I₀(κ₁r) I₀(κ₂r), with r² = 1 − t² for uniform t."""
+    import jax.numpy as jnp
+    import numpyro
+    from jax.scipy.special import i0e, logsumexp
+
+    nodes, weights = (part[16:] for part in np.polynomial.legendre.leggauss(32))
+
+    def normaliser(kappa: Any) -> Any:
+        x = kappa[:, None] * np.sqrt(1 - nodes**2)
+        return logsumexp((x + jnp.log(i0e(x))).sum(0) + np.log(weights))
+
+    count, size, n, p = frames.shape
+    prior = numpyro.distributions.LogNormal(3.0, 1.0).expand([p]).to_event(1)
+    mean = numpyro.deterministic("mean", numpyro_frame(n, p))
+    between, within = numpyro.sample("between", prior), numpyro.sample("within", prior)
+    modes = numpyro_frame(size, n, p, name="modes")
+    numpyro.factor("groups", (mean * between * modes).sum() - size * normaliser(between))
+    numpyro.factor("frames", (modes * within * frames).sum() - count * size * normaliser(within))

@@ -159,7 +159,7 @@ def test_large_models_are_not_recorded(monkeypatch):
 
 
 WITHOUT_PRIVATE_NAMES = """
-import warnings, pyro, torch
+import pyro, torch, torch._dynamo  # Torch itself needs the names to import this.
 del torch.utils._python_dispatch.TorchDispatchMode, torch._C._dispatch_has_kernel_for_dispatch_key
 from torch_stiefel import infer
 
