@@ -5,6 +5,7 @@ raises and its callers take the plain route.
 """
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 _BLIND_WRITES = ("copy_", "fill_", "zero_")
+is_watched = contextvars.ContextVar("is_watched", default=False)
 
 
 class Call(NamedTuple):
@@ -25,7 +27,9 @@ class Call(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.operator._opname
+        """Other libraries' operators keep their prefix, so that none is taken for torch's."""
+        space, name = self.operator.namespace, self.operator._opname
+        return name if space == "aten" else f"{space}::{name}"
 
     @property
     def named(self) -> dict[str, Any]:
@@ -34,10 +38,15 @@ class Call(NamedTuple):
         return defaults | dict(zip(defaults, self.args, strict=False)) | self.kwargs
 
     @property
+    def readable(self) -> dict[str, Any]:
+        """`named`, less the tensors that it only writes or takes a shape from."""
+        named = self.named
+        return {name: named[name] for name in _signature(self.operator).read}
+
+    @property
     def inputs(self) -> list[Tensor]:
         """The tensors whose values it may read."""
-        named = self.named
-        return tensors_in([named[name] for name in _signature(self.operator).read])
+        return tensors_in(list(self.readable.values()))
 
     @property
     def overwritten(self) -> list[Tensor]:
@@ -128,6 +137,7 @@ def watching(run: Callable[[Call], Any], on_export: Callable[[Tensor], None]) ->
         return lambda self, **options: (on_export(self), method(self, **options))[1]
 
     with contextlib.ExitStack() as stack:
+        stack.callback(is_watched.reset, is_watched.set(True))
         # A function mode would not see these inside an autograd.Function under vmap.
         for name in ("tolist", "numpy"):
             own = vars(Tensor).get(name)

@@ -1,4 +1,4 @@
-import warnings
+"""Compiled targets against the model's own."""
 
 import pyro
 import pyro.distributions as dist
@@ -8,11 +8,15 @@ import torch
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import PerformanceWarning
-from torch_stiefel._upstream.inductor import compile_graph, trace
-from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.infer.density.preparation import Problem
-from torch_stiefel.infer.speed import compiled
+from torch_stiefel.infer.mcmc.hmc import State, propose
+from torch_stiefel.infer.mcmc.metric import Metric
+from torch_stiefel.infer.speed import accelerator
+from torch_stiefel.infer.speed.replay import StandIn
+from torch_stiefel.infer.speed.routes import quickened
 
+pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
 TINY = {"num_warmup": 5, "num_samples": 5, "num_chains": 2, "compile": True}
 
 
@@ -21,46 +25,84 @@ def sphere(data):
     pyro.factor("data", (data.sum(0) @ frame).sum())
 
 
-def test_compiled_model_has_the_right_posterior():
-    calls = []
+def compiled(model, rows=3):
+    plain, position = Problem(model, (), {}).start({}, rows)
+    return plain, quickened(plain, position, compile=True).target, position
+
+
+def test_compiled_models_have_the_right_posterior_and_share_code_across_data(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_STIEFEL_CACHE", str(tmp_path))
+    runs = []
 
     def counted(data):
-        calls.append(None)
-        sphere(data)
+        runs.append(sphere(data))
 
-    data = torch.tensor([[0.0, 0.0, 1.0]], **DOUBLE).repeat(10, 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", PerformanceWarning)
-        posterior = short_sample(counted, data, compile=True, num_chains=8, num_samples=200)
-    assert len(calls) < 30
-    assert_chain_mean(posterior.samples["q"][..., 0], [0.0, 0.0, 0.9])
+    for direction in torch.tensor([[0.0, 0.0, 1.0], [0.6, -0.8, 0.0]], **DOUBLE):
+        posterior = short_sample(counted, direction.repeat(10, 1), compile=True, num_samples=500)
+        assert posterior.info["route"] == "compiled" and posterior.info["route_reason"] is None
+        assert_chain_mean(posterior.samples["q"][..., 0], (0.9 * direction).tolist())
+    assert len(runs) < 400  # Two fits have over a thousand iterations.
+    assert len(list(tmp_path.rglob("*.so"))) <= 1
 
 
-def test_a_failed_factorisation_is_not_lost_in_the_graph(monkeypatch):
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_trajectory_is_the_samplers_own_on_any_number_of_threads():
     def model():
-        x = pyro.sample("x", dist.Normal(torch.tensor(0.0, **DOUBLE), 1.0))
-        pyro.factor("wall", torch.linalg.cholesky((5 - x).reshape(1, 1)).sum())
+        kappa = pyro.sample("kappa", dist.LogNormal(torch.ones(2, **DOUBLE), 1.0).to_event(1))
+        pyro.sample("q", MatrixLangevin.from_concentration(torch.eye(32, 2, **DOUBLE), kappa))
 
-    monkeypatch.setattr(compiled, "compile_graph", lambda graph, *_: graph)
-    problem = Problem(model, (), {})
-    with torch.no_grad(), pyro.validation_enabled(False):
-        eager, position = problem.start({}, 2)
-        target = compiled.compile_target(eager, position)
-        beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
-        assert target is not eager
-        torch.testing.assert_close(target(beyond), eager(beyond), equal_nan=True)
-        assert target(beyond)[0].isnan().tolist() == [False, True]
+    torch.set_num_threads(3)
+    try:
+        plain, fast, position = compiled(model, rows=5)
+    finally:
+        torch.set_num_threads(1)
+    position[0, 0] = 11  # Past the series' reach, so that torch is asked.
+    state, noise, size = State.at(plain, position), torch.randn_like(position), position.shape[1]
+    directions = StiefelUniform(size, 2, **DOUBLE).sample().mT
+    metric = Metric(0.5 + torch.rand(size, **DOUBLE), directions, noise.new_tensor([0.3, 2]))
+    step = noise.new_tensor([[1e-6], [0.05], [0.1], [0.02], [1e200]])
+    found, expected = (propose(one, metric, state, noise, step, 6, True) for one in (fast, plain))
+    assert found.energy_error.isinf().tolist() == [False] * 4 + [True]
+    torch.testing.assert_close(found.path[:, :4], expected.path[:, :4], rtol=1e-6, atol=1e-6)
+    for one, other in zip(
+        [*found.state, *found[1:3]], [*expected.state, *expected[1:3]], strict=True
+    ):
+        torch.testing.assert_close(one[:4], other[:4], rtol=1e-6, atol=1e-6)
+    alone = propose(fast, metric, State(*(x[2:3] for x in state)), noise[2:3], step[2:3], 6)
+    assert torch.equal(alone.state.position[0], found.state.position[2])
 
 
-def test_a_hot_graph_computes_and_raises_as_torch_does():
-    def spectrum(matrix):
-        return (torch.linalg.eigh(matrix @ matrix.mT)[0],)
+def walled():
+    x = pyro.sample("x", dist.Normal(torch.tensor(0.0, **DOUBLE), 1.0))
+    pyro.factor("wall", torch.linalg.cholesky((5 - x).reshape(1, 1)).sum())
+    pyro.factor("has no C++ form", torch.special.i0e(x))
 
-    matrix = torch.randn(3, 3, **DOUBLE)
-    function = compile_graph(trace(spectrum, matrix), [matrix], is_hot=True)
-    torch.testing.assert_close(function(2 * matrix)[0], spectrum(2 * matrix)[0])
-    with pytest.raises(RuntimeError):
-        function(matrix * torch.nan)
+
+def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
+    plain, fast, _ = compiled(walled, rows=2)
+    beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
+    torch.testing.assert_close(fast(beyond), plain(beyond), equal_nan=True)
+    assert fast(beyond)[0].isnan().tolist() == [False, True]
+
+
+def test_the_graph_for_accelerators_keeps_failures_and_no_state(monkeypatch):
+    monkeypatch.setattr(accelerator, "compile_graph", lambda graph, _: graph)
+    plain, position = Problem(walled, (), {}).start({}, 2)
+    beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
+    fused = accelerator.Fused(plain, position)
+    torch.testing.assert_close(fused(beyond), plain(beyond), equal_nan=True)
+
+    def changing(x):
+        signs = torch.tensor([1.0, 1.0], **DOUBLE)
+        signs[1] *= -1
+        signs += x[0]
+        return x.sum(1), signs * x
+
+    stand_in = StandIn(changing)
+    stand_in.gradient = lambda x: changing(x)[1]
+    fused = accelerator.Fused(stand_in, torch.ones(2, 2, **DOUBLE))
+    for x in torch.randn(3, 2, 2, **DOUBLE):
+        torch.testing.assert_close(fused(x), changing(x))
 
 
 @pytest.mark.parametrize("read", [bool, lambda x: x.tolist()], ids=["if", "tolist"])
@@ -73,33 +115,14 @@ def test_control_flow_on_a_latent_value_is_never_frozen(read):
         posterior = short_sample(model, **TINY)
         plain = short_sample(model, **TINY | {"compile": False})
     assert any("could not be compiled" in str(warning.message) for warning in caught)
+    assert posterior.info["route"] == "plain" and "into Python" in posterior.info["route_reason"]
     assert torch.equal(posterior.samples["x"], plain.samples["x"])
 
 
-def test_untraceable_work_on_the_data_falls_back():
-    with pytest.warns(PerformanceWarning, match="could not be compiled"):
-        short_sample(
-            lambda data: sphere(data if data.sum() > 0 else -data),
-            torch.ones(2, 3, **DOUBLE),
-            **TINY,
-        )
-
-
-def test_a_machine_without_a_compiler_falls_back(device):
-    if device.type != "cpu":
-        pytest.skip("only the CPU backend calls a C++ compiler")
-    from torch._inductor import config
-
-    settings = {"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}
-    with config.patch(settings), pytest.warns(PerformanceWarning, match="InvalidCxxCompiler"):
-        posterior = short_sample(sphere, torch.ones(2, 3, **DOUBLE), **TINY)
-    assert posterior.samples["q"].shape == (2, 5, 3, 1)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_traced_form_of_log_ndtr_is_exact(dtype):
-    z = torch.cat([torch.linspace(-50, 10, 601, dtype=dtype), torch.tensor([-1e6, 0, 1e6])])
-    traced = trace(lambda z: torch.special.log_ndtr(z), z)
-    assert "log_ndtr" not in traced.code
-    tolerance = 8 * torch.finfo(dtype).eps
-    torch.testing.assert_close(traced(z), torch.special.log_ndtr(z), rtol=tolerance, atol=tolerance)
+@pytest.mark.usefixtures("on_the_cpu")
+@pytest.mark.parametrize(("compiler", "words"), [("no-such", "set CXX"), ("false", "false failed")])
+def test_a_machine_without_a_working_compiler_falls_back(compiler, words, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    with pytest.warns(PerformanceWarning, match=words):
+        info = short_sample(sphere, torch.ones(2, 3, **DOUBLE), **TINY).info
+    assert info["route"] == "replayed" and words in info["route_reason"]

@@ -12,7 +12,6 @@ from pyro.nn import PyroModule, PyroSample
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import PerformanceWarning
-from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.density.preparation import Problem
 from torch_stiefel.infer.speed import program, replay, routes
@@ -76,12 +75,6 @@ class Bayesian(PyroModule):
 def targets(model, *args):
     plain, position = Problem(model, args, {}).start({}, 3)
     return plain, quickened(plain, position).target, position
-
-
-@pytest.fixture(autouse=True)
-def as_in_the_sampler():
-    with torch.no_grad(), validation_off():
-        yield
 
 
 @pytest.mark.parametrize(

@@ -73,8 +73,8 @@ def sample(
         anchor: Put each Stiefel site in a chart centred at the first chain's start: True or
             "cayley", or "givens". It suits concentrated posteriors. Without `init` or `num_starts`
             it implies `num_starts=num_chains`. Sites on O(n) stay in the polar map.
-        compile: Compile the gradient with Inductor. That takes some tens of seconds the first
-            time. If it cannot be done, a `PerformanceWarning` says why and the run goes on.
+        compile: Compile the model. On the CPU that needs a C++ compiler and a few seconds the
+            first time. If it fails, a `PerformanceWarning` says why and the run goes on.
         target_acceptance: The mean acceptance probability that sets the step size.
         max_steps: The most leapfrog steps in one transition.
         thin: Store only every `thin`-th draw.

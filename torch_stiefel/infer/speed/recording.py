@@ -30,7 +30,7 @@ class Recording:
     def __init__(self, function: Function, example: Tensor, keep_checks: bool = True) -> None:
         program = pruned(record(function, example), keep_checks)
         self.input, self._outputs, variables = program.input, program.outputs, program.variables
-        self._steps = [_indexing_step(call, variables) or step_of(call) for call in program.calls]
+        self._steps = [_indexing_step(call, variables) or _step(call) for call in program.calls]
 
     def __call__(self, x: Tensor) -> list[Tensor]:
         with torch.inference_mode():
@@ -40,7 +40,7 @@ class Recording:
         return [output.clone() for output in self._outputs]
 
 
-def step_of(call: Call) -> Step:
+def _step(call: Call) -> Step:
     """The cheapest way to repeat a call. `torch.mul` costs half as much as `torch.ops.aten.mul`."""
     args, kwargs, results = _with_tensor_scalars(call), call.kwargs, call.results
     if call.name in ("clone", "_to_copy"):
@@ -55,13 +55,18 @@ def step_of(call: Call) -> Step:
         direct = partial(getattr(torch, call.name), *args, **kwargs, out=results[0])
         if _runs(direct):
             return direct
+    return call_and_copy(call)
 
-    def call_and_copy() -> None:
-        values = tensors_in(call.operator(*call.args, **kwargs))
-        for result, value in zip(results, values, strict=True):
+
+def call_and_copy(call: Call) -> Step:
+    """The way to repeat a call that serves for every operator."""
+
+    def step() -> None:
+        values = tensors_in(call.operator(*call.args, **call.kwargs))
+        for result, value in zip(call.results, values, strict=True):
             result.copy_(value)
 
-    return call_and_copy
+    return step
 
 
 def _returns_nothing_new(call: Call) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_stiefel._warnings import PerformanceWarning, warn
 from torch_stiefel.infer.density.target import agree, first_line, trial_point
+from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.program import TooLargeError, UnrecordableError
 from torch_stiefel.infer.speed.replay import Density, Replayed, StandIn
 
@@ -65,9 +66,11 @@ def quickened(
 
 
 def _compiled(plain: Density, example: Tensor) -> StandIn:
-    from torch_stiefel.infer.speed.compiled import _CompiledTarget  # Slow to import.
+    if example.is_cpu:
+        return Native(plain, example)
+    from torch_stiefel.infer.speed.accelerator import Fused  # Slow to import.
 
-    return _CompiledTarget(plain, example)  # type: ignore
+    return Fused(plain, example)
 
 
 def _checked(

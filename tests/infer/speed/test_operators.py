@@ -1,0 +1,236 @@
+"""Each operator's C++ form against torch. One source holds many, since compiling is slow."""
+
+import ctypes
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import linalg, special
+
+from tests.support.programs import STATEMENTS, function_of
+from torch_stiefel.infer.speed.native import library, source
+from torch_stiefel.infer.speed.native.pointwise import EXPRESSIONS
+from torch_stiefel.infer.speed.native.target import _Thread
+from torch_stiefel.infer.speed.program import record
+from torch_stiefel.infer.speed.pruning import pruned
+
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
+
+
+def compiled(function, example, monkeypatch):
+    """The function in C++, with its results joined, and the names of the operators in it."""
+    program = pruned(record(function, example), keep_checks=True)
+    code = source.Source({"function": program})
+    assert not [one.call.name for one in code.callbacks if not one.is_rare]
+    pointers = ", ".join(f"p[{k}]" for k in range(1 + len(program.outputs)))
+    entry = f'extern "C" int entry(Thread* t, void** p) {{ return function(*t, {pointers}); }}'
+    monkeypatch.setattr(library, "_FLAGS", library._FLAGS.replace("-O3", "-O1"))
+    loaded = library.load(code.text + entry)
+    memory = torch.full((code.bytes,), 255, dtype=torch.uint8)  # NaN, if it is ever read.
+
+    def run(x):
+        x, outputs = x.clone(), [one.new_empty(one.shape) for one in program.outputs]
+        table, tensors = (
+            (ctypes.c_void_p * len(some))(*(one.untyped_storage().data_ptr() for one in some))
+            for some in (code.constants, [x, *outputs])
+        )
+        thread = _Thread(memory.data_ptr(), ctypes.addressof(table))
+        assert not loaded.entry(ctypes.byref(thread), tensors)
+        return outputs
+
+    return run, {call.name.removesuffix("_") for call in program.calls}
+
+
+def with_gradient(function):
+    def both(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = function(x)
+            total = sum(one.sin().sum() for one in values if one.requires_grad)
+            return [*values, torch.autograd.grad(total, x)[0]]
+
+    return both
+
+
+def entry_by_entry(x):
+    a, b = x
+    mask, other = a > 0, b < 0.5
+    unary = "acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor lgamma "
+    unary += "log log10 log1p log2 sin sinh sqrt tan tanh trunc abs neg reciprocal rsqrt sign sgn "
+    unary += "isnan relu sigmoid digamma nan_to_num"
+    binary = (
+        "eq ne lt le gt ge add sub rsub mul div pow atan2 hypot maximum minimum logaddexp xlogy"
+    )
+    logical = [f"{kind}_{name}" for kind in ("logical", "bitwise") for name in ("and", "or", "xor")]
+    aten = torch.ops.aten
+    return [
+        *(getattr(torch, name)(a) for name in unary.split()),
+        *(getattr(torch, name)(a, b) for name in binary.split()),
+        *(getattr(torch, name)(mask, other) for name in logical),
+        *(a**power for power in (0, 2, 3, 0.5, -0.5, -1, -2, 1.7)),
+        *(
+            ~mask,
+            ~mask.long(),
+            a.logical_not(),
+            a.bool(),
+            a.float() > 0.3,
+            mask + other,
+            mask * 2.5,
+        ),
+        *(a.add(b, alpha=0.3), a.addcmul(b, b, value=3), a.addcdiv(a, b), a.lerp(b, 0.7), 2.5**a),
+        *(a.where(mask, b), a.masked_fill(other, -torch.inf), a.clamp(-0.5, 0.7), a.clamp(max=b)),
+        *(a.clamp_min(0.2), a.clamp_max(0.2), a.nan_to_num(3, 4, 5), special.xlog1py(a, b)),
+        *(F.softplus(a, 2, 5), F.logsigmoid(a), special.log_ndtr(a), a.mT.contiguous()),
+        *(aten.threshold_backward(b, a, 0), aten.sigmoid_backward(b, a), aten.tanh_backward(b, a)),
+        *(aten.softplus_backward(b, a, 2, 5), aten.log_sigmoid_backward(b, a, (-a.abs()).exp())),
+        *(a.exp().zero_(), a.cos().fill_(b[0, 0]), a.sin().copy_(b)),
+    ]
+
+
+def test_pointwise_operators(monkeypatch):
+    first, second = 2 * torch.randn(2, 2, 8, 8, dtype=torch.float64)
+    run, names = compiled(entry_by_entry, first, monkeypatch)
+    assert names >= EXPRESSIONS.keys()
+    odd = first.new_tensor([0, 1, -3, 0.5, -40, torch.inf, -torch.inf, torch.nan])
+    for x in (second, torch.stack(torch.meshgrid(odd, odd, indexing="ij"))):
+        for index, (found, expected) in enumerate(zip(run(x), entry_by_entry(x), strict=True)):
+            torch.testing.assert_close(
+                found, expected, rtol=1e-12, atol=1e-13, equal_nan=True, msg=f"{index}: {{}}".format
+            )
+
+
+def along_dimensions(x):
+    rows, order = torch.tensor([2, 0, 2]), x.argsort(-1)
+    return [
+        *(x.sum(), x.sum((0, 2)), x.mT.sum(1, keepdim=True), x.mean(1), x.prod(1), x.norm(dim=-1)),
+        *(x.amax(1), x.amin((0, 1)), x.max(), *x.max(1), *x.min(2), x.argmax(0), x.argmin(-1)),
+        *((x > -1).all(1), (x > 2).any(), (x > 0).sum(0), x.cumsum(1), x.detach().cumprod(-1)),
+        *(x.logsumexp(1), x.softmax(0), x.log_softmax(-1), *x.sort(1, descending=True)),
+        *(
+            x.gather(2, order[:1, :, :4]),
+            x.scatter(2, order, x.cos()),
+            x.scatter(2, order[..., :2], 0.3),
+        ),
+        *(x[:, rows], x.mT[[1, 0], :, [2, 2]], x[:, torch.arange(3) > 0], x.index_select(1, rows)),
+        *(
+            x.index_add(1, rows, x.sin()),
+            x.index_put((rows[:2] // 2,), x[0]),
+            x.flip(0, 2),
+            x.roll(2, 2),
+        ),
+        *(
+            x.tril(1),
+            x.triu(),
+            x[0, :, :2].diag_embed(),
+            x.diagonal(1, 1, 2),
+            F.pad(x, (1, -2), value=0.4),
+        ),
+        *(
+            x.repeat(1, 2, 1),
+            torch.cat([x, x[:, :1].cos()], 1),
+            torch.stack([x[0], x[1].cos()], -1),
+        ),
+    ]
+
+
+def matrices(x):
+    data = torch.arange(11 * 37, dtype=x.dtype).view(11, 37).sin()
+    wide, square = x.flatten(0, 1) @ data, x[..., :3] + 3 * torch.eye(3)
+    positive = square @ square.mT
+    factor = linalg.cholesky(positive)
+    values, vectors = linalg.eigh(positive)
+    left, singular, right = linalg.svd(x, full_matrices=False)
+    return [
+        *(
+            wide,
+            wide.mT @ wide.cos() / 9,
+            wide @ wide.mT / 9,
+            data.mT @ x.mT,
+            x @ x[0, 0],
+            wide[0] @ wide[1],
+        ),
+        *(
+            torch.baddbmm(x, square, x, beta=0.5, alpha=-2),
+            linalg.cross(square, x[..., 4:7], dim=1),
+        ),
+        *(
+            factor,
+            linalg.cholesky(positive, upper=True),
+            linalg.solve_triangular(factor, x, upper=False),
+        ),
+        linalg.solve_triangular(square, x.mT, upper=True, left=False, unitriangular=True),
+        *(linalg.inv(square), linalg.solve(square, x), linalg.solve(square.flip(1).mT, x[..., 0])),
+        *(
+            linalg.det(square) / 9,
+            linalg.det(square.flip(1).mT) / 9,
+            *linalg.slogdet(square.flip(2)),
+        ),
+        *(values / 9, vectors.square(), linalg.eigvalsh(square, UPLO="U")),
+        *(singular, left @ right, linalg.svdvals(x.mT)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("function", "dtype", "tolerance"),
+    [
+        (along_dimensions, torch.float64, 1e-10),
+        (matrices, torch.float64, 1e-9),
+        (matrices, torch.float32, 5e-3),
+    ],
+)
+def test_operators_and_their_derivatives(function, dtype, tolerance, monkeypatch):
+    inputs = torch.randn(3, 2, 3, 11, dtype=dtype)
+    function = with_gradient(function)
+    run, _ = compiled(function, inputs[0], monkeypatch)
+    for x in inputs[1:]:
+        torch.testing.assert_close(run(x), function(x), rtol=tolerance, atol=tolerance)
+
+
+def test_factorisations_of_awkward_matrices(monkeypatch):
+    def function(x):
+        left, values, right = linalg.svd(x, full_matrices=False)
+        spectrum, vectors = linalg.eigh(x[:, :3] + x[:, :3].mT)
+        scale = x.abs().amax((1, 2), keepdim=True) + 1e-300
+        rebuilt = left * values[:, None] @ right, vectors * spectrum[:, None] @ vectors.mT
+        return [left.mT @ left, vectors.mT @ vectors, *(one / scale for one in rebuilt)]
+
+    x = torch.randn(6, 5, 3, dtype=torch.float64)
+    run, _ = compiled(function, x, monkeypatch)
+    x[0], x[1], x[2, :, 2] = 0, torch.eye(5, 3), x[2, :, 0]
+    x[3:] *= x.new_tensor([1e200, 1e-200, 1])[:, None, None]
+    x[5, :, 1] *= 1e-12
+    torch.testing.assert_close(run(x), function(x), rtol=0, atol=1e-13)
+    assert run(x * torch.nan)[2].isnan().all()
+
+
+def test_the_series_of_the_normaliser(monkeypatch):
+    def function(kappa):
+        series = torch.ops.torch_stiefel.langevin_normalizer
+        signed = kappa * kappa.new_tensor([1, 1, 1, -1])
+        return [
+            *series(kappa[:, :2], 50, False),
+            *series(kappa, 5, False),
+            *series(signed, 4, True),
+        ]
+
+    kappa = torch.tensor([[0, 0, 0, 0], [9, 4, 2, 1], [5e3, 900, 30, 30]], dtype=torch.float64)
+    run, _ = compiled(function, kappa + 1, monkeypatch)
+    torch.testing.assert_close(run(kappa), function(kappa), rtol=1e-10, atol=1e-10)
+
+
+def test_generated_programs_keep_no_state(monkeypatch):
+    draw = random.Random(0)
+    scripts = [
+        [(name, draw.randrange(4), draw.randrange(4)) for name in draw.choices([*STATEMENTS], k=14)]
+        for _ in range(30)
+    ]
+    functions = [function_of(script) for script in scripts]
+
+    def function(x):
+        return [output for one in functions for output in one(x)]
+
+    inputs = torch.randn(3, 3, 3, dtype=torch.float64)
+    run, _ = compiled(function, inputs[0], monkeypatch)
+    for x in inputs[[1, 2, 1, 1, 0]]:
+        torch.testing.assert_close(run(x), function(x))

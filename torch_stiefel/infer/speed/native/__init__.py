@@ -1,0 +1,1 @@
+"""Compiling a recorded program, and whole trajectories on it, to plain C++ for the CPU."""
