@@ -14,6 +14,13 @@ def host_by_default():
     torch.set_default_device(default)
 
 
+@pytest.fixture
+def small_eigh(monkeypatch):
+    """Bring the limit on a batch for eigh, and the pieces that keep to it, within reach."""
+    monkeypatch.setattr("tests.devices.simulator._MOST_FOR_EIGH", 16)
+    monkeypatch.setattr("torch_stiefel.geometry.batched._MOST_FOR_EIGH", 16)
+
+
 @pytest.fixture(autouse=True)
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""

@@ -12,7 +12,7 @@ from pyro.infer import MCMC, SVI, Trace_ELBO
 
 from tests.devices import inputs
 from tests.devices.inputs import SHORT_RUN
-from torch_stiefel import datasets, infer, models, plot, stats
+from torch_stiefel import datasets, distributions, geometry, infer, models, plot, stats
 from torch_stiefel.distributions import StiefelUniform
 
 case = partial(inputs.case, needs_values=True)
@@ -59,6 +59,21 @@ def model_with_gaps(data, seen):
 def sampler_with_gaps(make):
     data = make.tensor([1.0, 2.0, math.nan])
     return infer.sample(model_with_gaps, data, data.isfinite(), **HMC)
+
+
+@case()
+def many_tall_frames(make):
+    """Past the sizes at which CUDA would factorise them one by one."""
+    frames, uniform = make.frames(20, 33, 2), StiefelUniform(33, 2, **make.like)
+    return (
+        infer.sample(users_model, frames[0], **HMC | {"num_samples": 10}),
+        geometry.principal_angles(uniform.sample((20,)), frames),
+        distributions.MatrixLangevin(frames).log_prob(frames),
+        distributions.MatrixAngularGaussian(make.covariance(33), 2).rsample((20,)),
+        distributions.MatrixBingham(make.covariance(4), make.tensor([2, 1]), num_sweeps=1).sample(
+            (20,)
+        ),
+    )
 
 
 @case("StiefelReparam")

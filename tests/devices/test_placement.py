@@ -35,7 +35,7 @@ def test_every_public_name_has_a_case():
 
 # geoopt's parameters are a tensor subclass of their own, so only the meta device holds them.
 @pytest.mark.parametrize("name", [name for name in CASES if name != "riemannian_layer"])
-def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name):
+def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_eigh):
     with Simulator(torch.float64).running() as simulator:
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)

@@ -81,12 +81,17 @@ class PyroJoint:
         """The latent and deterministic sites, each (chains, ...), with draws of discrete ones."""
         if wanted is None:
             wanted = {site.name for site in self.space.sites} | self.space.derived.keys()
-        values = partial(self._values, wanted)
-        if not self.space.discrete:
+        values, discrete = partial(self._values, wanted), self.space.discrete
+        if not discrete:
             return self.in_batches(values, given)
         # Seeded by the input's last digits, so that a resumed run draws what an unbroken one would.
         total = sum(value.sum(dtype=torch.float64) for value in given.values())
         with seeded(int(torch.as_tensor(total).view(torch.int64)) % 2**31):
+            if any(site.is_enumerated for site in discrete.values()):
+                drawn = self.in_batches(lambda x: self.run(x).draw_enumerated(), given, "different")
+                given = given | drawn
+            if given.keys() >= set(wanted) and not (self.unmapped or self.space.imputed):
+                return {name: value for name, value in given.items() if name in wanted}
             return self.in_batches(values, given, "different")
 
     def in_batches(
@@ -120,8 +125,6 @@ class PyroJoint:
         return {"density": sum(rest, first)}
 
     def _values(self, wanted: Collection[str], given: Values) -> Values:
-        if any(site.is_enumerated for site in self.space.discrete.values()):
-            given = given | self.run(given).draw_enumerated()
         values = self.run(given, with_density=False).values
         return {name: value for name, value in values.items() if name in wanted}
 
