@@ -118,6 +118,24 @@ def ppca(make):
     )
 
 
+@case()
+def factor_analysis(make):
+    data, model = make.normal(12, 4), models.PPCA(1, noise="diagonal")
+    posterior = model.fit(data, **HMC)
+    str(model.explained_variance(posterior))
+    return posterior
+
+
+@case("select_rank", "RankSelection", "rank_selection")
+def choice_of_rank(make):
+    options = OPTIMISER | {"num_folds": 2, "method": "map"}
+    selection = models.select_rank(models.PPCA(1), make.normal(12, 3), [1], **options)
+    assert isinstance(selection, models.RankSelection) and str(selection)
+    assert plot.rank_selection(selection).has_data()
+    pyplot.close("all")
+    return selection
+
+
 @case("SparsePPCA")
 def sparse_ppca(make):
     return [
@@ -128,7 +146,9 @@ def sparse_ppca(make):
 
 @case("FunctionalPCA")
 def functional_pca(make):
-    return _with_predictions(models.FunctionalPCA(1), make.normal(6, 12), **HMC)
+    curves = make.normal(6, 12)
+    curves[0, 3:6] = math.nan
+    return _with_predictions(models.FunctionalPCA(1), curves, **HMC)
 
 
 @case("Eigenmodel", "Network")

@@ -184,8 +184,10 @@ class Simulator(TorchDispatchMode):
                 self._stray("host tensor")
             return result
         self._check(func, args, kwargs, bool(ours), theirs, on_device)
-        self._check_kernel(name.removesuffix("_"), plain)
+        race = self._check_kernel(name.removesuffix("_"), plain)
         result = _EAGER.get(func, func)(*plain, **options)
+        if race:
+            result.race = race
         if name == "copy_":
             on_device = isinstance(args[0], DeviceTensor)
         if not on_device:
@@ -239,7 +241,7 @@ class Simulator(TorchDispatchMode):
             self._wait("size")
 
     def _check_kernel(self, name, args):
-        """What the CUDA kernel of this name does that the CPU's does not."""
+        """Record what only CUDA's kernel would do. A race is also returned, with its entries."""
         if name == "_linalg_eigh" and args[0].shape[:-2].numel() > _MOST_FOR_EIGH:
             raise RuntimeError("cusolver error: the batch is too large for eigh.")
         if name in _LOOPED:
@@ -249,6 +251,18 @@ class Simulator(TorchDispatchMode):
                 self.loops.append(_event(_LOOPED[name]))
         elif _is_racy(name, args):
             self.races.append(_event(name))
+        elif name in _ATOMIC and args[0].is_floating_point():
+            is_sum = "reduce" not in name or args[4] not in ("amax", "amin")
+            if is_sum and (contested := _contested(name, args)).any():
+                self.races.append(_event(name))
+                return contested, self.races[-1]
+        elif name == "constant_pad_nd" and hasattr(args[0], "race"):
+            # The gradient of a padding drops it, and with it any race that was only there.
+            contested, event = torch.constant_pad_nd(args[0].race[0], args[1]), args[0].race[1]
+            if contested.any():
+                return contested, event
+            self.races.remove(event)
+        return None
 
     def _wait(self, kind):
         self.waits.append(_event(kind))
@@ -261,12 +275,14 @@ class Simulator(TorchDispatchMode):
             self.strays.append(Event(kind, _place(frame)))
 
 
+def _contested(name, args):
+    """Where an atomic sum has three or more terms. Two give the same in either order."""
+    total, dim, index, terms = args[:4]
+    add = torch.scatter_add if "scatter" in name else torch.index_add
+    return add((total != 0).long(), dim, index, (terms != 0).long()) > 2
+
+
 def _is_racy(name, args):
-    if name in _ATOMIC and args[0].is_floating_point():
-        along = args[1] if "scatter" in name else -1
-        ordered = args[2].sort(along)[0]
-        is_sum = "reduce" not in name or args[4] not in ("amax", "amin")
-        return is_sum and ordered.dim() > 0 and bool((ordered.diff(dim=along) == 0).any())
     if name == "cumsum" and args[0].is_floating_point():
         return args[0].numel() > _ONE_BLOCK and args[0].numel() == args[0].shape[args[1]]
     return name == "bincount" and len(args) > 1 and args[1] is not None

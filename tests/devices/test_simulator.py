@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 
 from tests.devices.inputs import Inputs, tensors_in
 from tests.devices.simulator import DEVICE, Simulator
@@ -97,18 +98,20 @@ def test_eigh_refuses_a_large_batch(x):
 @pytest.mark.parametrize(
     "call, kinds",
     [
-        (lambda x, twice: x.index_add(0, twice, x), ["index_add"]),
-        (lambda x, twice: x.clone().scatter_add_(1, twice.expand(2, 2), x), ["scatter_add"]),
-        (lambda x, twice: x.clone().scatter_add_(0, twice[None], x), []),
-        (lambda x, twice: x.index_select(0, twice).sum().backward(), ["index_add"]),
-        (lambda x, twice: x[twice].sum().backward(), []),
-        (lambda x, twice: twice.index_add(0, twice, twice), []),
-        (lambda x, twice: twice.bincount(x[0].detach()), ["bincount"]),
-        (lambda x, twice: x[0].repeat(600).cumsum(0), ["cumsum"]),
+        (lambda x, same: x.index_add(0, same[:2], x + 1), ["index_add"]),
+        (lambda x, same: (0 * x).index_add(0, same[:2], x + 1), []),
+        (lambda x, same: (x + 1).scatter_add_(1, same[None, :2], x + 1), ["scatter_add"]),
+        (lambda x, same: x.index_select(0, same).sum().backward(), ["index_add"]),
+        (lambda x, same: pad(x, (1, 0)).index_select(1, same).sum().backward(), []),
+        (lambda x, same: pad(x, (0, 1)).index_select(1, same).sum().backward(), ["index_add"]),
+        (lambda x, same: x[same].sum().backward(), []),
+        (lambda x, same: same.index_add(0, same, same + 1), []),
+        (lambda x, same: same[:2].bincount(x[0].detach()), ["bincount"]),
+        (lambda x, same: x[0].repeat(600).cumsum(0), ["cumsum"]),
     ],
 )
 def test_sums_in_a_varying_order_are_seen(simulator, x, call, kinds):
-    call(x.requires_grad_(), x.new_zeros(2, dtype=torch.int64))
+    call(x.requires_grad_(), x.new_zeros(3, dtype=torch.int64))
     assert [race.kind for race in simulator.races] == kinds
 
 
