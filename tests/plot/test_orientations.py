@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from tests.support.orientations import uniform_frames
+from torch_stiefel.infer import Posterior
 from torch_stiefel.models import Cones
 from torch_stiefel.plot.clusters import co_clustering
 from torch_stiefel.plot.sphere import frames_on_sphere
@@ -33,6 +34,25 @@ def test_points_and_cones_are_drawn_where_they_lie():
         assert np.nanmax(np.abs(np.diff(outline[:, 0]))) < 0.1
     with pytest.raises(ValueError, match="3 rows"):
         frames_on_sphere(uniform_frames(9, 4, 2))
+
+
+def test_posteriors_are_drawn_and_labels_stay_text():
+    frames, names = uniform_frames(40, 3, 2), ("price_$_per_$", "_hidden")
+    posterior = Posterior({"frame": frames[None], "concentration": torch.ones(1, 40, 2)})
+    ax = frames_on_sphere(posterior, credible=posterior, predictive=posterior, names=names)
+    ax.figure.canvas.draw()
+    assert len(ax.get_legend().get_texts()) == 4
+    np.testing.assert_allclose(vectors(ax.collections[1].get_offsets()), frames[..., 1].cpu())
+    info = {"coords": {"observation": [*names, "c"]}}
+    clusters = Posterior({"assignments": torch.tensor([[[0, 1, 0]]])}, info=info)
+    ax = co_clustering(clusters)
+    ax.figure.canvas.draw()
+    assert ax.get_xticklabels()[1].get_text() != "_hidden"  # The other two share a block.
+    for groups in (clusters, ["x", "y", "x"]):
+        first, second, third = (
+            frames_on_sphere(frames[:3], groups=groups).collections[0].get_facecolors().tolist()
+        )
+        assert first == third != second
 
 
 def test_sorting_makes_blocks():

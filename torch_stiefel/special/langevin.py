@@ -91,6 +91,13 @@ def log_fisher_normalizer(concentration: Tensor, *, method: str = "auto") -> Ten
     return value.to(concentration.dtype)
 
 
+def log_normalizer(concentration: Tensor, n: int, special: bool, method: str = "auto") -> Tensor:
+    """On SO(n) if `special`, and otherwise on the frames with n rows."""
+    if special:
+        return log_fisher_normalizer(concentration, method=method)
+    return log_langevin_normalizer(concentration, n, method=method)
+
+
 def _check(concentration: Tensor, method: str) -> None:
     check_real("concentration", concentration)
     check_choice("method", method, METHODS)

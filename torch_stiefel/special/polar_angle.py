@@ -21,7 +21,7 @@ _REACH = 11.0
 def _tail(kappa: Tensor, n: int, angle: Tensor, direction: Tensor | int) -> tuple[Tensor, Tensor]:
     """Versines (..., nodes) on one side of `angle`, and their masses over the density there."""
     nodes, weights = constant_beside(kappa, _RULE)
-    reach = direction * _REACH * (kappa.detach() + n).rsqrt()
+    reach = _REACH * (kappa.detach() + n).rsqrt() * direction
     span = ((angle + reach).clamp(0, math.pi) - angle).unsqueeze(-1)
     start = angle.unsqueeze(-1)
     angles = start + span * nodes

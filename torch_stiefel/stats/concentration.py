@@ -2,19 +2,12 @@
 
 from torch import Tensor
 
-from torch_stiefel.special import log_fisher_normalizer, log_langevin_normalizer
 from torch_stiefel.special._approximate import asymptotic
+from torch_stiefel.special.langevin import log_normalizer
 from torch_stiefel.stats.newton import Solution, match_moments
 
 # Closer than this to the boundary, rounding leaves the concentration fewer than three digits.
 _BOUNDARY = 1e-12
-
-
-def log_normalizer(concentration: Tensor, n: int, special: bool) -> Tensor:
-    """On SO(n) if `special`, and otherwise on the frames with n rows."""
-    if special:
-        return log_fisher_normalizer(concentration)
-    return log_langevin_normalizer(concentration, n)
 
 
 def check_interior(values: Tensor, special: bool) -> None:

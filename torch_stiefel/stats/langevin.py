@@ -11,7 +11,8 @@ from torch_stiefel._warnings import ApproximationWarning, warn
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd
-from torch_stiefel.stats.concentration import check_interior, log_normalizer, solve_concentration
+from torch_stiefel.special.langevin import log_normalizer
+from torch_stiefel.stats.concentration import check_interior, solve_concentration
 from torch_stiefel.stats.newton import invert_information
 from torch_stiefel.stats.results import format_report, total_weight
 

@@ -87,7 +87,7 @@ def local_medians(sample: Tensor, weights: Tensor, metric: str) -> Tensor:
     mean = torch.linalg.eigh(sample.mT * weights @ sample).eigenvectors[:, -1]
     # Evenly spaced in cumulative weight, in an order that does not depend on that of the rows.
     order = (sample @ mean).abs().argsort(stable=True)
-    shares = (torch.arange(_STARTS, device=sample.device) + 0.5) / _STARTS
+    shares = (torch.arange(_STARTS, dtype=sample.dtype, device=sample.device) + 0.5) / _STARTS
     picked = torch.searchsorted(weights[order].cumsum(0), shares * weights.sum()).unique()
     starts = torch.cat([mean[None], sample[order[picked]]])
     centers, losses = [], []

@@ -10,7 +10,8 @@ from scipy.stats import expon, gamma, weibull_min
 from tests.support.montecarlo import assert_chain_mean, assert_mean
 from tests.support.orientations import uniform_frames
 from torch_stiefel import ApproximationWarning, ConvergenceWarning
-from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
+from torch_stiefel.geometry import complete_rotation
 from torch_stiefel.infer import Posterior
 from torch_stiefel.models import LangevinMixture, TruncatedExponential
 from torch_stiefel.models.langevin.mixture import restaurant
@@ -37,17 +38,20 @@ def partitions(items):
 
 def enumerate_posterior(frames, prior, alpha, shared):
     """Every partition, and the log of its joint density with the data, by quadrature over κ."""
-    size, n, _ = frames.shape
+    size, _, p = frames.shape
     # Midpoints in the prior's probability, crowded at both ends by a cosine.
-    angles = (torch.arange(16, dtype=torch.float64) + 0.5) * math.pi / 16
+    count = 16 if p == 2 else 6
+    angles = (torch.arange(count, dtype=torch.float64) + 0.5) * math.pi / count
     nodes = torch.as_tensor(prior.ppf(((1 - angles.cos()) / 2).tolist()))
-    kappa = torch.cartesian_prod(nodes, nodes)
-    log_weights = torch.outer(angles.sin(), angles.sin()).flatten().log().log_softmax(0)
-    of_one, marginal = log_langevin_normalizer(kappa, n), {}
+    kappa = torch.cartesian_prod(*[nodes] * p)
+    log_weights = torch.cartesian_prod(*[angles.sin()] * p).log().sum(-1).log_softmax(0)
+    law = MatrixLangevin if p == 2 else MatrixFisher
+    kappa = kappa if p == 2 else kappa @ (1 - 2 * torch.eye(3, dtype=torch.float64))
+    of_one, marginal = law(torch.eye(3, p) * kappa.unsqueeze(-2)).log_normalizer, {}
     for count in range(1, size + 1):
         for block in itertools.combinations(range(size), count):
-            values = torch.linalg.svdvals(frames[list(block)].sum(0) * kappa.unsqueeze(-2))
-            marginal[block] = log_langevin_normalizer(values, n) - count * of_one
+            of_sum = law(frames[list(block)].sum(0) * kappa.unsqueeze(-2)).log_normalizer
+            marginal[block] = of_sum - count * of_one
 
     def log_joint(blocks):
         terms = [marginal[block] for block in blocks]
@@ -63,20 +67,30 @@ def enumerate_posterior(frames, prior, alpha, shared):
 
 @pytest.mark.parametrize(
     ("prior", "shared", "moves"),
-    [("gamma", False, "seating"), ("truncated", False, "splits"), ("weibull", True, "both")],
+    [
+        ("gamma", False, "seating"),
+        ("truncated", False, "splits"),
+        ("weibull", True, "both"),
+        ("gamma", False, "rotations"),
+    ],
 )
 def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
     if moves == "seating":
-        monkeypatch.setattr(restaurant, "split_or_merge", lambda *_: {})
+        monkeypatch.setattr(restaurant.SplitMerge, "__call__", lambda *_: {})
     if moves == "splits":
         monkeypatch.setattr(restaurant, "reseat", lambda *_: {})
     frames = MatrixLangevin(3 * uniform_frames(3, 2)).sample((6,))
+    special = moves == "rotations"
+    frames = complete_rotation(frames) if special else frames
     everything, log_joint = enumerate_posterior(frames[:5], PRIORS[prior][1], 0.7, shared)
     probabilities = log_joint.softmax(0)
     model = LangevinMixture(
-        alpha=0.7, shared_concentration=shared, concentration_prior=PRIORS[prior][0]
+        alpha=0.7,
+        shared_concentration=shared,
+        concentration_prior=PRIORS[prior][0],
+        special=special,
     )
-    draws = 150 if moves == "splits" else 60
+    draws = 60
     posterior = model.fit(
         frames[:5], num_chains=40, num_warmup=draws // 3, num_samples=draws, seed=0, progress=False
     )
@@ -92,7 +106,10 @@ def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
     assert_chain_mean(posterior.samples["num_clusters"], probabilities @ sizes)
 
     with_new = enumerate_posterior(frames, PRIORS[prior][1], 0.7, shared)[1]
-    chains = [Posterior({name: x[[c]] for name, x in posterior.samples.items()}) for c in range(40)]
+    chains = [
+        Posterior({name: x[[c]] for name, x in posterior.samples.items()}, info=posterior.info)
+        for c in range(40)
+    ]
     densities = torch.cat([model.log_predictive_density(one, frames[5:]) for one in chains]).exp()
     assert_mean(densities, (with_new.logsumexp(0) - log_joint.logsumexp(0)).exp())
 
@@ -132,6 +149,21 @@ def test_three_planted_clusters(method, shared, scale, options):
     new = model.sample_predictive(posterior, 20, seed=0).flatten(0, 2)
     means = MatrixLangevin(draws["frame"] * draws["concentration"].unsqueeze(-2)).mean
     assert_mean(new, (draws["weights"][..., None, None] * means).sum(1).mean(0))
+
+
+def test_a_grain_inside_a_wider_cluster_is_split_off():
+    """Only a move that also changes both κ gets from one wide cluster to two tight ones."""
+    turn = torch.linalg.matrix_exp(torch.tensor([[0, 0.4, 0], [-0.4, 0, 0], [0, 0, 0]]).double())
+    frames = MatrixLangevin(1e4 * torch.eye(3, 2).double()).sample((30,))
+    frames[20:] = turn @ frames[20:]
+    model = LangevinMixture()
+    problem = model._clustering(model._parse(frames))
+    state = {name: x.expand(20, *x.shape[1:]) for name, x in problem.start(1, 1).items()}
+    move = restaurant.SplitMerge(problem)
+    for _ in range(30):
+        state = state | move(state)
+    together = state["labels"] == state["labels"][:, :1]
+    assert (together == (torch.arange(30) < 20)).all(-1).double().mean() > 0.9
 
 
 def test_the_variational_fit_of_one_cluster_is_close_to_the_exact_posterior():

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyro import poutine
 from pytest import approx
-from scipy.spatial.transform import Rotation
 from scipy.stats import expon
 
 from tests.support.montecarlo import (
@@ -192,8 +191,6 @@ def test_bad_input_is_explained():
         LangevinModel().fit(frames[:1], **QUICK)
     with pytest.warns(UserWarning, match="all identical"):
         LangevinModel().fit(frames[:1].expand(5, 3, 2), **QUICK)
-    with pytest.raises(TypeError, match="first two columns"):
-        LangevinModel().fit(Rotation.random(5, rng=0))
     with pytest.raises(ValueError, match="transposed"):
         LangevinModel().fit(frames.mT)
     with pytest.raises(ValueError, match=r"concentration must have shape \(2,\)"):

@@ -1,5 +1,6 @@
 """What the two models share: reading frames, and predicting new ones."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,22 +9,29 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel._warnings import warn
-from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames
+from torch_stiefel._warnings import PriorWarning, warn
+from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, row_labels
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin.family import Family
 from torch_stiefel.models.langevin.predictive import Components
+from torch_stiefel.models.langevin.priors import WeakPrior
+from torch_stiefel.models.langevin.rough_posterior import Grid
+
+_SURELY_ROTATIONS = 10  # Fewer square frames may all be rotations by chance.
+# Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
+_LEAST_DEVIATIONS, _LEAST_FACTOR = 2.0, 1.5
 
 
 class Sample(NamedTuple):
-    """Checked data in float64: frames (N, n, p), their sum, and the dtype of the results."""
+    """Checked data in float64: frames (N, n, p), their sum, the results' dtype, and any labels."""
 
     frames: Tensor
     total: Tensor
     dtype: torch.dtype
     family: Family
+    labels: list[str] | None
 
     def in_dtype(self, sites: Values) -> Values:
         """The floating-point sites in the dtype of the results."""
@@ -31,8 +39,31 @@ class Sample(NamedTuple):
 
     def identity(self) -> list[Tensor]:
         """Tensors by which a checkpoint knows the data and the prior on κ."""
-        probes = self.total.new_tensor([[-2.0], [1.0], [4.0]])
-        return [self.frames, self.family.concentration(probes), self.family.log_prior(probes)]
+        family, probes = self.family, self.total.new_tensor([[-2.0], [1.0], [4.0]])
+        return [self.frames, family.strength(probes), family.log_prior(probes) + family.special]
+
+    def warn_of_overruling_prior(self, posterior: Posterior, counts: Tensor, sums: Tensor) -> None:
+        """Compare κ under the prior and under the weak one, in groups (K,) with sums (K, n, p).
+
+        Unlike a test on the draws, this sees a conflict with few frames and with any labelling.
+        """
+        weak, moments = Family(WeakPrior(self.total), self.total, self.family.special), []
+        for family in (self.family, weak):
+            grid = Grid(family, len(self.frames))
+            found, logs = grid.posterior(counts, sums), grid.strengths.log1p()
+            moments.append((found.expect(logs), found.expect(logs.square())))
+        (ours, _), (free, square) = moments
+        gap, width = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
+        gap = gap.where((gap > _LEAST_DEVIATIONS * width) & (gap > math.log(_LEAST_FACTOR)), 0)
+        if gap.any():
+            held, alone = (f"{x.flatten()[gap.argmax()].expm1():.2g}" for x in (ours, free))
+            note = (
+                f"The prior overrules the data on 'concentration': it holds one at about "
+                f"{float(held):g}, where the data alone give about {float(alone):g}. Pass "
+                'concentration_prior="weak", or a law on the scale of the data.'
+            )
+            posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
+            warn(note, PriorWarning)
 
     def warn_if_identical(self) -> None:
         """Say so when the likelihood grows without bound in every concentration."""
@@ -46,6 +77,7 @@ class FrameModel(ReadyModel):
     """A model of frames whose every draw is a mixture of matrix Langevin laws, perhaps of one."""
 
     concentration_prior: Distribution
+    special: bool | None = None
 
     def sample_predictive(
         self, posterior: Posterior, num_frames: int = 1, *, seed: int | None = None
@@ -82,29 +114,49 @@ class FrameModel(ReadyModel):
                 raise ValueError(f"The site {name!r} is not that of a {self._kind()}.")
         return [posterior.samples[name].flatten(0, 1) for name in names]
 
+    def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
+        super()._check_fitted(posterior, data)
+        if self.special not in (None, fitted := posterior.info.get("special", False)):
+            raise ValueError(f"The posterior was fitted with special={fitted}. Use that model.")
+
+    def _is_special(self, frames: Any) -> bool:
+        if isinstance(frames, Sample):
+            return frames.family.special
+        return is_scipy_rotation(frames) if self.special is None else self.special
+
     def _parse(self, data: Any, drop_invalid: bool = False) -> Sample:
         if isinstance(data, Sample):
             return data
-        if is_scipy_rotation(data):
-            raise TypeError(
-                "This model's law on 3 × 3 matrices includes reflections. A rotation is the same "
-                "thing as its first two columns, so pass rotations.as_matrix()[..., :2]."
-            )
-        observed = read_frames(data, drop_invalid=drop_invalid, minimum=1)
+        special, labels = self._is_special(data), row_labels(data)
+        observed = read_frames(data, special=special, drop_invalid=drop_invalid, minimum=1)
         total = observed.frames.sum(0)
-        return Sample(
-            observed.frames, total, observed.dtype, Family(self.concentration_prior, total)
-        )
+        labels = labels and [str(labels[row]) for row in observed.rows.tolist()]
+        family = Family(self.concentration_prior, total, special)
+        return Sample(observed.frames, total, observed.dtype, family, labels)
+
+    def _warn_if_rotations(self, data: Sample) -> None:
+        count, n, p = data.frames.shape
+        is_open = self.special is None and not data.family.special
+        if is_open and n == p > 1 and count >= _SURELY_ROTATIONS and (data.frames.det() > 0).all():
+            warn(
+                "The frames are all rotations, but this law on square frames includes reflections. "
+                "Pass special=True to the model for the matrix Fisher law, or special=False.",
+                UserWarning,
+            )
 
     def _observed(self, frames: Any) -> Tensor:
         """Checked and projected frames, unless they come from latent sites of a larger model."""
         if isinstance(frames, Tensor) and (frames.requires_grad or not has_values(frames)):
             return frames
-        observed = frames if isinstance(frames, Sample) else read_frames(frames, minimum=1)
-        return observed.frames.to(observed.dtype)
+        if not isinstance(frames, Sample):
+            frames = read_frames(frames, special=self._is_special(frames), minimum=1)
+        return frames.frames.to(frames.dtype)
 
     def _data_parts(self, data: Sample) -> dict[str, Tensor]:
-        return {"frames": data.frames}
+        return {"rotations" if data.family.special else "frames": data.frames}
+
+    def _identity(self, data: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return super()._identity(data) | {"special": self._is_special(data)}
 
     def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
         if not type(self).__call__.__module__.startswith("torch_stiefel."):
@@ -112,7 +164,8 @@ class FrameModel(ReadyModel):
         data = self._parse(frames)
 
         def of_draw(draw: Values) -> Values:
-            alone = Posterior({name: value[None, None] for name, value in draw.items()})
+            sites = {name: value[None, None] for name, value in draw.items()}
+            alone = Posterior(sites, info={"special": data.family.special})
             (terms,) = self._components(alone).log_terms(data.frames)
             return {"frames": terms[0].logsumexp(0).to(data.dtype)}
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_stiefel._checks import check_count
 from torch_stiefel._random import seeded
-from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.observations import Observations, read_frames
 from torch_stiefel.infer.results.memory import check_draws_fit
+from torch_stiefel.models.langevin.family import law_of
 from torch_stiefel.models.predictive_check import PredictiveCheck
-from torch_stiefel.special import log_langevin_normalizer
+from torch_stiefel.special.langevin import log_normalizer
 
 _ENTRIES_AT_ONCE = 2**22
 _LAWS_AT_ONCE = 2**11
@@ -23,12 +23,14 @@ _MOST_FRAMES = 10**8
 class Components(NamedTuple):
     """For each of D draws, K laws: weights (D, K), parameters (D, K, n, p) and κ (D, K, p).
 
-    The last two are float64, and results take the dtype of the weights.
+    The last two are float64, and results take the dtype of the weights. With `special` the laws are
+    on the rotations.
     """
 
     weights: Tensor
     parameter: Tensor
     concentration: Tensor
+    special: bool
 
     def read(self, frames: Any) -> Observations:
         """Checked frames of the fitted shape."""
@@ -38,14 +40,16 @@ class Components(NamedTuple):
                 f"The model was fitted to frames of shape {tuple(self.parameter.shape[2:])}, but "
                 f"these have {tuple(observed.frames.shape[1:])}."
             )
+        if self.special:
+            observed = read_frames(frames, special=True, minimum=1)
         return observed._replace(frames=observed.frames.to(self.parameter.device))
 
     def log_terms(self, frames: Tensor) -> Iterator[Tensor]:
         """log (weight × density) for float64 frames (M, n, p), in blocks (some draws, K, M)."""
         laws = min(_LAWS_AT_ONCE, _ENTRIES_AT_ONCE // len(frames))
         size = max(1, laws // self.weights.shape[1])
-        for weights, parameter, kappa in zip(*(part.split(size) for part in self), strict=True):
-            offset = weights.double().log() - log_langevin_normalizer(kappa, frames.shape[1])
+        for weights, parameter, kappa in zip(*(part.split(size) for part in self[:3]), strict=True):
+            offset = weights.double().log() - log_normalizer(kappa, frames.shape[1], self.special)
             yield parameter.flatten(-2) @ frames.flatten(1).mT + offset.unsqueeze(-1)
 
     def log_density(self, frames: Any, joint: bool) -> Tensor:
@@ -63,16 +67,15 @@ class Components(NamedTuple):
         check_count("num_frames", num_frames, maximum=_MOST_FRAMES)
         size = num_frames * self.parameter[:, 0].numel() * self.parameter.itemsize
         check_draws_fit({"frames": size}, self.parameter.device, "Lower num_frames.")
+        law = law_of(self.special)
         with seeded(seed):
             if self.weights.shape[1] == 1:
-                frames = MatrixLangevin(self.parameter[:, 0]).sample((num_frames,)).transpose(0, 1)
+                frames = law(self.parameter[:, 0]).sample((num_frames,)).transpose(0, 1)
             else:
                 chosen = torch.multinomial(self.weights, num_frames, replacement=True)
                 parameter = self.parameter.take_along_dim(chosen[..., None, None], 1)
                 laws = parameter.flatten(0, 1).split(_LAWS_AT_ONCE * 8)
-                frames = torch.cat([MatrixLangevin(part).sample() for part in laws]).view(
-                    parameter.shape
-                )
+                frames = torch.cat([law(part).sample() for part in laws]).view(parameter.shape)
         return frames.to(self.weights.dtype)
 
 
@@ -96,7 +99,7 @@ def check_predictions(
     pairs = []
     with seeded(seed):
         for parameter in parameters.split(max(1, _ENTRIES_AT_ONCE // data.numel())):
-            replicas = MatrixLangevin(parameter).sample((len(data),)).transpose(0, 1)
+            replicas = law_of(components.special)(parameter).sample((len(data),)).transpose(0, 1)
             pair = [discrepancy(x, parameter) for x in (data.expand_as(replicas), replicas)]
             if pair[0].shape != parameter.shape[:1]:
                 raise ValueError(

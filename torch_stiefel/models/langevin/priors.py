@@ -70,14 +70,46 @@ class TruncatedExponential(dist.TorchDistribution):
         return torch.where(value >= self.low, density, -math.inf)
 
 
-def check_concentration_prior(prior: Distribution) -> None:
-    """Refuse anything but a law of one positive number."""
+class WeakPrior(dist.TorchDistribution):
+    """The law under which log(1 + κ) is half-normal with scale 10.
+
+    Its density is flat near 0 and then falls nearly as 1 / κ, so up to κ = 10¹² it weighs less than
+    one observation does.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.positive
+    has_rsample = True
+
+    def __init__(self, like: Tensor, batch_shape: Sequence[int] = ()) -> None:
+        self._logarithm = dist.HalfNormal(like.new_full((), 10.0), validate_args=False)
+        super().__init__(torch.Size(batch_shape), validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        return type(self)(self._logarithm.scale, batch_shape)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._logarithm.rsample(self.shape(torch.Size(sample_shape))).expm1()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._logarithm.log_prob(value.log1p()) - value.log1p()
+
+
+def read_prior(prior: Distribution | str) -> Distribution:
+    """The law that `concentration_prior` names, which must be one of one positive number."""
+    if isinstance(prior, str) and prior == "weak":
+        return WeakPrior(torch.empty(0, dtype=torch.float64))
     is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
-    if not is_scalar or not getattr(prior.support, "lower_bound", -1) >= 0:
+    if (
+        isinstance(prior, str)
+        or not is_scalar
+        or not getattr(prior.support, "lower_bound", -1) >= 0
+    ):
         raise ValueError(
-            "concentration_prior must be a distribution of one positive number, such as "
+            'concentration_prior must be "weak", or a distribution of one positive number, such as '
             f"Gamma(2.0, 0.1), which every column then has; but it is {prior!r}."
         )
+    return prior
 
 
 def prior_like(prior: Distribution, like: Tensor) -> Any:
@@ -89,6 +121,8 @@ def prior_like(prior: Distribution, like: Tensor) -> Any:
         return like.new_full((), float(value)) if is_number else value.to(like)
 
     family = getattr(dist, type(prior).__name__, None)
+    if isinstance(prior, WeakPrior):
+        return WeakPrior(like)
     if isinstance(prior, TruncatedExponential):
         return TruncatedExponential(moved(prior.rate), float(prior.low))
     if family is None or not issubclass(family, type(prior)):

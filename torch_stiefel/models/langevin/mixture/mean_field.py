@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta
 
-from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.distributions.linear import LinearExponentialLaw
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
+from torch_stiefel.models.langevin.family import law_of
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 _STEPS_PER_ROUND = 4
@@ -47,10 +48,10 @@ def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     return 1 + counts, alpha + (counts.sum() - counts.cumsum(0)).clamp(min=0)
 
 
-def _frame_factors(problem: Clustering, state: Approximation) -> MatrixLangevin:
+def _frame_factors(problem: Clustering, state: Approximation) -> LinearExponentialLaw:
     kappa = problem.data.family.concentration(state.sigma_points()).mean((0, 1))
     sums = torch.tensordot(state.responsibilities, problem.data.frames, 1)
-    return MatrixLangevin(sums * kappa.unsqueeze(-2))
+    return law_of(problem.data.family.special)(sums * kappa.unsqueeze(-2))
 
 
 def _improve(problem: Clustering, state: Approximation) -> Approximation:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -13,14 +14,17 @@ from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from torch_stiefel._checks import check_choice, check_count, check_options
+from torch_stiefel._labels import matching_order
 from torch_stiefel._modes import full_precision, isolated
 from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.geometry.observations import row_labels
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.options import ChainOptions, option_names
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.base import FrameModel, Sample
+from torch_stiefel.models.langevin.family import sample_concentration
 from torch_stiefel.models.langevin.mixture import partitions
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 from torch_stiefel.models.langevin.mixture.mean_field import ascend, sample_mean_field
@@ -29,13 +33,13 @@ from torch_stiefel.models.langevin.mixture.variational import fit_mean_field
 from torch_stiefel.models.langevin.predictive import Components
 from torch_stiefel.models.langevin.priors import (
     TruncatedExponential,
-    check_concentration_prior,
-    prior_like,
+    read_prior,
 )
-from torch_stiefel.special import log_langevin_normalizer
+from torch_stiefel.special.langevin import log_normalizer
 
 _SITES = ("num_clusters", "assignments", "weights", "frame", "concentration")
 _MOST_CLUSTERS = 2**12
+_JUDGED_SIZE = 8  # A smaller cluster may have been picked for being tight by chance.
 # The variational fit passes over these, as that of every ready model does.
 _FOR_CHAINS = ("num_warmup", "num_chains", "thin", "target_acceptance")
 
@@ -52,8 +56,10 @@ class LangevinMixture(FrameModel):
         shared_concentration: Give all clusters one κ (a location mixture) instead of one each.
         concentration_prior: The law of each κ, such as `Gamma` or `Weibull`. The default,
             `TruncatedExponential(0.1, 5)`, rules out clusters too wide to mean anything in three
-            dimensions; raise its bound with n.
+            dimensions; raise its bound with n. It also holds tight clusters wide, and `fit` then
+            warns. `"weak"` is weak at any scale.
         max_clusters: Where the Pyro model, and every method but `"gibbs"`, cut the process off.
+        special: Fit rotations by matrix Fisher laws, as in `LangevinModel`.
     """
 
     dims = {
@@ -69,32 +75,32 @@ class LangevinMixture(FrameModel):
         *,
         alpha: float = 1.0,
         shared_concentration: bool = False,
-        concentration_prior: Distribution | None = None,
+        concentration_prior: Distribution | str | None = None,
         max_clusters: int = 20,
+        special: bool | None = None,
     ) -> None:
         if not 0 < alpha < math.inf:
             raise ValueError(f"alpha must be positive and finite, but is {alpha}.")
         check_count("max_clusters", max_clusters, 2, _MOST_CLUSTERS)
         if concentration_prior is None:
             concentration_prior = TruncatedExponential(torch.tensor(0.1, dtype=torch.float64), 5.0)
-        check_concentration_prior(concentration_prior)
+        self.special = special
         self.alpha, self.shared_concentration = float(alpha), shared_concentration
-        self.concentration_prior, self.max_clusters = concentration_prior, max_clusters
+        self.concentration_prior, self.max_clusters = read_prior(concentration_prior), max_clusters
 
     def __call__(self, frames: Any) -> None:
         """The Pyro model: truncated stick-breaking, with the assignments summed out."""
-        data = self._observed(frames)
+        data, special = self._observed(frames), self._is_special(frames)
         (size, n, p), slots = data.shape, self.max_clusters
         stick = dist.Beta(data.new_ones(slots - 1), data.new_full((), self.alpha))
         broken = pyro.sample("sticks", stick.to_event(1))
         log_weights = pad(broken.log(), (0, 1)) + pad((-broken).log1p().cumsum(-1), (1, 0))
         pyro.deterministic("weights", log_weights.exp(), 1)
-        uniform = StiefelUniform(n, p, dtype=data.dtype, device=data.device)
+        uniform = StiefelUniform(n, p, special=special, dtype=data.dtype, device=data.device)
         frame = pyro.sample("frame", uniform.expand((slots,)).to_event(1))
-        prior = prior_like(self.concentration_prior, data)
         shape = (1 if self.shared_concentration else slots, p)
-        kappa = pyro.sample("concentration", dist.Independent(prior.expand(shape), 2)).double()
-        offset = log_weights - log_langevin_normalizer(kappa, n)
+        kappa = sample_concentration(self.concentration_prior, shape, special, data).double()
+        offset = log_weights - log_normalizer(kappa, n, special)
         scores = (frame * kappa.unsqueeze(-2)).flatten(-2) @ data.flatten(1).mT.double()
         densities = (scores + offset.unsqueeze(-1)).logsumexp(-2)
         with pyro.plate("observations", size):
@@ -107,7 +113,7 @@ class LangevinMixture(FrameModel):
         """Fit the mixture.
 
         Args:
-            data: Frames of shape (N, n, p); rounded ones are projected.
+            data: Frames of shape (N, n, p), or a SciPy `Rotation`; rounded ones are projected.
             method: `"gibbs"` is the Chinese restaurant sampler, with split and merge moves for p ≤
                 4. It takes the options of `LangevinModel`'s chains, and records `cluster_fit`, the
                 log likelihood given the clusters. `"vi"` is coordinate ascent, for large N. It
@@ -131,6 +137,7 @@ class LangevinMixture(FrameModel):
             raise ValueError(f"keep must name some of the sites {list(_SITES)}, but is {keep!r}.")
         data = self._parse(data, drop_invalid)
         data.warn_if_identical()
+        self._warn_if_rotations(data)
         posterior = super().fit(data, method=method, **options)
         for name in set(_SITES) - set(wanted):
             del posterior.samples[name]
@@ -143,9 +150,14 @@ class LangevinMixture(FrameModel):
 
         Args:
             posterior: The fit.
-            rows: Indices or a mask of the observations to compare. At most 20000 can be.
+            rows: Indices or a mask of the observations to compare. At most 20000 can be. A mask
+                with labels is matched to those of the fitted frames.
         """
         (assignments,) = self._sites(posterior, "assignments")
+        if (ours := row_labels(rows)) is not None:
+            rows, fitted = np.array(rows), posterior.labels("observation")
+            if fitted and rows.dtype == bool:
+                rows = rows[matching_order(ours, "rows", fitted, "the fitted frames")]
         floating = (site for site in posterior.samples.values() if site.is_floating_point())
         like = next(floating, assignments.new_empty(0, dtype=torch.float64))
         return partitions.co_clustering(assignments if rows is None else assignments[:, rows], like)
@@ -161,7 +173,12 @@ class LangevinMixture(FrameModel):
 
     def _components(self, posterior: Posterior) -> Components:
         weights, frame, kappa = self._sites(posterior, "weights", "frame", "concentration")
-        return Components(weights, frame.double() * kappa.unsqueeze(-2), kappa.double())
+        return Components(
+            weights,
+            frame.double() * kappa.unsqueeze(-2),
+            kappa.double(),
+            posterior.info.get("special", False),
+        )
 
     def _clustering(self, data: Sample) -> Clustering:
         return Clustering(data, self.alpha, self.shared_concentration)
@@ -175,12 +192,12 @@ class LangevinMixture(FrameModel):
             draw = {name: x[0, 0] for name, x in sample_mean_field(problem, state, 1).items()}
         spare = slots - len(draw["weights"])
         weights = pad(draw["weights"], (0, spare)) + 0.1 / slots / len(data.frames)
-        unused = family.concentration(family.draw(0 if problem.shared else spare))
+        unused = family.draw(0 if problem.shared else spare).clamp(max=state.mean.max())
         scattered = family.mode(weights.new_empty(spare, family.n, family.p).normal_())
         start = {
             "sticks": (weights / weights.flip(0).cumsum(0).flip(0))[:-1].clamp(max=1 - 1e-6),
             "frame": torch.cat([draw["frame"], scattered]),
-            "concentration": torch.cat([draw["concentration"], unused]),
+            **family.latent_site(torch.cat([state.mean, unused])),
         }
         return data.in_dtype(start)
 
@@ -194,9 +211,20 @@ class LangevinMixture(FrameModel):
                 return fit_mean_field(self._clustering(data), self.max_clusters, **options)
             return sample_restaurant(self._clustering(data), ChainOptions(**options))
 
+    def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
+        if data.labels:
+            posterior.info["coords"] = {"observation": data.labels}
+        if "assignments" in posterior.samples:
+            labels = posterior.samples["assignments"][:1, -1].long()
+            counts, sums = self._clustering(data).statistics(labels, int(labels.max()) + 1)
+            if (large := counts >= _JUDGED_SIZE).any():
+                data.warn_of_overruling_prior(posterior, counts[large], sums[large])
+        return posterior
+
     def _with_assignments(self, posterior: Posterior, data: Sample) -> Posterior:
         """Put back the assignments that the Pyro model sums out."""
         samples, blocks = posterior.samples, []
+        posterior.info["special"] = data.family.special
         samples["concentration"] = samples["concentration"].expand_as(samples["frame"][..., 0, :])
         with seeded(posterior.info.get("seed") or 0):
             for terms in self._components(posterior).log_terms(data.frames):

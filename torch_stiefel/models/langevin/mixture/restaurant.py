@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.options import ChainOptions
@@ -16,10 +17,11 @@ from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.family import EXACT_UP_TO, metropolis
 from torch_stiefel.models.langevin.mixture.clusters import Clustering, with_unseen_cluster
 from torch_stiefel.models.langevin.mixture.seating import reseat
-from torch_stiefel.models.langevin.mixture.split_merge import split_or_merge
+from torch_stiefel.models.langevin.mixture.split_merge import SplitMerge
 
 _FIRST_CLUSTERS = 8
 _CONCENTRATION_STEPS = 2
+_JUMP_ROUNDS = 2
 _LABEL_NOTE = "Clusters can change labels between draws: judge mixing by the label-free sites."
 
 
@@ -27,12 +29,16 @@ def sample_restaurant(problem: Clustering, options: ChainOptions) -> Posterior:
     """Reseat every observation, try splits and merges, and update the clusters, over and over."""
     size, _, p = problem.data.frames.shape
     # Splits and merges forget G, so they need exact draws to follow them.
-    jumps = [split_or_merge] if size > 1 and p <= EXACT_UP_TO else []
+    jumps = [SplitMerge(problem)] * _JUMP_ROUNDS if size > 1 and p <= EXACT_UP_TO else []
     posterior = run_chains(
         "gibbs",
         options,
         start=lambda chains: _update_clusters(problem, problem.start(chains, _FIRST_CLUSTERS)),
-        moves=[partial(move, problem) for move in (reseat, *jumps, _update_clusters)],
+        moves=[
+            partial(reseat, problem, Anchor.at(problem.data.frames)),
+            *jumps,
+            partial(_update_clusters, problem),
+        ],
         record=partial(_record, problem),
         data=problem.identity(),
         finish=with_unseen_cluster,
@@ -57,7 +63,7 @@ def _update_clusters(problem: Clustering, state: Values) -> Values:
 
     sizes, alignment = problem.pool(counts, (frame * sums).sum(-2))
     # Clusters come and go, so the step is set by their size and varied at random, not tuned.
-    scale = (1 + sizes * max(family.n - 1, 1) / 2).rsqrt().unsqueeze(-1) * 2.4 / family.p**0.5
+    scale = (1 + sizes * family.most_information).rsqrt().unsqueeze(-1) * 2.4 / family.p**0.5
 
     def propose(position: Tensor) -> Tensor:
         step = scale * torch.empty_like(scale).uniform_(-0.7, 1).exp()

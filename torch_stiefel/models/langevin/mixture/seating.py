@@ -14,17 +14,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.langevin.family import law_of
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 _CANDIDATES = 8  # New clusters are drawn so many a chain at once.
 
 
-def reseat(problem: Clustering, state: Values) -> Values:
-    """The move: new labels, with the clusters that it opens in further slots."""
+def reseat(problem: Clustering, anchors: Anchor, state: Values) -> Values:
+    """The move, which opens clusters in further slots. `anchors` are those at the observations."""
     frames, family = problem.data.frames, problem.data.family
     frame, position, (chains, slots) = state["frame"], state["position"], state["frame"].shape[:2]
     parameters = (frame * family.concentration(position).unsqueeze(-2)).flatten(2)
@@ -37,7 +37,7 @@ def reseat(problem: Clustering, state: Values) -> Values:
         shape = chains, _CANDIDATES
         own = position.expand(*shape, -1) if problem.shared else family.draw(*shape)
         kappa = family.concentration(own)
-        law = MatrixLangevin(identity_like(kappa, family.n, family.p) * kappa.unsqueeze(-2))
+        law = law_of(family.special)(identity_like(kappa, family.n, family.p) * kappa.unsqueeze(-2))
         return law.sample(), own, kappa, family.log_normalizer(kappa).cpu()
 
     def open_table(chain: int, index: int) -> tuple[np.ndarray, float]:
@@ -45,7 +45,7 @@ def reseat(problem: Clustering, state: Values) -> Values:
         if batch == len(batches):
             batches.append(candidates())
         offset, own, kappa, log_normalizer = (part[chain, place] for part in batches[batch])
-        centre = Anchor.at(frames[index]).apply(offset)
+        centre = Anchor(*(part[index] for part in anchors)).apply(offset)
         opened[chain].append((centre, own))
         return (centre * kappa).flatten().cpu().numpy(), float(log_normalizer)
 
@@ -100,7 +100,14 @@ def _scan(
     seats = (labels + 1).tolist()
     counts = np.bincount(seats, minlength=slots + 1).tolist()
     weights = np.array([math.log(alpha), *(logs[count] for count in counts[1:])])
+    # Most observations lead by more than any size of cluster could make up, and so stay.
+    rivals = scores + np.array([weights[0], *[logs[-1]] * slots])
+    rivals[np.arange(size), seats] = -math.inf
+    own = scores[np.arange(size), seats]
+    stays = own > rivals.max(1)
     for index, old in enumerate(seats):
+        if stays[index] and counts[old] > 1:
+            continue
         counts[old] -= 1
         weights[old] = logs[counts[old]]
         new = int((scores[index] + weights).argmax())
@@ -113,6 +120,7 @@ def _scan(
             parameter, log_normalizer = open_table(index)
             noise = generator.gumbel(size=size - index)
             scores[index:, new] = frames[index:] @ parameter - log_normalizer + noise
+            stays[index:] &= own[index:] > scores[index:, new] + logs[-1]
         counts[new] += 1
         weights[new] = logs[counts[new]]
         seats[index] = new

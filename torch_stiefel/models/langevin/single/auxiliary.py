@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.distributions.sampling.langevin import (
     expected_acceptance,
     log_acceptance,
@@ -19,6 +18,7 @@ from torch_stiefel.distributions.sampling.langevin import (
 from torch_stiefel.distributions.sampling.rejection import is_accepted
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.models.langevin.family import Family, law_of
 from torch_stiefel.special.bessel import log_sphere_normalizer
 
 _ENTRIES_AT_ONCE = 2**20
@@ -37,11 +37,12 @@ def check_affordable(concentration: Tensor, n: int, count: int) -> None:
         )
 
 
-def simulated_alignment(concentration: Tensor, n: int, count: int) -> Tensor:
+def simulated_alignment(concentration: Tensor, family: Family, count: int) -> Tensor:
     """The diagonal of GᵀΣX for `count` exact draws at each κ (chains, p)."""
-    check_affordable(concentration.sort(descending=True).values, n, count)
+    n = family.n
+    check_affordable(concentration.abs().sort(descending=True).values, n, count)
     base = identity_like(concentration, n, concentration.shape[-1])
-    law = MatrixLangevin(base * concentration.unsqueeze(-2), sampler="rejection")
+    law = law_of(family.special)(base * concentration.unsqueeze(-2), sampler="rejection")
     batch = max(1, _ENTRIES_AT_ONCE // (n * concentration.numel()))
     sums = [law.sample((min(batch, count - done),)).sum(0) for done in range(0, count, batch)]
     return torch.stack(sums).sum(0).diagonal(0, -2, -1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.geometry.alignment import reorder_columns
+from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.hmc import Differentiated
@@ -32,8 +33,9 @@ def rough_mode(orientation: Orientation) -> Values:
     (data, prior, known), mode = orientation, {}
     family, total, position = data.family, data.total, data.total.new_ones(data.family.p)
     if orientation.has_free_axes:
-        axes = decompose(total, False)[2]
-        mode["axes"] = axes if known is None else axes[:, known.argsort(descending=True).argsort()]
+        axes = decompose(total, family.special)[2]
+        axes = axes if known is None else axes[:, known.argsort(descending=True).argsort()]
+        mode["axes"] = scale_last_column(axes, determinant_sign(axes)) if family.special else axes
         # The order and signs of the columns are still open, so the prior is no guide.
         total, prior = total @ mode["axes"], torch.zeros_like(total)
     form = "auto" if family.p <= _EXACT_START_UP_TO else "saddlepoint"

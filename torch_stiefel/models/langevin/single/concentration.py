@@ -27,7 +27,7 @@ def choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str, 
     n, p = data.total.shape
     if method == "asymptotic":
         form, note = method, f"the asymptotic normaliser is biased unless every κ is far above {n}."
-    elif method in ("hmc", "gibbs") and largest.sum() > exact_reach(p, False):
+    elif method in ("hmc", "gibbs") and largest.sum() > exact_reach(p, data.family.special):
         form = "saddlepoint"
         note = (
             f"the exact normaliser is out of reach for {p} columns at these concentrations, and a "
@@ -63,7 +63,7 @@ def concentration_move(
         """The exchange sampler of Murray, Ghahramani and MacKay (2006)."""
         position, proposal = state["position"], propose(state["position"])
         old, new = family.concentration(position), family.concentration(proposal)
-        surplus = state["alignment"] - simulated_alignment(new, family.n, count)
+        surplus = state["alignment"] - simulated_alignment(new, family, count)
         prior_ratio = family.log_prior(proposal) - family.log_prior(position)
         taken, acceptance = decide(prior_ratio + ((new - old) * surplus).sum(-1))
         return {"position": proposal.where(taken[:, None], position), "acceptance": acceptance}

@@ -12,8 +12,9 @@ from torch.distributions import Distribution
 from torch_stiefel._checks import check_choice
 from torch_stiefel._modes import full_precision, isolated
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
+from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
+from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.options import ChainOptions
@@ -22,17 +23,19 @@ from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.langevin.base import FrameModel, Sample
+from torch_stiefel.models.langevin.family import law_of, sample_concentration
 from torch_stiefel.models.langevin.predictive import (
     Components,
     PredictiveCheck,
     check_predictions,
     log_density_spread,
 )
-from torch_stiefel.models.langevin.priors import check_concentration_prior, prior_like
+from torch_stiefel.models.langevin.priors import read_prior
 from torch_stiefel.models.langevin.single.chain import rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.concentration import METHODS
 from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
 from torch_stiefel.models.langevin.single.orientation import Orientation
+from torch_stiefel.special.spectral import decompose
 
 # With this many draws a cone's probability is right to about 0.2%.
 _CONE_DRAWS = 20_000
@@ -42,16 +45,19 @@ class LangevinModel(FrameModel):
     """Frames X₁ … X_N from the law with density exp tr(FᵀX) / Z(κ), where F = G diag(κ) Hᵀ.
 
     The sites are `frame` (G), `concentration` (κ) and, with `free_axes`, `axes` (H) and the derived
-    `parameter` (F). For rotations, pass their first n − 1 columns.
+    `parameter` (F).
 
     Args:
         free_axes: Learn H. Otherwise H = I, and each κ belongs to one column of the data. With H
             free and uniform priors, draws are sorted by descending κ and their signs aligned.
         concentration: κ, of shape (p,), if it is known.
-        concentration_prior: The law of each κ; by default exponential with mean 10, which holds
-            back concentrations above about N.
+        concentration_prior: The law of each κ. The default, exponential with mean 10, holds back
+            concentrations above about N, and `fit` then warns. `"weak"` is weak at any scale.
         frame_prior: The parameter, (n, p), of a matrix Langevin prior on G; by default uniform.
         axes_prior: The same, (p, p), for H.
+        special: Fit rotations, (N, n, n), by the matrix Fisher law on SO(n). By default only a
+            SciPy `Rotation` is. On SO(3) the prior is that of each (κⱼ + κₖ) / 2, half the
+            precision of turns about an axis, so one κ may be negative. On SO(2) the two are equal.
     """
 
     dims = {
@@ -67,9 +73,10 @@ class LangevinModel(FrameModel):
         *,
         free_axes: bool = False,
         concentration: Any = None,
-        concentration_prior: Distribution | None = None,
+        concentration_prior: Distribution | str | None = None,
         frame_prior: Any = None,
         axes_prior: Any = None,
+        special: bool | None = None,
     ) -> None:
         if axes_prior is not None and not free_axes:
             raise ValueError("axes_prior is a prior on H, which is fixed unless free_axes=True.")
@@ -77,8 +84,8 @@ class LangevinModel(FrameModel):
             raise ValueError("Pass a known concentration or a concentration_prior, not both.")
         if concentration_prior is None:
             concentration_prior = dist.Exponential(torch.tensor(0.1, dtype=torch.float64))
-        check_concentration_prior(concentration_prior)
-        self.free_axes, self.concentration_prior = free_axes, concentration_prior
+        self.free_axes, self.special = free_axes, special
+        self.concentration_prior = read_prior(concentration_prior)
         self.concentration = _finite("concentration", concentration)
         self.frame_prior = _finite("frame_prior", frame_prior)
         self.axes_prior = _finite("axes_prior", axes_prior)
@@ -89,27 +96,23 @@ class LangevinModel(FrameModel):
         """The Pyro model, which observes frames (N, n, p) at the site `frames`."""
         summed = isinstance(frames, Sample)
         data = frames.total.to(frames.dtype) if summed else self._observed(frames)
-        n, p = data.shape[-2:]
+        (n, p), special = data.shape[-2:], self._is_special(frames)
         self._check_shapes(n, p)
-        frame = pyro.sample("frame", _frame_law(self.frame_prior, n, p, data))
+        frame = pyro.sample("frame", _frame_law(self.frame_prior, n, p, special, data))
         if self.concentration is None:
-            prior = prior_like(self.concentration_prior, data)
-            kappa = pyro.sample("concentration", dist.Independent(prior.expand((p,)), 1))
+            kappa = sample_concentration(self.concentration_prior, (p,), special, data)
         else:
             kappa = pyro.deterministic("concentration", self.concentration.to(data))
         if self.free_axes:
-            axes = pyro.sample("axes", _frame_law(self.axes_prior, p, p, data))
+            axes = pyro.sample("axes", _frame_law(self.axes_prior, p, p, special, data))
             frame = pyro.deterministic("parameter", frame * kappa.unsqueeze(-2) @ axes.mT, 2)
         if summed:
             parameter = frame if self.free_axes else frame.double() * kappa.unsqueeze(-2)
             normalizer = len(frames.frames) * frames.family.log_normalizer(kappa.double())
             pyro.factor("frames", (parameter * frames.total).sum((-2, -1)) - normalizer)
             return
-        law = (
-            MatrixLangevin(frame)
-            if self.free_axes
-            else MatrixLangevin.from_concentration(frame, kappa)
-        )
+        kind = law_of(special)
+        law = kind(frame) if self.free_axes else kind.from_concentration(frame, kappa)
         with pyro.plate("observations", len(data)):
             pyro.sample("frames", law, obs=data)
 
@@ -120,7 +123,7 @@ class LangevinModel(FrameModel):
         """Fit the model. Only the sum of the frames is used.
 
         Args:
-            data: Frames of shape (N, n, p); rounded ones are projected.
+            data: Frames of shape (N, n, p), or a SciPy `Rotation`; rounded ones are projected.
             method: `"hmc"` moves κ by HMC with the exact normaliser. It integrates G out where that
                 is cheap (H = I, and n ≤ 3 or p = 1), and is otherwise the same as `"gibbs"`, which
                 alternates with conjugate draws of G and H. `"exchange"`, `"rejected_metropolis"`
@@ -139,6 +142,7 @@ class LangevinModel(FrameModel):
             ChainOptions.of(method, options, "drop_invalid")
         data = self._parse(data, drop_invalid)
         self._check_shapes(*data.total.shape)
+        self._check_rotations(data, method)
         if self.concentration is None:
             data.warn_if_identical()
         return super().fit(data, method=method, **options)
@@ -199,7 +203,10 @@ class LangevinModel(FrameModel):
         if self.free_axes:
             parameter = parameter @ self._sites(posterior, "axes")[0].double().mT
         return Components(
-            torch.ones_like(kappa[:, :1]), parameter[:, None], kappa[:, None].double()
+            torch.ones_like(kappa[:, :1]),
+            parameter[:, None],
+            kappa[:, None].double(),
+            posterior.info.get("special", False),
         )
 
     def _settings(self) -> dict[str, Any]:
@@ -224,6 +231,18 @@ class LangevinModel(FrameModel):
                     f"For {n} × {p} frames {name} must have shape {shape}, "
                     f"but it has {tuple(value.shape)}."
                 )
+
+    def _check_rotations(self, data: Sample, method: str) -> None:
+        self._warn_if_rotations(data)
+        if not data.family.special:
+            return
+        if method.startswith("rejected"):
+            raise ValueError(f'method={method!r} is for frames. For rotations use "exchange".')
+        if self.free_axes and (self.frame_prior is not None or self.axes_prior is not None):
+            raise ValueError(
+                "For rotations with free_axes, priors on G and H make modes that no sampler here "
+                "moves between. Drop those priors, or free_axes."
+            )
 
     def _orientation(self, data: Sample) -> Orientation:
         (n, p), total = data.total.shape, data.total
@@ -253,10 +272,8 @@ class LangevinModel(FrameModel):
             return {}
         with validation_off():
             start = rough_mode(self._orientation(data))
-        kappa = data.family.concentration(start.pop("position"))
-        return data.in_dtype(
-            start | ({"concentration": kappa} if self.concentration is None else {})
-        )
+        site = data.family.latent_site(start.pop("position"))
+        return data.in_dtype(start | (site if self.concentration is None else {}))
 
     def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
         if options["init"]:  # Only the general engines have been given a start.
@@ -268,6 +285,18 @@ class LangevinModel(FrameModel):
                 self._orientation(data), method, settings, self._align, self.dims
             )
 
+    def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
+        special, samples, total = data.family.special, posterior.samples, data.total
+        if special and self.free_axes:  # Sorting and signs may have made reflections of both.
+            for name in samples.keys() & {"frame", "axes"}:
+                samples[name] = scale_last_column(samples[name], determinant_sign(samples[name]))
+        if self.concentration is None:
+            total = total @ decompose(total, special)[2] if self.free_axes else total
+            data.warn_of_overruling_prior(
+                posterior, total.new_tensor([len(data.frames)]), total[None]
+            )
+        return posterior
+
     def _align(self, samples: Values) -> Values:
         has_priors = self.frame_prior is not None or self.axes_prior is not None
         if has_priors or not {"axes", "concentration"} <= set(samples):
@@ -277,6 +306,10 @@ class LangevinModel(FrameModel):
         if self.concentration is None:
             kappa, order = kappa.sort(-1, descending=True)
             aligned = {name: reorder_columns(value, order) for name, value in aligned.items()}
+            if "axis_concentration" in samples:
+                samples = samples | {
+                    "axis_concentration": samples["axis_concentration"].gather(-1, order)
+                }
         signs = column_signs(aligned["axes"])
         return samples | {name: x * signs for name, x in aligned.items()} | {"concentration": kappa}
 
@@ -290,7 +323,7 @@ def _finite(name: str, value: Any) -> Tensor | None:
     return tensor
 
 
-def _frame_law(parameter: Tensor | None, n: int, p: int, like: Tensor) -> Any:
+def _frame_law(parameter: Tensor | None, n: int, p: int, special: bool, like: Tensor) -> Any:
     if parameter is None:
-        return StiefelUniform(n, p, dtype=like.dtype, device=like.device)
-    return MatrixLangevin(parameter.to(like))
+        return StiefelUniform(n, p, special=special, dtype=like.dtype, device=like.device)
+    return law_of(special)(parameter.to(like))
