@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
-from torch_stiefel.infer.mcmc.metric import estimate_metric
+from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
 from torch_stiefel.infer.mcmc.moves import Adaptive, Values
 from torch_stiefel.infer.mcmc.trajectory import choose_length
 from torch_stiefel.infer.mcmc.warmup import Window
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _ARRIVAL_STEPS = 8
-_MAX_STEP_SEARCH = 40
+_MAX_STEP_SEARCH = 100
+_ARRIVAL_ERROR = 0.2
+_SETTLED_SCALES = 4  # The most by which a scale changes between windows, once chains have arrived.
 _CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
 
 
@@ -104,7 +106,7 @@ class Hamiltonian(Adaptive):
         return {"noise": noise, "threshold": threshold, "step_size": self.step_size}
 
     def _num_steps(self, size: int, iteration: int) -> int:
-        if self._averaging or not self._steps:
+        if self._window or not self._steps:
             self._steps = min(self.mean_steps, self._most_steps, self.max_steps / 1.5)
         # Lengths spread evenly from half to one and a half times the mean, so no period resonates.
         wanted, unit = self._steps * (0.5 + iteration * _GOLDEN % 1), stages(size)
@@ -113,9 +115,12 @@ class Hamiltonian(Adaptive):
     def _transition(self, density: Density, given: Values, num_steps: int) -> Values:
         start = State.of(given)
         proposal = self._propose(density, start, given["noise"], given["step_size"], num_steps)
+        if self._is_arriving:
+            proposal = proposal._replace(energy_error=_relative_error(start, proposal))
         error = proposal.energy_error
         return start.where(error < given["threshold"], proposal.state)._asdict() | {
             "energy": proposal.energy,
+            "energy_error": error,
             "acceptance": proposal.acceptance,
             "diverging": proposal.diverging,
             "num_steps": torch.full_like(error, num_steps, dtype=torch.int64),
@@ -126,11 +131,34 @@ class Hamiltonian(Adaptive):
     ) -> Proposal:
         return propose(density, self.metric, start, noise, step_size, num_steps)
 
-    def _refit(self, history: list[Values], dense: bool) -> None:
-        positions, gradients = (
-            torch.stack([state[name] for state in history]) for name in ("position", "gradient")
+    @property
+    def _is_arriving(self) -> bool:
+        return self._window is not None and self._window.purpose == "arrive"
+
+    def _adapt_step_size(self, state: Values, changes: Values) -> None:
+        if not self._is_arriving:
+            return super()._adapt_step_size(state, changes)
+        # On the way down the right step changes by orders of magnitude within a few iterations.
+        factor = (changes["energy_error"].abs() / _ARRIVAL_ERROR).pow(-0.25).clamp(0.2, 10)
+        self.step_size = self.step_size * factor.unsqueeze(-1).to(self.step_size.dtype)
+
+    def _settled_step_size(self) -> Tensor:
+        return self.step_size if self._is_arriving else super()._settled_step_size()
+
+    def _refit(self, history: list[Values], window: Window) -> None:
+        positions, densities, gradients = (
+            torch.stack([state[name] for state in history]) for name in State._fields
         )
-        self.metric = estimate_metric(self.metric, positions, gradients, dense)
+        old, size = self.metric, positions.shape[-1]
+        self.metric = estimate_metric(old, positions, gradients, window.purpose == "learn" or window.start < 0)
+        rise = (densities[-3:].amin(0) - densities[:3].amax(0)).max()
+        self.has_arrived = bool(rise < _usual_rise(size)) and _ratio(self.metric, old) < _SETTLED_SCALES
+        heights = densities[-3:].mean(0)
+        if heights.max() - heights.min() > _usual_rise(size):
+            last = heights.argmin(keepdim=True)
+            own = estimate_metric(old, positions[:, last], gradients[:, last], False)
+            if (own.scale / self.metric.scale).max() > 10 and window.purpose=="arrive":
+                self.metric, self.has_arrived = own, False
         self._reset_step_size(State.of(history[-1]), _CAUTION)
 
     def _reset_step_size(self, start: State, caution: float) -> None:
@@ -140,7 +168,7 @@ class Hamiltonian(Adaptive):
         noise, step_size = torch.randn_like(start.position), self.step_size
 
         def is_small_enough(step_size: Tensor) -> Tensor:
-            error = self._propose(self.density, start, noise, step_size, 4).energy_error
+            error = _relative_error(start, self._propose(self.density, start, noise, step_size, 4))
             return error.abs().unsqueeze(-1) < 1
 
         growing = is_small_enough(step_size)
@@ -153,6 +181,26 @@ class Hamiltonian(Adaptive):
             if not searching.any():
                 break
         self.step_size = caution * step_size
+
+
+def _ratio(one: Metric, other: Metric) -> float:
+    return (one.scale / other.scale).log().abs().max().exp().item()
+
+
+def _usual_rise(size: int) -> float:
+    """More than the log density gains by chance within the typical set."""
+    return 4 + 2 * size**0.5
+
+
+def _relative_error(start: State, proposal: Proposal) -> Tensor:
+    """The energy error, forgiven in proportion to a fall from far out and to rounding there.
+
+    An error of 1 in a fall of 1e12 would allow no step worth taking.
+    """
+    rise = proposal.state.log_density - start.log_density - _usual_rise(start.position.shape[1])
+    rounding = torch.finfo(start.position.dtype).eps * start.log_density.abs()
+    allowance = 1 + 0.2 * rise.nan_to_num(0.0, 0.0).clamp(min=0) + 10 * rounding
+    return proposal.energy_error / allowance
 
 
 class ConditionalHamiltonian(Hamiltonian):

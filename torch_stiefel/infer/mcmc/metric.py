@@ -12,7 +12,8 @@ from torch import Tensor
 _MAX_RANK = 48
 _DRAWS_PER_DIRECTION = 6
 _LEAST_LOG_CORRECTION = 0.3
-_RIDGE = 1e-6
+_RIDGE = 1e-12
+_BLIND_GROWTH = 30
 
 
 class Metric(NamedTuple):
@@ -57,15 +58,10 @@ class Metric(NamedTuple):
 def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dense: bool) -> Metric:
     """A metric from draws and gradients, each (draws, chains, size); diagonal unless `dense`."""
     # Each chain is centred by itself, so that chains in different modes do not look like spread.
-    draws, slopes = (
-        (part - part.mean(0)).flatten(0, 1).double() for part in (positions, gradients)
-    )
-    scale = (draws.norm(dim=0) / slopes.norm(dim=0)).sqrt()
-    # A coordinate that has not moved, or whose gradient is constant, tells nothing.
-    informative = (positions != positions[0]).any(0).any(0) & (gradients != gradients[0]).any(
-        0
-    ).any(0)
-    scale = torch.where(informative & scale.isfinite() & (scale > 0), scale, previous.scale)
+    draws, slopes = ((part - part[0]).double() for part in (positions, gradients))
+    draws, slopes = draws - draws.mean(0), slopes - slopes.mean(0)
+    scale = _scales(previous.scale.double(), draws, slopes, gradients[-1].double())
+    draws, slopes = draws.flatten(0, 1), slopes.flatten(0, 1)
     rank = min(_MAX_RANK, len(draws) // _DRAWS_PER_DIRECTION)
     if not dense or rank < 2 or len(scale) == 1:
         return Metric.diagonal(scale.to(positions.dtype))
@@ -83,12 +79,23 @@ def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dens
     return Metric(*(part.to(positions.dtype) for part in parts))
 
 
-def covariance_metric(previous: Metric, positions: Tensor, dense: bool) -> Metric:
+def _scales(previous: Tensor, draws: Tensor, slopes: Tensor, gradient: Tensor) -> Tensor:
+    """The geometric mean of the chains' own estimates, so that none far out can swamp the rest."""
+    spread, steepness = draws.square().sum(0).sqrt(), slopes.square().sum(0).sqrt()
+    # Where rounding hides the move, or the slope is constant, the scale was far too small.
+    by_slope = (1 / gradient.abs()).clamp(max=_BLIND_GROWTH * previous)
+    estimate = torch.where(steepness > 0, (spread / steepness).sqrt(), by_slope)
+    estimate = torch.where(spread > 0, estimate, _BLIND_GROWTH * previous)
+    scale = estimate.log().where((spread > 0).any(1, keepdim=True), torch.nan).nanmean(0).exp()
+    return scale.where(scale.isfinite() & (scale > 0), previous)
+
+
+def covariance_metric(previous: Metric, positions: Tensor) -> Metric:
     """A metric of a few coordinates from draws (draws, chains, size) alone."""
     draws = (positions - positions.mean(0)).flatten(0, 1)
     # A slow walk understates the spread, so the old scale counts as a few draws.
     scale = ((draws.square().sum(0) + 5 * previous.scale.square()) / (len(draws) + 5)).sqrt()
-    if not dense or len(scale) > _MAX_RANK:
+    if len(scale) > _MAX_RANK:
         return Metric.diagonal(scale)
     variances, vectors = torch.linalg.eigh((draws / scale).mT @ (draws / scale))
     doubt = 10 * len(scale)
@@ -111,6 +118,7 @@ def _geometric_mean(draws: Tensor, slopes: Tensor) -> Tensor:
         return vectors * values.clamp(min=_RIDGE**2) ** exponent @ vectors.mT
 
     ridge = _RIDGE * torch.eye(draws.shape[1], dtype=draws.dtype, device=draws.device)
-    spread, steepness = (part.mT @ part / len(part) + ridge for part in (draws, slopes))
+    size = (draws.square().mean() * slopes.square().mean()).sqrt().clamp(min=1e-200)
+    spread, steepness = (part.mT @ part / (len(part) * size) + ridge for part in (draws, slopes))
     root, inverse_root = power(steepness, 0.5), power(steepness, -0.5)
     return inverse_root @ power(root @ spread @ root, 0.5) @ inverse_root

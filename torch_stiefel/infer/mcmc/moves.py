@@ -33,6 +33,7 @@ class Move:
     """A transition that leaves the posterior invariant, with the hooks of warm-up."""
 
     processes = Processes(distributed=False)  # The loop sets its own.
+    has_arrived = True  # False after a window in which the chains were far from the typical set.
 
     def __call__(self, state: Values, iteration: int) -> Values:
         raise NotImplementedError
@@ -84,12 +85,12 @@ class Adaptive(Move):
 
     def __init__(self, target_acceptance: float, scale: Tensor | None) -> None:
         self.target_acceptance, self._first_scale = target_acceptance, scale
-        self._averaging: DualAveraging | None = None
+        self._window: Window | None = None
 
     def __call__(self, state: Values, iteration: int) -> Values:
         changes = self._move(state, iteration)
-        if self._averaging:
-            self.step_size = self._averaging.update(changes["acceptance"])
+        if self._window:
+            self._adapt_step_size(state, changes)
         return changes
 
     def begin(self, state: Values) -> Values:
@@ -99,16 +100,15 @@ class Adaptive(Move):
         return {}
 
     def enter(self, window: Window) -> None:
-        is_shared = window.purpose != "arrive"
+        self._window, is_shared = window, window.purpose != "arrive"
         if is_shared:
             self._share_step_size()
         self._averaging = DualAveraging(self.step_size, self.target_acceptance, is_shared)
 
     def learn(self, window: Window, history: list[Values]) -> None:
-        assert self._averaging
-        self.step_size, self._averaging = self._averaging.settled(), None
+        self.step_size, self._window = self._settled_step_size(), None
         if window.purpose in ("arrive", "learn") and len(history) > 2:
-            self._refit(history, dense=window.purpose == "learn")
+            self._refit(history, window)
 
     def tuning(self) -> Values:
         return self.metric._asdict() | {"step_size": self.step_size}
@@ -121,7 +121,13 @@ class Adaptive(Move):
         """The changes to the state, with each chain's "acceptance" probability."""
         raise NotImplementedError
 
-    def _refit(self, history: list[Values], dense: bool) -> None:
+    def _adapt_step_size(self, state: Values, changes: Values) -> None:
+        self.step_size = self._averaging.update(changes["acceptance"])
+
+    def _settled_step_size(self) -> Tensor:
+        return self._averaging.settled()
+
+    def _refit(self, history: list[Values], window: Window) -> None:
         """Set a new metric, and a step size to go with it."""
         raise NotImplementedError
 
@@ -159,8 +165,8 @@ class RandomWalk(Adaptive):
 
         return self._shared_out(step, state | {"step_size": self.step_size})
 
-    def _refit(self, history: list[Values], dense: bool) -> None:
-        if dense:  # The few short steps of an arrival window say nothing about the spread.
+    def _refit(self, history: list[Values], window: Window) -> None:
+        if window.purpose == "learn":  # The few short steps of arrival say nothing of the spread.
             old, positions = self.metric, torch.stack([state["position"] for state in history])
-            self.metric = covariance_metric(old, positions, dense)
+            self.metric = covariance_metric(old, positions)
             self.step_size = self.step_size * (old.scale / self.metric.scale).log().mean().exp()

@@ -1,7 +1,7 @@
 """The one loop of every Markov chain: warm-up, draws, progress bar, checkpoints and Ctrl-C."""
 
 import random
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from torch_stiefel._random import resolve_seed, seeded
 from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values, reseed
 from torch_stiefel.infer.mcmc.report import warn_about_run
-from torch_stiefel.infer.mcmc.warmup import Window, schedule
+from torch_stiefel.infer.mcmc.warmup import Window, extra_windows, schedule
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.checkpoint import CheckpointFile
@@ -150,9 +150,7 @@ class Run:
             initial=self.warmed + self.done,
             disable=not options.progress or self.processes.rank > 0,
         ) as bar:
-            for window in schedule(options.num_warmup):
-                if window.stop > self.warmed:
-                    self._warm_up(window._replace(start=self.warmed), bar)
+            self._warm_up(bar)
             bar.set_description("Sampling")
             try:
                 self._draw(bar)
@@ -175,7 +173,29 @@ class Run:
         self.state = state
         return state
 
-    def _warm_up(self, window: Window, bar: tqdm) -> None:
+    def _warm_up(self, bar: tqdm) -> None:
+        windows, extras = schedule(self.options.num_warmup), extra_windows(self.options.num_warmup)
+        last_arrival = max((one.stop for one in windows if one.purpose == "arrive"), default=0)
+        for window in windows:
+            if window.stop <= self.warmed:
+                continue
+            self._run_window(window._replace(start=self.warmed), bar)
+            may_wait = window.stop == last_arrival or window.purpose == "learn"
+            if may_wait and self._wait_for_arrival(extras, bar) and window.purpose == "learn":
+                bar.total += window.stop - window.start
+                self._run_window(window, bar)
+            self.warmed = window.stop
+            self._save()
+
+    def _wait_for_arrival(self, extras: Iterator[Window], bar: tqdm) -> bool:
+        """Run extra windows while any chain is on its way, and say if there were any."""
+        extra = None
+        while not all(move.has_arrived for move in self.moves) and (one := next(extras, None)):
+            extra, bar.total = one, bar.total + one.stop - one.start
+            self._run_window(extra, bar)
+        return extra is not None
+
+    def _run_window(self, window: Window, bar: tqdm) -> None:
         chains, history = self.options.num_chains, []
         entries = sum(value.numel() for value in self.state.values()) // chains
         remembered = window.remembered(chains, entries)
@@ -188,8 +208,6 @@ class Run:
             bar.update()
         for move in self.moves:
             move.learn(window, history)
-        self.warmed = window.stop
-        self._save()
 
     def _draw(self, bar: tqdm) -> None:
         options, is_full = self.options, False

@@ -1,12 +1,15 @@
 """The plan of a warm-up, and the rule that adapts a step size within each of its windows."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 _ARRIVAL_WINDOW = 12
+_EXTRA_WINDOWS, _MOST_EXTRA = (12, 12, 12, 24, 24), 48
 # Where the windows end, as shares of the warm-up: the first is cut into arrival windows.
 _ARRIVAL_END, _LEARNING_ENDS, _LENGTH_END = 0.2, (0.3, 0.48, 0.8), 0.88
 _HISTORY_STATES = 640  # Over all chains: it bounds the memory and the linear algebra of a window.
@@ -43,6 +46,18 @@ def schedule(num_warmup: int) -> list[Window]:
     ends += [(num_warmup, "step")]
     starts = [0, *(stop for stop, _ in ends)]
     return [Window(start, *end) for start, end in zip(starts, ends, strict=False) if end[0] > start]
+
+
+def extra_windows(num_warmup: int) -> Iterator[Window]:
+    """For chains that are still on their way after the planned arrival: up to twice the warm-up.
+
+    They lengthen, so that correlations can be learnt too. Their iterations have negative numbers.
+    """
+    lengths = itertools.chain(_EXTRA_WINDOWS, itertools.repeat(_MOST_EXTRA))
+    for spent, until in itertools.pairwise(itertools.accumulate(lengths, initial=0)):
+        if num_warmup < 100 or until > 2 * num_warmup:
+            return
+        yield Window(-1 - until, -1 - spent, "arrive")
 
 
 class DualAveraging:
