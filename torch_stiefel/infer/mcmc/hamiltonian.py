@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
 from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
 from torch_stiefel.infer.mcmc.moves import Adaptive, Values
-from torch_stiefel.infer.mcmc.trajectory import choose_length
+from torch_stiefel.infer.mcmc.trajectory import Watched, choose_steps
 from torch_stiefel.infer.mcmc.warmup import Window
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -33,7 +33,7 @@ class Hamiltonian(Adaptive):
         length: The mean length of a trajectory in standard deviations. By default it is learnt.
         target_acceptance: The mean acceptance probability that sets the step size.
         max_steps: The most leapfrog steps in one transition.
-        sizes: The sizes of the position's parts, each of which is watched to choose the length.
+        watched: The functions of the position by whose mixing the length is chosen.
     """
 
     def __init__(
@@ -44,10 +44,10 @@ class Hamiltonian(Adaptive):
         length: float | None = None,
         target_acceptance: float = 0.85,
         max_steps: int = 512,
-        sizes: Sequence[int] | None = None,
+        watched: Watched = lambda position: [position],
     ) -> None:
         super().__init__(target_acceptance, scale)
-        self.density, self.max_steps, self._sizes = density, max_steps, sizes
+        self.density, self.max_steps, self._watched = density, max_steps, watched
         self.length, self._learns_length = length or 0.0, length is None
         self._steps, self._most_steps = 0.0, math.inf
 
@@ -72,17 +72,15 @@ class Hamiltonian(Adaptive):
         self._steps, self._most_steps = 0.0, math.inf
         if self._learns_length and window.purpose in ("learn", "length"):
             self._share_step_size()
-            step, position = self.step_size[0].item(), history[-1]["position"]
-            pairs = math.ceil((16 if window.purpose == "length" else 4) / len(position))
-            self.length = choose_length(
-                self.density,
-                self._sizes or position.shape[1:],
-                self.metric,
-                [State.of(state) for state in history],
-                [torch.randn_like(position) for _ in range(pairs)],
-                step,
-                self.length or _ARRIVAL_STEPS * step,
-                self.max_steps,
+            chains, step = len(self.step_size), self.step_size[0].item()
+
+            def trial(start: State, noise: Tensor, num_steps: int) -> Proposal:
+                return propose(self.density, self.metric, start, noise, self.step_size, num_steps, True)
+
+            pairs = math.ceil((24 if window.purpose == "length" else 8) / chains)
+            states = [State.of(state) for state in history]
+            self.length = step * choose_steps(
+                trial, self._watched, states, pairs, self.mean_steps, self.max_steps
             )
 
     def tuning(self) -> Values:
