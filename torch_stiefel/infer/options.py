@@ -34,7 +34,11 @@ _NUMBERS: dict[str, Callable[[Any], None]] = {
     "learning_rate": partial(check_positive, "learning_rate"),
     "tolerance": partial(check_positive, "tolerance"),
 }
-_CHOICES = {"anchor": (False, True, "cayley", "givens"), "linear_response": (False, True)}
+_CHOICES = {
+    "anchor": (False, True, "cayley", "givens"),
+    "align": (False, True),
+    "linear_response": (False, True),
+}
 _MAY_BE_NONE = ("seed", "tolerance", "batch_size", "target_acceptance")
 
 

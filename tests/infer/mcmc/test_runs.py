@@ -1,14 +1,17 @@
 """How a run behaves: seeds, warnings, refusals, interruptions, checkpoints and processes."""
 
+import shutil
 import warnings
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
+from tests.released import cases
 from tests.support.targets import DOUBLE, short_sample
-from torch_stiefel import ConvergenceWarning, infer
+from torch_stiefel import ConvergenceWarning, infer, models
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.mcmc.run import Run
 
@@ -101,7 +104,9 @@ def test_divergences_are_reported():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         pyro.factor("cliff", torch.where(x < 0.5, 0.0, -1e6))
 
-    assert "diverged" in messages(cliff, **TINY, init={"x": 0.0})
+    assert "diverged" in messages(
+        cliff, **TINY | {"num_warmup": 40, "num_samples": 50}, init={"x": 0.0}
+    )
 
 
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
@@ -139,6 +144,44 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
 
 
+def test_a_checkpoint_outlives_other_rounding_and_another_start(monkeypatch, tmp_path):
+    def tilted(strength):
+        pyro.factor("tilt", strength * pyro.sample("q", StiefelUniform(3, 1, **DOUBLE))[0, 0])
+
+    path, options = tmp_path / "run.zip", TINY | {"anchor": True, "checkpoint_every": 5}
+    first, other = ({"q": torch.tensor([[0.8], [y], [0.0]], **DOUBLE)} for y in (0.6, -0.6))
+    unbroken = short_sample(tilted, 1e3, **options, init=first)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        stop_at(patch, 27, SystemExit)
+        short_sample(tilted, 1e3, **options, init=first, checkpoint=path)
+    with pytest.raises(ValueError, match="other data"):
+        short_sample(tilted, 1e3 + 1e-3, **options, init=first, checkpoint=path)
+    resumed = short_sample(tilted, 1e3 * (1 + 4e-12), **options, init=other, checkpoint=path)
+    torch.testing.assert_close(resumed.samples, unbroken.samples)
+
+
+@pytest.mark.parametrize("stage", ["late", "finished"])
+def test_an_anchored_checkpoint_without_its_anchor_still_knows_its_data(stage, tmp_path):
+    stored = Path(cases.__file__).parent / "0.1.0" / f"ppca_hmc_{stage}.zip"
+    options = cases._HMC | {"seed": 3, "checkpoint": shutil.copy(stored, tmp_path)}
+    with pytest.raises(ValueError, match="other data"):
+        models.PPCA(2).fit(1.01 * cases.table(), **options, progress=False)
+
+
+def test_signs_that_differ_are_named_and_can_be_undone():
+    def axial():
+        frame = pyro.sample("q", StiefelUniform(3, 1, **DOUBLE))
+        pyro.factor("tilt", 100 * pyro.deterministic("height", frame[0, 0]) ** 2)
+
+    pole = torch.eye(3, 1, **DOUBLE)
+    options = {"num_warmup": 50, "num_samples": 50, "num_chains": 2}
+    options["init"] = {"q": torch.stack([pole, -pole])}
+    text = messages(axial, **options)
+    assert "Only the signs and order" in text and "disagree" not in text
+    heights = short_sample(axial, **options, align=True, keep=["height"]).samples["height"]
+    assert heights.mean().abs() > 0.98
+
+
 def subsampled():
     with pyro.plate("rows", 10, subsample_size=2):
         pyro.sample("x", dist.Normal(0.0, 1.0))
@@ -167,6 +210,7 @@ def changing():
         (impossible, {}, ValueError, "not finite at any of 100"),
         (changing, {}, RuntimeError, "'sometimes' appears in some runs"),
         (model, {"num_chains": 0}, ValueError, "num_chains must be at least 1"),
+        (model, {"num_chains": 10**7}, ValueError, "the limit is 65536"),
         (model, {"thin": 100}, ValueError, "keep none"),
         (model, {"keep": ["y"]}, ValueError, "keep must name"),
         (model, {"init": {"y": 0.0}}, ValueError, "latent sites are"),

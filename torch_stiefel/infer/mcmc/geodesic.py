@@ -7,22 +7,22 @@ from typing import Any
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 from torch.distributions import identity_transform
 
-from torch_stiefel._checks import check_count, check_level
+from torch_stiefel._modes import isolated
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.polar_factor import polar
-from torch_stiefel.infer.density.preparation import Problem
-from torch_stiefel.infer.density.space import Space
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.mcmc.hmc import Proposal, State
-
-_WINDOW_ENDS = (0.1, 0.2, 0.4, 0.75)
-_WARMUP_STEPS = 16  # Until the scales are known, a length in their units means nothing.
+from torch_stiefel.infer.mcmc.adaptation import warm_up
+from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
+from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State
+from torch_stiefel.infer.mcmc.metric import Metric
+from torch_stiefel.infer.mcmc.moves import Values
+from torch_stiefel.infer.mcmc.windows import Window
+from torch_stiefel.infer.options import checked
 
 
 class GeodesicHMC(MCMCKernel):
@@ -53,8 +53,7 @@ class GeodesicHMC(MCMCKernel):
     ) -> None:
         if not (0 < step_size < math.inf and 0 < trajectory_length < math.inf):
             raise ValueError("step_size and trajectory_length must be positive and finite.")
-        check_count("max_steps", max_steps)
-        check_level(target_acceptance, "target_acceptance")
+        checked(max_steps=max_steps, target_acceptance=target_acceptance)
         self.model, self.step_size, self.trajectory_length = model, step_size, trajectory_length
         self.max_steps, self.target_acceptance = max_steps, target_acceptance
         self.transforms: dict[str, Any] = {}  # Tells `MCMC` that the draws need no mapping.
@@ -71,55 +70,52 @@ class GeodesicHMC(MCMCKernel):
     def initial_params(self, values: Values) -> None:
         self._given = self._values = dict(values)
 
+    @isolated
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Pyro's hook: trace the model and find a start."""
-        import geoopt  # Slow to import, and only this sampler needs it.
-
-        self._manifold = geoopt.EuclideanStiefel()
-        problem = Problem(self.model, args, kwargs)
+        model = ModelDensity(self.model, args, kwargs)
         with torch.no_grad(), validation_off():
-            mapped, position = problem.start(self._init | self._given, 1)
+            mapped, position = model.start(self._init | self._given, 1)
             sites = [
                 replace(site, transform=identity_transform, coordinate_shape=site.shape)
                 if site.frames
                 else site
-                for site in problem.space.sites
+                for site in model.space.sites
             ]
-            self._space = space = Space(sites, {}, problem.space.device)
+            space = model.space.with_sites(sites)
             self._target = Target(space, mapped.joint, mapped.density)
-            values, parts = mapped.mapped(position), problem.space.split(position)
+            values, parts = mapped.mapped(position), model.space.split(position)
             start = [values[s.name] if s.frames else x for s, x in zip(sites, parts, strict=True)]
-            self._move_to(State.at(self._target, space.join(start)))
-        self._scale = torch.ones_like(self._state.position)
-        self.step_size = self._first_step_size
-        self._averaging = DualAveraging(math.log(self.step_size), gamma=0.1)
+            self._move = move = _GeodesicMove(self._target, self)
+            self._move_to(move.begin({"position": space.join(start)}))
+        self._warm_up = warm_up([move], self._step, warmup_steps)
         self._warmup_steps, self._iteration = warmup_steps, 0
-        self._history: list[Tensor] = []
         self._divergences: list[int] = []
         self._acceptance, self._gradients = 0.0, 0
 
-    @torch.no_grad()
+    @isolated
     def sample(self, params: Values) -> Values:
         """Pyro's hook: one transition."""
-        steps = min(self.trajectory_length / self.step_size, self.max_steps / 1.5)
-        if self._iteration < _WINDOW_ENDS[1] * self._warmup_steps:
-            steps = min(steps, _WARMUP_STEPS)
-        jitter, luck = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
-        num_steps = max(1, round(steps * (0.5 + jitter)))
-        with validation_off():
-            proposal = self._propose(num_steps)
-            acceptance = proposal.acceptance.item()
-            if luck < acceptance:
-                self._move_to(proposal.state)
+        draw = self._iteration - self._warmup_steps
+        with torch.no_grad(), validation_off():
+            if draw >= 0:
+                state = self._step(self._iteration)
+                report = [state[name].double() for name in ("acceptance", "diverging", "num_steps")]
+                acceptance, diverging, num_steps = torch.cat(report).tolist()
+                self._acceptance += acceptance
+                self._gradients += int(num_steps)
+                self._divergences += [draw] if diverging else []
+            else:
+                for is_planned in self._warm_up:
+                    if is_planned and draw < -1:  # The last call runs the warm-up to its end.
+                        break
+                self.step_size = self._move.step_size.item()
         self._iteration += 1
-        if self._iteration <= self._warmup_steps:
-            self._adapt(acceptance)
-        else:
-            self._acceptance += acceptance
-            self._gradients += num_steps
-            if proposal.diverging:
-                self._divergences.append(self._iteration - self._warmup_steps - 1)
         return dict(self._values or {})
+
+    def cleanup(self) -> None:
+        """Pyro's hook: the run is over."""
+        self._warm_up = iter(())  # A generator cannot be pickled.
 
     def logging(self) -> dict[str, str]:
         """Pyro's hook: what the progress bar shows."""
@@ -134,10 +130,60 @@ class GeodesicHMC(MCMCKernel):
             "gradients": self._gradients,
         }
 
-    def _move_to(self, state: State) -> None:
+    def _step(self, iteration: int) -> Values:
+        self._move_to(self._move(self._state, iteration))
+        return self._state
+
+    def _move_to(self, state: Values) -> None:
         self._state = state
-        values = self._target.values(state.position)
-        self._values = {site.name: values[site.name][0] for site in self._space.sites}
+        values = self._target.values(state["position"])
+        self._values = {site.name: values[site.name][0] for site in self._target.space.sites}
+
+
+class _GeodesicMove(Hamiltonian):
+    """The Hamiltonian move with geodesics for straight lines, and a diagonal metric."""
+
+    def __init__(self, target: Target, kernel: GeodesicHMC) -> None:
+        import geoopt  # Slow to import, and only this sampler needs it.
+
+        super().__init__(
+            target,
+            length=kernel.trajectory_length,
+            target_acceptance=kernel.target_acceptance,
+            max_steps=kernel.max_steps,
+        )
+        self._space, self._manifold = target.space, geoopt.EuclideanStiefel()
+        self._first_step_size = kernel._first_step_size
+
+    def begin(self, state: Values) -> Values:
+        position = state["position"]
+        self.metric = Metric.diagonal(torch.ones_like(position[0]))
+        self.step_size = position.new_full((1, 1), self._first_step_size)
+        return State.at(self.density, position)._asdict()
+
+    def learn(self, window: Window, history: list[Values]) -> None:
+        super().learn(window, history)
+        self._limit_step_size()
+
+    def _adapt_step_size(self, state: Values, changes: Values) -> None:
+        super()._adapt_step_size(state, changes)
+        self._limit_step_size()
+
+    def _limit_step_size(self) -> None:
+        """On a uniform law every step is accepted, however long."""
+        self.step_size = self.step_size.clamp(max=self.length / 2)
+
+    def _estimate(self, visited: State, dense: bool) -> Metric:
+        space, old = self._space, self.metric.scale
+        scales = space.split(super()._estimate(visited, dense=False).scale[None])
+        variances = space.split(visited.position.var(0))
+        for index, site in enumerate(space.sites):
+            if site.frames:  # Geodesics stay geodesics only if a frame is scaled as a whole.
+                freedom = max(1, manifold_dimension(site.frames.n, site.frames.p))
+                total = variances[index].sum((-2, -1), keepdim=True)
+                scales[index] = (total / freedom).sqrt().expand_as(scales[index])
+        scale = space.join(scales)[0]
+        return Metric.diagonal(scale.where(scale > 0, old))
 
     def _tangent(self, position: Tensor, vector: Tensor) -> Tensor:
         space = self._space
@@ -159,9 +205,10 @@ class GeodesicHMC(MCMCKernel):
             velocities.append(u)
         return space.join(ends), space.join(velocities)
 
-    def _propose(self, num_steps: int) -> Proposal:
-        state, step = self._state, self.step_size * self._scale
-        momentum = self._tangent(state.position, torch.randn_like(state.position))
+    def _propose(
+        self, density: Density, state: State, noise: Tensor, step_size: Tensor, num_steps: int
+    ) -> Proposal:
+        step, momentum = step_size * self.metric.scale, self._tangent(state.position, noise)
         energy = momentum.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
         position, kick = state.position, step / 2 * state.gradient
         for remaining in reversed(range(num_steps)):
@@ -172,35 +219,8 @@ class GeodesicHMC(MCMCKernel):
             )
             momentum = move / step
             if remaining:
-                kick = step * self._target.gradient(position)
-        end = State.at(self._target, position)
+                kick = step * density.gradient(position)
+        end = State.at(density, position)
         momentum = self._tangent(position, momentum + step / 2 * end.gradient)
         error = momentum.square().sum(-1, dtype=torch.float64) / 2 - end.log_density - energy
         return Proposal(end, energy, error.nan_to_num(math.inf, math.inf, math.inf))
-
-    def _adapt(self, acceptance: float) -> None:
-        self._averaging.step(self.target_acceptance - acceptance)
-        current, average = self._averaging.get_state()
-        ends_window = self._iteration in [round(end * self._warmup_steps) for end in _WINDOW_ENDS]
-        is_settled = ends_window or self._iteration == self._warmup_steps
-        # On a uniform law every step is accepted, however long.
-        log_limit = math.log(self.trajectory_length / 2)
-        self.step_size = math.exp(min(average if is_settled else current, log_limit))
-        self._history.append(self._state.position)
-        if ends_window:
-            if len(self._history) >= 5:
-                self._rescale(torch.cat(self._history).var(0, keepdim=True))
-            self._history = []
-            self._averaging = DualAveraging(math.log(self.step_size), gamma=0.1)
-
-    def _rescale(self, variances: Tensor) -> None:
-        parts = []
-        for site, part in zip(self._space.sites, self._space.split(variances), strict=True):
-            if site.frames:  # Geodesics stay geodesics only if a frame is scaled as a whole.
-                freedom = max(1, manifold_dimension(site.frames.n, site.frames.p))
-                part = (part.sum((-2, -1), keepdim=True) / freedom).expand_as(part)
-            parts.append(part.sqrt())
-        scale = self._space.join(parts)
-        scale = torch.where(scale > 0, scale, self._scale)
-        self.step_size *= (self._scale / scale).min().item()
-        self._scale = scale

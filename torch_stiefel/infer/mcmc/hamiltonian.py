@@ -1,22 +1,22 @@
 """The Hamiltonian move: jittered trajectories whose step, mass and length are learnt in warm-up."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.mcmc import arrival
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
 from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
 from torch_stiefel.infer.mcmc.moves import Adaptive, Values
 from torch_stiefel.infer.mcmc.trajectory import Watched, choose_steps
-from torch_stiefel.infer.mcmc.warmup import Window
+from torch_stiefel.infer.mcmc.windows import Window
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _ARRIVAL_STEPS = 8
 _MAX_STEP_SEARCH = 100
-_ARRIVAL_ERROR = 0.2
-_SETTLED_SCALES = 4  # The most by which a scale changes between windows, once chains have arrived.
 _CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
 
 
@@ -65,7 +65,7 @@ class Hamiltonian(Adaptive):
     def enter(self, window: Window) -> None:
         super().enter(window)
         # A step size that dips for a moment must not cost a very long trajectory.
-        self._most_steps = 2 * self.mean_steps
+        self._most_steps = _ARRIVAL_STEPS if self._is_arriving else 2 * self.mean_steps
 
     def learn(self, window: Window, history: list[Values]) -> None:
         super().learn(window, history)
@@ -75,7 +75,9 @@ class Hamiltonian(Adaptive):
             chains, step = len(self.step_size), self.step_size[0].item()
 
             def trial(start: State, noise: Tensor, num_steps: int) -> Proposal:
-                return propose(self.density, self.metric, start, noise, self.step_size, num_steps, True)
+                return propose(
+                    self.density, self.metric, start, noise, self.step_size, num_steps, True
+                )
 
             pairs = math.ceil((24 if window.purpose == "length" else 8) / chains)
             states = [State.of(state) for state in history]
@@ -99,13 +101,15 @@ class Hamiltonian(Adaptive):
 
     def _luck(self, position: Tensor) -> Values:
         """Drawn for all chains at once, so that the draws do not depend on the number of ranks."""
-        threshold = position.new_empty(len(position), dtype=torch.float64).exponential_()
+        threshold = position.new_empty(position.shape[0], dtype=torch.float64).exponential_()
         noise = torch.randn_like(position)
         return {"noise": noise, "threshold": threshold, "step_size": self.step_size}
 
     def _num_steps(self, size: int, iteration: int) -> int:
         if self._window or not self._steps:
-            self._steps = min(self.mean_steps, self._most_steps, self.max_steps / 1.5)
+            is_unknown = self._is_arriving and self._first_scale is None
+            steps = _ARRIVAL_STEPS if is_unknown else min(self.mean_steps, self._most_steps)
+            self._steps = min(steps, self.max_steps / 1.5)
         # Lengths spread evenly from half to one and a half times the mean, so no period resonates.
         wanted, unit = self._steps * (0.5 + iteration * _GOLDEN % 1), stages(size)
         return unit * max(1, round(wanted / unit))
@@ -114,7 +118,7 @@ class Hamiltonian(Adaptive):
         start = State.of(given)
         proposal = self._propose(density, start, given["noise"], given["step_size"], num_steps)
         if self._is_arriving:
-            proposal = proposal._replace(energy_error=_relative_error(start, proposal))
+            proposal = proposal._replace(energy_error=arrival.relative_error(start, proposal))
         error = proposal.energy_error
         return start.where(error < given["threshold"], proposal.state)._asdict() | {
             "energy": proposal.energy,
@@ -125,39 +129,36 @@ class Hamiltonian(Adaptive):
         }
 
     def _propose(
-        self, density: Density, start: State, noise: Tensor, step_size: Tensor, num_steps: int
+        self, density: Density, state: State, noise: Tensor, step_size: Tensor, num_steps: int
     ) -> Proposal:
-        return propose(density, self.metric, start, noise, step_size, num_steps)
+        return propose(density, self.metric, state, noise, step_size, num_steps)
 
     @property
     def _is_arriving(self) -> bool:
         return self._window is not None and self._window.purpose == "arrive"
 
     def _adapt_step_size(self, state: Values, changes: Values) -> None:
-        if not self._is_arriving:
-            return super()._adapt_step_size(state, changes)
-        # On the way down the right step changes by orders of magnitude within a few iterations.
-        factor = (changes["energy_error"].abs() / _ARRIVAL_ERROR).pow(-0.25).clamp(0.2, 10)
-        self.step_size = self.step_size * factor.unsqueeze(-1).to(self.step_size.dtype)
+        if self._is_arriving:
+            self.step_size = arrival.next_step_size(self.step_size, changes["energy_error"])
+        else:
+            super()._adapt_step_size(state, changes)
 
     def _settled_step_size(self) -> Tensor:
         return self.step_size if self._is_arriving else super()._settled_step_size()
 
     def _refit(self, history: list[Values], window: Window) -> None:
-        positions, densities, gradients = (
-            torch.stack([state[name] for state in history]) for name in State._fields
-        )
-        old, size = self.metric, positions.shape[-1]
-        self.metric = estimate_metric(old, positions, gradients, window.purpose == "learn" or window.start < 0)
-        rise = (densities[-3:].amin(0) - densities[:3].amax(0)).max()
-        self.has_arrived = bool(rise < _usual_rise(size)) and _ratio(self.metric, old) < _SETTLED_SCALES
-        heights = densities[-3:].mean(0)
-        if heights.max() - heights.min() > _usual_rise(size):
-            last = heights.argmin(keepdim=True)
-            own = estimate_metric(old, positions[:, last], gradients[:, last], False)
-            if (own.scale / self.metric.scale).max() > 10 and window.purpose=="arrive":
-                self.metric, self.has_arrived = own, False
+        visited = State(*(torch.stack([one[name] for one in history]) for name in State._fields))
+        old = self.metric
+        self.metric = self._estimate(visited, dense=window.purpose == "learn" or window.start < 0)
+        self.has_arrived = arrival.has_settled(visited, old, self.metric)
+        if window.purpose == "arrive" and (
+            own := arrival.stragglers_metric(visited, old, self.metric)
+        ):
+            self.metric, self.has_arrived = own, False
         self._reset_step_size(State.of(history[-1]), _CAUTION)
+
+    def _estimate(self, visited: State, dense: bool) -> Metric:
+        return estimate_metric(self.metric, visited.position, visited.gradient, dense)
 
     def _reset_step_size(self, start: State, caution: float) -> None:
         """For each chain, double or halve the step until 4 steps just keep the energy within 1."""
@@ -166,7 +167,9 @@ class Hamiltonian(Adaptive):
         noise, step_size = torch.randn_like(start.position), self.step_size
 
         def is_small_enough(step_size: Tensor) -> Tensor:
-            error = _relative_error(start, self._propose(self.density, start, noise, step_size, 4))
+            error = arrival.relative_error(
+                start, self._propose(self.density, start, noise, step_size, 4)
+            )
             return error.abs().unsqueeze(-1) < 1
 
         growing = is_small_enough(step_size)
@@ -181,26 +184,6 @@ class Hamiltonian(Adaptive):
         self.step_size = caution * step_size
 
 
-def _ratio(one: Metric, other: Metric) -> float:
-    return (one.scale / other.scale).log().abs().max().exp().item()
-
-
-def _usual_rise(size: int) -> float:
-    """More than the log density gains by chance within the typical set."""
-    return 4 + 2 * size**0.5
-
-
-def _relative_error(start: State, proposal: Proposal) -> Tensor:
-    """The energy error, forgiven in proportion to a fall from far out and to rounding there.
-
-    An error of 1 in a fall of 1e12 would allow no step worth taking.
-    """
-    rise = proposal.state.log_density - start.log_density - _usual_rise(start.position.shape[1])
-    rounding = torch.finfo(start.position.dtype).eps * start.log_density.abs()
-    allowance = 1 + 0.2 * rise.nan_to_num(0.0, 0.0).clamp(min=0) + 10 * rounding
-    return proposal.energy_error / allowance
-
-
 class ConditionalHamiltonian(Hamiltonian):
     """HMC on the density `given(state)`, which other moves change. `given` may draw at random."""
 
@@ -213,10 +196,14 @@ class ConditionalHamiltonian(Hamiltonian):
         target_acceptance: float = 0.8,
         max_steps: int = 32,
     ) -> None:
-        self.given, self.max_steps = given, max_steps
-        Adaptive.__init__(self, target_acceptance, scale)
-        self.length, self._learns_length = length, False
-        self._steps, self._most_steps = 0.0, math.inf
+        super().__init__(
+            cast(Density, None),  # With a scale and a length, warm-up itself needs no density.
+            scale=scale,
+            length=length,
+            target_acceptance=target_acceptance,
+            max_steps=max_steps,
+        )
+        self.given = given
 
     def begin(self, state: Values) -> Values:
         return Adaptive.begin(self, state)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.mcmc.metric import Metric, covariance_metric
-from torch_stiefel.infer.mcmc.warmup import DualAveraging, Window
+from torch_stiefel.infer.mcmc.windows import DualAveraging, Window
 from torch_stiefel.infer.processes import Processes
 
 Values = dict[str, Tensor]

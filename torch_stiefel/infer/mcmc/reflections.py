@@ -16,7 +16,7 @@ from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import State
 from torch_stiefel.infer.mcmc.moves import Move
-from torch_stiefel.infer.mcmc.warmup import Window
+from torch_stiefel.infer.mcmc.windows import Window
 from torch_stiefel.transforms import PolarTransform
 
 _MAX_TRIES_PER_SITE = 8

@@ -33,7 +33,7 @@ def migrate(run: Run, target: Target, position: Tensor, is_anchored: bool) -> No
 
     The draws are kept. The tuning is kept too if it is complete and its coordinates are known.
     """
-    file, device, space = run.file, run.device, target.space
+    file, device = run.file, run.device
     assert file
     state, counts = file.group("state", device), file.group("run", device)
     done = max(0, file.fields["iteration"] - run.options.num_warmup)
@@ -52,7 +52,7 @@ def migrate(run: Run, target: Target, position: Tensor, is_anchored: bool) -> No
             move.restore(tuning)
     if (is_known and done) or done == run.options.num_samples:
         run.warmed = run.options.num_warmup
-    kept = file.group("stats", space.device)["diverging"].sum()
+    kept = file.group("stats", device)["diverging"].sum()
     run.restore_draws(done, int(counts["divergences"].sum() - kept))
 
 

@@ -1,7 +1,7 @@
 """The one loop of every Markov chain: warm-up, draws, progress bar, checkpoints and Ctrl-C."""
 
 import random
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_stiefel._random import resolve_seed, seeded
+from torch_stiefel.infer.mcmc.adaptation import warm_up
 from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values, reseed
 from torch_stiefel.infer.mcmc.report import warn_about_run
-from torch_stiefel.infer.mcmc.warmup import Window, extra_windows, schedule
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.checkpoint import CheckpointFile
@@ -73,7 +73,9 @@ def run_chains(
     posterior = run.posterior(samples, method, dims)
     warn_about_run(posterior, run.done, ChainOptions.names())
     judged = posterior.samples if judged is None else judged
-    warn_about_mixing({name: samples[name] for name in judged if name in samples})
+    warn_about_mixing(
+        {name: samples[name] for name in judged if name in samples}, ChainOptions.names()
+    )
     return posterior
 
 
@@ -88,7 +90,7 @@ class Run:
         self.processes = processes = Processes(options.distributed)
         if options.num_chains % processes.count:
             raise ValueError(f"num_chains must be a multiple of the {processes.count} ranks.")
-        self.file = None
+        self.file: CheckpointFile | None = None
         if options.checkpoint is not None:
             self.file = CheckpointFile(
                 options.checkpoint, "sampler checkpoint", self.settings, _ALWAYS_BINDING, processes
@@ -150,7 +152,11 @@ class Run:
             initial=self.warmed + self.done,
             disable=not options.progress or self.processes.rank > 0,
         ) as bar:
-            self._warm_up(bar)
+            for is_planned in warm_up(
+                self.moves, self._step, options.num_warmup, self.warmed, self._after_window
+            ):
+                bar.total += not is_planned
+                bar.update()
             bar.set_description("Sampling")
             try:
                 self._draw(bar)
@@ -173,41 +179,9 @@ class Run:
         self.state = state
         return state
 
-    def _warm_up(self, bar: tqdm) -> None:
-        windows, extras = schedule(self.options.num_warmup), extra_windows(self.options.num_warmup)
-        last_arrival = max((one.stop for one in windows if one.purpose == "arrive"), default=0)
-        for window in windows:
-            if window.stop <= self.warmed:
-                continue
-            self._run_window(window._replace(start=self.warmed), bar)
-            may_wait = window.stop == last_arrival or window.purpose == "learn"
-            if may_wait and self._wait_for_arrival(extras, bar) and window.purpose == "learn":
-                bar.total += window.stop - window.start
-                self._run_window(window, bar)
-            self.warmed = window.stop
-            self._save()
-
-    def _wait_for_arrival(self, extras: Iterator[Window], bar: tqdm) -> bool:
-        """Run extra windows while any chain is on its way, and say if there were any."""
-        extra = None
-        while not all(move.has_arrived for move in self.moves) and (one := next(extras, None)):
-            extra, bar.total = one, bar.total + one.stop - one.start
-            self._run_window(extra, bar)
-        return extra is not None
-
-    def _run_window(self, window: Window, bar: tqdm) -> None:
-        chains, history = self.options.num_chains, []
-        entries = sum(value.numel() for value in self.state.values()) // chains
-        remembered = window.remembered(chains, entries)
-        for move in self.moves:
-            move.enter(window)
-        for iteration in range(window.start, window.stop):
-            state = self._step(iteration)
-            if iteration in remembered:
-                history.append(state)
-            bar.update()
-        for move in self.moves:
-            move.learn(window, history)
+    def _after_window(self, warmed: int) -> None:
+        self.warmed = warmed
+        self._save()
 
     def _draw(self, bar: tqdm) -> None:
         options, is_full = self.options, False

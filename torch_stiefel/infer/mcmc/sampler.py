@@ -11,14 +11,17 @@ from torch_stiefel._modes import isolated
 from torch_stiefel._precision import warn_if_reduced_precision
 from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.model_density import ModelDensity
+from torch_stiefel.infer.density.symmetry import undo_symmetries
 from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.density.tuned import TunedModel
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.moves import Move, Values
 from torch_stiefel.infer.mcmc.reflections import Reflections, disconnected_sites
 from torch_stiefel.infer.mcmc.report import warn_about_run
 from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
 from torch_stiefel.infer.mcmc.run import Run
+from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.options import ChainOptions, checked, option_names
 from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.diagnostics import warn_about_mixing
@@ -49,18 +52,21 @@ def sample(
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 200,
     distributed: bool = False,
+    align: bool = False,
 ) -> Posterior:
-    """Draw from the posterior of a Pyro model whose latent sites are continuous.
+    """Draw from the posterior of a Pyro model whose latent sites are continuous or enumerated.
 
     The chains run together on the model's device. Step size, mass matrix and trajectory length are
     tuned in warm-up. A site on O(n) also gets reflection moves, so both components are visited.
     Divergences, high R-hat and low effective sample size raise a `ConvergenceWarning`. Ctrl-C after
-    warm-up returns the draws so far.
+    warm-up returns the draws so far. Discrete sites marked for enumeration are summed out, and
+    drawn afterwards.
 
     Args:
         model: The Pyro model.
         args: Its positional arguments.
-        num_warmup: Tuning iterations, which are discarded.
+        num_warmup: Tuning iterations, which are discarded. From 100 on, more are added while chains
+            are still far from the posterior's bulk.
         num_samples: Iterations of each chain after warm-up.
         num_chains: Chains.
         seed: The same seed gives the same draws. By default one is taken from torch's generator.
@@ -85,6 +91,8 @@ def sample(
         checkpoint_every: Iterations between saves after warm-up; in warm-up each window is saved.
         distributed: Share the chains among the ranks of `torch.distributed`. Every rank must make
             the same call, and every rank gets all the draws.
+        align: Find the sign flips and swaps of columns that leave the density unchanged, and undo
+            them in the draws. Every latent site is then stored until the end, whatever `keep` says.
 
     Returns:
         A `Posterior`, in which `samples[name]` has shape (chains, draws, ...).
@@ -102,14 +110,17 @@ def sample(
         checkpoint_every=checkpoint_every,
         distributed=distributed,
     )
+    checked(align=align)
     run = Run(options, **checked(num_starts=num_starts, anchor=anchor, max_steps=max_steps))
     with seeded(run.seed), torch.no_grad(), warnings.catch_warnings():
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
         warnings.filterwarnings("ignore", "There is a performance drop")
-        problem = Problem(model, args, model_kwargs or {})
-        draws = Draws(problem.space, num_chains, run.num_kept, keep)
+        density = ModelDensity(model, args, model_kwargs or {})
+        is_aligned = type(density.tuned)._align is not TunedModel._align  # By the model itself.
+        needed = [site.name for site in density.space.sites if align and not is_aligned]
+        draws = Draws(density.space, num_chains, run.num_kept, keep, needed=needed)
         with validation_off():
-            target, position = _begin(run, problem, init or {})
+            target, position = _begin(run, density, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
             route = quickened(
                 target, position[: num_chains // run.processes.count], compile=compile
@@ -117,32 +128,36 @@ def sample(
             hamiltonian = _set_up(run, route.target, position, draws)
             run.advance()
     tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
-    samples = problem.tuned._align(draws.filled()[0])
-    posterior = run.posterior(samples, "hmc", problem.tuned.dims, **tuning)
+    samples = density.tuned._align(draws.filled()[0])
+    if align and not is_aligned:
+        samples = undo_symmetries(density, samples)
+    posterior = run.posterior(samples, "hmc", density.tuned.dims, **tuning)
     posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
     warn_about_run(posterior, run.done, option_names(sample))
-    warn_about_mixing(posterior.samples, option_names(sample))
+    judged = {k: x for k, x in posterior.samples.items() if k not in density.space.discrete}
+    realign = None if align or is_aligned else lambda: undo_symmetries(density, samples)
+    warn_about_mixing(judged, option_names(sample), realign)
     return posterior
 
 
-def _begin(run: Run, problem: Problem, init: Mapping[str, Tensor]) -> tuple[Target, Tensor]:
+def _begin(run: Run, density: ModelDensity, init: Mapping[str, Tensor]) -> tuple[Target, Tensor]:
     """The target and a position for each chain. A checkpoint's anchors and draws come first."""
     chains, anchor, num_starts = (run.settings[k] for k in ("num_chains", "anchor", "num_starts"))
-    space, file, starts = problem.space, run.file, {}
+    space, file, starts = density.space, run.file, {}
     if file and file.fields:
-        starts = file.group("anchors", space.device) or last_draws(file, space)
+        starts = file.group("anchors", space.device) or (last_draws(file, space) if anchor else {})
         shapes = {site.name: site.shape for site in space.sites}
         file.require(not starts or {k: x.shape[1:] for k, x in starts.items()} == shapes)
     if starts:
         init = starts
     elif num_starts or (anchor and any(s.frames and s.name not in init for s in space.sites)):
-        optima = problem.optima(init, num_starts or chains)[0]
-        init = {name: value[0] for name, value in optima.items()}
-    target, position = problem.start(init, chains)
+        best = optima(density, init, num_starts or chains)[0]
+        init = {name: value[0] for name, value in best.items()}
+    target, position = density.start(init, chains)
     # Saved as they are, so that the same charts come back whatever the start would be by then.
-    run.groups["anchors"] = starts = starts or problem.latent_values(target, position)
+    run.groups["anchors"] = starts = starts or density.latent_values(target, position)
     if anchor:
-        return problem.start_anchored("cayley" if anchor is True else anchor, starts)
+        return density.start_anchored("cayley" if anchor is True else anchor, starts)
     return target, position
 
 
@@ -150,7 +165,13 @@ def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamilto
     """Give the run its moves, and put it at `position` or where its checkpoint has it."""
     space, file = target.space, run.file
     tuning = {name: run.settings[name] for name in ("target_acceptance", "max_steps")}
-    hamiltonian = Hamiltonian(target, sizes=space.sizes, **tuning)
+
+    def watched(position: Tensor) -> list[Tensor]:
+        """Frames themselves, since their coordinates may hold slow parts that no one sees."""
+        parts = zip(space.sites, space.split(position), strict=True)
+        return [site.transform(x) if site.frames and site.transform else x for site, x in parts]
+
+    hamiltonian = Hamiltonian(target, watched=watched, **tuning)
     moves: list[Move] = [hamiltonian, *([Reflections(target)] if disconnected_sites(space) else [])]
 
     def record(states: Values) -> Values:

@@ -2,7 +2,7 @@
 
 ChEES climbs a stochastic gradient, which needs many chains. Here a few trial trajectories are
 recorded at every step, so the correlation with the start is seen for all lengths at once. The
-length is the least that gives the slowest part nearly its most effective draws for the work.
+length is about that which gives the slowest part the most effective draws for the work.
 """
 
 import math
@@ -22,6 +22,7 @@ _TRANSITION_STEPS = 10  # What a transition costs beside its steps.
 # Below this, means would gain what variances and tails lose.
 _LEAST_CORRELATION = -0.25
 _NEAR_PEAK = 0.96
+_EXTENSION = 0.7
 _JITTER = 0.5 + (torch.arange(8, dtype=torch.float64, device="cpu") + 0.5) / 8
 _TRIAL_OVER_LENGTH = 1.7
 _MAX_TRIALS = 3
@@ -57,7 +58,7 @@ def choose_steps(
         if torch.cat(weights).sum() < 1:  # Almost every trial failed.
             return steps / 2
         steps = _best_steps(torch.cat(paths, 1), torch.cat(weights), sizes, unit)
-        if steps < 0.7 * num_steps or num_steps >= max_steps:
+        if steps < 0.85 * num_steps or num_steps >= max_steps:
             break
     return steps
 
@@ -85,8 +86,12 @@ def _best_steps(paths: Tensor, weights: Tensor, sizes: list[int], unit: int) -> 
     lengths = torch.linspace(0.5 / unit, last, 64, dtype=torch.float64, device="cpu")
     times = (lengths[:, None] * _JITTER).clamp(max=last)
     before = times.floor().long().clamp(max=last - 1)
-    jittered = correlation[before].lerp(correlation[before + 1], (times - before)[..., None]).mean(1)
+    jittered = (
+        correlation[before].lerp(correlation[before + 1], (times - before)[..., None]).mean(1)
+    )
     slowest = torch.stack([part.quantile(_SLOW_QUANTILE, -1) for part in jittered.split(sizes, -1)])
     slowest = slowest.amax(0).clamp(min=_LEAST_CORRELATION)
     rate = (1 - slowest) / (1 + slowest) / (unit * lengths + _TRANSITION_STEPS)
-    return unit * lengths[(rate >= _NEAR_PEAK * rate.max()).int().argmax()].item()
+    best = (rate >= _NEAR_PEAK * rate.max()).int().argmax()
+    # What is still correlated then has slower parts, which a single trajectory hardly shows.
+    return unit * (lengths[best] * (1 + _EXTENSION * slowest[best].clamp(0, 0.5))).item()

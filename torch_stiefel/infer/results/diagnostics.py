@@ -1,17 +1,21 @@
 """Rank-normalised R-hat and effective sample size (Vehtari et al., 2021), and their warnings."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
+from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.options import advice
 
 LEAST_DRAWS = 4
 CHECKED_ENTRIES = 128
 _RHAT_LIMIT = 1.01
+_FALSE_ALARMS = 0.005  # The share of healthy fits in which chance may pass for disagreement.
 _LEAST_ESS_PER_CHAIN = 100
 _FOR_MODES = {
     "": "give a longer warm-up",
@@ -19,6 +23,7 @@ _FOR_MODES = {
 }
 
 
+@takes_arrays
 def rhat(draws: Tensor) -> Tensor:
     """Split R-hat, the larger of the bulk and the folded one. Above 1.01, chains disagree.
 
@@ -30,15 +35,10 @@ def rhat(draws: Tensor) -> Tensor:
     """
     if draws.shape[1] < LEAST_DRAWS:
         return _undefined(draws)
-    halves = _split(draws)
-    ordered = halves.flatten(1).sort().values
-    middle = ordered.shape[1] // 2
-    median = ordered[:, middle - 1 : middle + 1].mean(-1)
-    folded = (halves - median[:, None, None]).abs()
-    ratio = torch.fmax(_spread_ratio(_normal_scores(halves)), _spread_ratio(_normal_scores(folded)))
-    return ratio.sqrt().reshape(draws.shape[2:])
+    return torch.fmax(*map(_rhat, _bulk_and_folded(draws))).reshape(draws.shape[2:])
 
 
+@takes_arrays
 def effective_sample_size(draws: Tensor) -> Tensor:
     """The bulk effective sample size over all chains.
 
@@ -50,7 +50,107 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     """
     if draws.shape[1] < LEAST_DRAWS:
         return _undefined(draws)
-    scores = _normal_scores(_split(draws))
+    return _effective_size(_normal_scores(_split(draws))[0]).reshape(draws.shape[2:])
+
+
+def worst_diagnostics(draws: Tensor) -> tuple[float, float]:
+    """The largest R-hat and least ESS among up to 128 evenly spread entries of a site."""
+    return _examine(_some_entries(draws), 1)[:2]
+
+
+def warn_about_mixing(
+    samples: Mapping[str, Tensor],
+    taken: Collection[str] = (),
+    realign: Callable[[], Mapping[str, Tensor]] | None = None,
+) -> None:
+    """Warn in plain words if Markov chains are not to be trusted.
+
+    Args:
+        samples: Draws of shape (chains, draws, ...).
+        taken: The options that a warning may advise.
+        realign: Gives the draws with their symmetries undone. It is called only if chains disagree.
+    """
+    if not samples:
+        return
+    chains, length = next(iter(samples.values())).shape[:2]
+    if length < LEAST_DRAWS:
+        warn(f"{length} draws a chain are too few to judge convergence.", ConvergenceWarning)
+        return
+    findings = _examine_all(samples)
+    if realign and any(one.is_apart for one in findings.values()):
+        aligned = realign()
+        after = _examine_all({name: aligned[name] for name in samples})
+        if not any(one.is_apart for one in after.values()):
+            warn(
+                f"Only the signs and order of columns differ between draws: {_apart(findings)}, "
+                "but the chains agree once these are undone. Pass align=True before you take means "
+                "or intervals.",
+                ConvergenceWarning,
+            )
+            findings = after
+    if any(one.is_apart for one in findings.values()):
+        warn(
+            f"The chains disagree: {_apart(findings)}. Just above {_RHAT_LIMIT}, take more draws. "
+            f"Far above, they sit in different modes. {advice(_FOR_MODES, taken)}",
+            ConvergenceWarning,
+        )
+    least = _LEAST_ESS_PER_CHAIN * chains
+    if scarce := [f"{name!r} ({one.ess:.0f})" for name, one in findings.items() if one.ess < least]:
+        warn(
+            f"The effective sample size is below {least} for {', '.join(scarce)}, so their means "
+            "and intervals are rough. Take more draws.",
+            ConvergenceWarning,
+        )
+
+
+class _Finding(NamedTuple):
+    rhat: float
+    ess: float
+    is_apart: bool  # By more than chance explains.
+
+
+def _apart(findings: Mapping[str, _Finding]) -> str:
+    listed = [f"{name!r} ({one.rhat:.3f})" for name, one in findings.items() if one.is_apart]
+    return f"R-hat is high for {', '.join(listed)}"
+
+
+def _examine_all(samples: Mapping[str, Tensor]) -> dict[str, _Finding]:
+    entries = {name: _some_entries(draws) for name, draws in samples.items()}
+    count = sum(one.shape[-1] for one in entries.values())
+    return {name: _examine(one, count) for name, one in entries.items()}
+
+
+def _some_entries(draws: Tensor) -> Tensor:
+    entries = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
+    if entries.shape[-1] <= CHECKED_ENTRIES:
+        return entries
+    chosen = torch.arange(CHECKED_ENTRIES, device=draws.device) * (entries.shape[-1] - 1)
+    return entries[..., chosen // (CHECKED_ENTRIES - 1)]
+
+
+def _examine(entries: Tensor, count: int) -> _Finding:
+    """The worst of these entries, which are among `count` that are examined in all.
+
+    Over k half chains that agree, R̂² − 1 is at most about χ²(k − 1) / (k − 1) × k / ESS. A small
+    ESS excuses nothing, for a stuck chain has one too.
+    """
+    chains = len(entries)
+    if entries.numel() == 0 or entries.shape[1] < LEAST_DRAWS:
+        return _Finding(math.nan, math.nan, False)
+    scores = _bulk_and_folded(entries)
+    ratios, sizes = (torch.stack(list(map(f, scores))) for f in (_rhat, _effective_size))
+    freedom = 2 * chains - 1
+    chance = float(chdtri(freedom, _FALSE_ALARMS / (2 * count))) / freedom * 2 * chains
+    trusted = sizes.nan_to_num(0.0).clamp(min=_LEAST_ESS_PER_CHAIN * chains)
+    is_apart = (ratios > _RHAT_LIMIT) & (ratios.square() - 1 > chance / trusted)
+    largest, least = (
+        extreme((value for value in values.tolist() if not math.isnan(value)), default=math.nan)
+        for extreme, values in ((max, ratios.flatten()), (min, sizes[0]))
+    )
+    return _Finding(largest, least, bool(is_apart.any()))
+
+
+def _effective_size(scores: Tensor) -> Tensor:
     chains, length = scores.shape[1:]
     spectrum = torch.fft.rfft(scores - scores.mean(-1, keepdim=True), 2 * length)
     power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
@@ -65,48 +165,7 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     first_dropped = (sums > 0).sum(-1, keepdim=True).clamp(max=sums.shape[1] - 1)
     time = 2 * sums.sum(-1) - 1 + pairs[..., 0].gather(1, first_dropped)[:, 0].clamp(min=0)
     count = chains * length
-    return (count / time.clamp(min=1 / math.log10(count))).reshape(draws.shape[2:])
-
-
-def worst_diagnostics(draws: Tensor) -> tuple[float, float]:
-    """The largest R-hat and least ESS among up to 128 evenly spread entries of a site."""
-    entries = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
-    if entries.shape[-1] > CHECKED_ENTRIES:
-        chosen = torch.arange(CHECKED_ENTRIES, device=draws.device) * (entries.shape[-1] - 1)
-        entries = entries[..., chosen // (CHECKED_ENTRIES - 1)]
-    if entries.numel() == 0:
-        return math.nan, math.nan
-    ratios, sizes = (
-        [value for value in statistic(entries).tolist() if not math.isnan(value)]
-        for statistic in (rhat, effective_sample_size)
-    )
-    return max(ratios, default=math.nan), min(sizes, default=math.nan)
-
-
-def warn_about_mixing(samples: Mapping[str, Tensor], taken: Collection[str] = ()) -> None:
-    """Warn if Markov chains, (chains, draws, ...), are not to be trusted; advise from `taken`."""
-    chains, length = next(iter(samples.values())).shape[:2]
-    if length < LEAST_DRAWS:
-        warn(f"{length} draws a chain are too few to judge convergence.", ConvergenceWarning)
-        return
-    worst = {name: worst_diagnostics(draws) for name, draws in samples.items()}
-    apart = {name: ratio for name, (ratio, _) in worst.items() if ratio > _RHAT_LIMIT}
-    least = _LEAST_ESS_PER_CHAIN * chains
-    scarce = {name: size for name, (_, size) in worst.items() if size < least}
-    if apart:
-        listed = ", ".join(f"{name!r} ({ratio:.3f})" for name, ratio in apart.items())
-        warn(
-            f"The chains disagree: R-hat is above {_RHAT_LIMIT} for {listed}. Just above, take "
-            f"more draws. Far above, they sit in different modes. {advice(_FOR_MODES, taken)}",
-            ConvergenceWarning,
-        )
-    if scarce:
-        listed = ", ".join(f"{name!r} ({size:.0f})" for name, size in scarce.items())
-        warn(
-            f"The effective sample size is below {least} for {listed}, so their means and "
-            "intervals are rough. Take more draws.",
-            ConvergenceWarning,
-        )
+    return count / time.clamp(min=1 / math.log10(count))
 
 
 def _undefined(draws: Tensor) -> Tensor:
@@ -120,7 +179,14 @@ def _split(draws: Tensor) -> Tensor:
     return halves.reshape(*halves.shape[:2], -1).permute(2, 0, 1).contiguous()
 
 
-def _normal_scores(values: Tensor) -> Tensor:
+def _bulk_and_folded(draws: Tensor) -> tuple[Tensor, Tensor]:
+    halves = _split(draws)
+    bulk, median = _normal_scores(halves)
+    return bulk, _normal_scores((halves - median[:, None, None]).abs())[0]
+
+
+def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The scores of the ranks, and each entry's median."""
     ordered, order = values.flatten(1).sort()
     count = ordered.shape[1]
     # A rejected proposal repeats a value, and ties share their mean rank.
@@ -132,9 +198,10 @@ def _normal_scores(values: Tensor) -> Tensor:
     half_ranks = torch.arange(2 * count - 1, dtype=values.dtype, device=values.device)
     table = torch.special.ndtri((half_ranks / 2 + 5 / 8) / (count + 1 / 4))
     scores = table[first + count - 1 - from_end]
-    return torch.empty_like(scores).scatter_(1, order, scores).view_as(values)
+    median = ordered[:, count // 2 - 1 : count // 2 + 1].mean(-1)
+    return torch.empty_like(scores).scatter_(1, order, scores).view_as(values), median
 
 
-def _spread_ratio(scores: Tensor) -> Tensor:
+def _rhat(scores: Tensor) -> Tensor:
     length = scores.shape[-1]
-    return (length - 1) / length + scores.mean(-1).var(-1) / scores.var(-1).mean(-1)
+    return ((length - 1) / length + scores.mean(-1).var(-1) / scores.var(-1).mean(-1)).sqrt()

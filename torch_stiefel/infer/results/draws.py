@@ -39,8 +39,9 @@ class Draws:
         length: int,
         keep: Collection[str] | None,
         device: torch.device | None = None,
+        needed: Collection[str] = (),
     ) -> None:
-        """`sites` is a `Space`, or else `Kinds` that go on `device`."""
+        """`sites` is a `Space`, or else `Kinds` that go on `device`. `needed` are stored too."""
         kinds, device = (sites, device) if device else (kinds_of(sites), sites.device)
         self.wanted = list(kinds) if keep is None else [keep] if isinstance(keep, str) else [*keep]
         if not self.wanted or not set(self.wanted) <= set(kinds):
@@ -49,7 +50,7 @@ class Draws:
         kinds = {
             name: (shape, dtype)
             for name, (shape, dtype) in kinds.items()
-            if name in self.wanted or shape.numel() <= _SMALL_SITE
+            if name in self.wanted or name in needed or shape.numel() <= _SMALL_SITE
         }
         sizes = {name: shape.numel() * dtype.itemsize for name, (shape, dtype) in kinds.items()}
         check_draws_fit(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +28,10 @@ class Window(NamedTuple):
     stop: int
     purpose: str  # "arrive", "learn", "length" or "step"
 
-    def remembered(self, chains: int, entries: int) -> range:
-        """The iterations whose states, of `entries` numbers a chain, are kept to learn from."""
+    def remembered(self, state: Mapping[str, Tensor]) -> range:
+        """The iterations whose states, which are like this one, are kept to learn from."""
+        chains = len(next(iter(state.values())))
+        entries = sum(value.numel() for value in state.values()) // chains
         room = min(_HISTORY_STATES, _HISTORY_ENTRIES // entries)
         stride = math.ceil((self.stop - self.start) / max(4, room // chains))
         return range(self.stop - 1, self.start - 1, -stride)
@@ -37,27 +39,33 @@ class Window(NamedTuple):
 
 def schedule(num_warmup: int) -> list[Window]:
     """The windows of a warm-up of this many iterations."""
-    arrival = round(_ARRIVAL_END * num_warmup) if num_warmup >= 100 else num_warmup // 2
+    arrival = round(_ARRIVAL_END * num_warmup) if num_warmup >= 100 else num_warmup * 2 // 5
     count = max(1, arrival // _ARRIVAL_WINDOW)
     ends = [(arrival * (index + 1) // count, "arrive") for index in range(count)]
     if num_warmup >= 100:
         ends += [(round(share * num_warmup), "learn") for share in _LEARNING_ENDS]
-    ends += [(round((_LENGTH_END if num_warmup >= 100 else 0.75) * num_warmup), "length")]
+    elif num_warmup >= 40:
+        ends += [(round(0.7 * num_warmup), "learn")]
+    ends += [(round((_LENGTH_END if num_warmup >= 100 else 0.8) * num_warmup), "length")]
     ends += [(num_warmup, "step")]
     starts = [0, *(stop for stop, _ in ends)]
     return [Window(start, *end) for start, end in zip(starts, ends, strict=False) if end[0] > start]
 
 
-def extra_windows(num_warmup: int) -> Iterator[Window]:
-    """For chains that are still on their way after the planned arrival: up to twice the warm-up.
+def extra_windows(num_warmup: int, after: Window) -> Iterator[Window]:
+    """For chains that are still on their way after a planned window.
 
     They lengthen, so that correlations can be learnt too. Their iterations have negative numbers.
     """
+    most = (
+        0 if num_warmup < 100 else 2 * num_warmup if after.purpose == "arrive" else num_warmup // 2
+    )
+    origin = -1 - 2 * num_warmup * after.start
     lengths = itertools.chain(_EXTRA_WINDOWS, itertools.repeat(_MOST_EXTRA))
     for spent, until in itertools.pairwise(itertools.accumulate(lengths, initial=0)):
-        if num_warmup < 100 or until > 2 * num_warmup:
+        if until > most:
             return
-        yield Window(-1 - until, -1 - spent, "arrive")
+        yield Window(origin - until, origin - spent, "arrive")
 
 
 class DualAveraging:
