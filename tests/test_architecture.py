@@ -13,8 +13,8 @@ PACKAGE = Path(__file__).parent.parent / "torch_stiefel"
 ROWS = [
     ["geometry"],
     ["special"],
-    ["constraints"],
     ["transforms"],
+    ["constraints"],
     ["nn"],
     ["infer"],
     ["models"],
