@@ -58,6 +58,14 @@ def fresh_state():
         seed(0)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Compiled models stay out of the user's cache, and no test meets an earlier run's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCH_STIEFEL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))

@@ -230,6 +230,17 @@ def test_reparametrised_sites_stay_out_of_the_log_likelihood():
     np.testing.assert_allclose(exported["data"], expected, rtol=1e-4)
 
 
+def test_masked_entries_are_no_observations():
+    def model(data):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(data)), pyro.poutine.mask(mask=data.isfinite()):
+            pyro.sample("data", dist.Normal(mean, 1.0), obs=data.nan_to_num())
+
+    posterior = Posterior({"mean": torch.zeros(1, 2)})
+    exported = posterior.to_arviz(model, torch.tensor([1.0, torch.nan, 3.0])).log_likelihood
+    np.testing.assert_allclose(exported["data"][0, 0], scipy.stats.norm.logpdf([1, 3]), rtol=1e-5)
+
+
 def test_a_factor_is_no_pointwise_likelihood():
     def model():
         pyro.factor("data", -pyro.sample("x", dist.Normal(0.0, 1.0)).square())

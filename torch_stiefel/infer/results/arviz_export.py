@@ -68,6 +68,11 @@ def pointwise_log_likelihood(
                 )
                 stores = {name: one.new_empty(count, *one.shape) for name, one in densities.items()}
             for name, store in stores.items():
+                if densities[name].shape != store.shape[1:]:
+                    raise ValueError(
+                        f"The observed entries of {name!r} change from draw to draw, so they have "
+                        "no pointwise likelihood. Choose its law by torch.where, not by a mask."
+                    )
                 store[index] = densities[name]
     return {name: store.unflatten(0, shape) for name, store in stores.items()}
 
@@ -76,7 +81,7 @@ def _observed_densities(
     model: Callable[..., object], draw: Values, args: Any, kwargs: Any
 ) -> dict[str, Tensor]:
     densities = {
-        node["name"]: density
+        node["name"]: _unmasked(density, node["mask"])
         for node, density in scored_sites(model, args, kwargs, draw)
         if node["is_observed"] and not is_factor(node) and _is_data(node)
     }
@@ -86,6 +91,12 @@ def _observed_densities(
             "pyro.sample(..., obs=...) in a plate."
         )
     return densities
+
+
+def _unmasked(density: Tensor, mask: Tensor | bool | None) -> Tensor:
+    """A masked entry is no observation. If there are any, the others are laid out in one row."""
+    is_partial = isinstance(mask, Tensor) and not mask.all()
+    return density[torch.as_tensor(mask).expand_as(density)] if is_partial else density
 
 
 def _is_data(node: Mapping[str, Any]) -> bool:
