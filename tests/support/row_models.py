@@ -65,6 +65,12 @@ class FlatPPCA(RowModel):
         return samples | {"variances": samples["variances"].sort(descending=True).values}
 
 
+def regression(inputs, outputs, batch_size):
+    weights = pyro.sample("weights", dist.Normal(inputs.new_zeros(inputs.shape[1]), 1).to_event(1))
+    with pyro.plate("rows", len(inputs), subsample_size=batch_size) as rows:
+        pyro.sample("outputs", dist.Normal(inputs[rows] @ weights, 1), obs=outputs[rows])
+
+
 def spiked_rows(count, n, dtype):
     frame = StiefelUniform(n, 2, dtype=torch.float64).sample()
     scores = torch.randn(count, 2, dtype=torch.float64) * frame.new_tensor([5, 3])

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -11,14 +12,16 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support.langevin_factor import langevin_factor, log_evidence
 from tests.support.montecarlo import Z_LIMIT, assert_mean
-from tests.support.row_models import FlatPPCA, NoisyFrames, noisy_frames, spiked_rows
+from tests.support.row_models import FlatPPCA, NoisyFrames, noisy_frames, regression, spiked_rows
 from torch_stiefel import ApproximationWarning, ConvergenceWarning
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry import polar
-from torch_stiefel.infer.optim.fit import fit_variational
+from torch_stiefel.infer.optim.starts import WarmStart
+from torch_stiefel.infer.optim.variational.fit import approximate
+from torch_stiefel.models import Eigenmodel
 
 QUIET = {"seed": 0, "progress": False}
-VI = {"method": "vi", **QUIET}
+VI = {"method": "vi", "num_starts": 0, **QUIET}
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ConvergenceWarning")
 
@@ -33,7 +36,9 @@ def test_it_stops_by_itself_within_005_nats(start):
     identity = torch.eye(10, 3, dtype=torch.float64)
     parameter = -identity * identity.new_tensor([200, 100, 50])
     init = {"frame": identity} if start == "opposite" else {}
-    info = fit_variational(langevin_factor, parameter, init=init, num_particles=16, **QUIET).info
+    info = approximate(
+        langevin_factor, parameter, init=init, num_starts=1, num_particles=16, **QUIET
+    ).info
     assert info["converged"] and info["num_steps"] < 500
     assert_near_evidence(info, log_evidence(parameter), 0.05)
 
@@ -49,21 +54,117 @@ def test_a_large_frame_with_a_very_tight_posterior_in_float32():
     torch.testing.assert_close(variances * concentration, torch.ones(10), atol=0.03, rtol=0)
 
 
-@pytest.mark.parametrize("rank", [0, 1])
-def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_widths(rank):
+def test_a_weak_column_keeps_its_place_from_ten_random_starts():
+    parameter = StiefelUniform(30, 3, dtype=torch.float64).sample() * torch.tensor([2000, 1000, 40])
+
+    def ten_fits():
+        with pyro.plate("starts", 10):
+            langevin_factor(parameter)
+
+    # The gaps add up, so none of the ten is above the total.
+    info = approximate(ten_fits, num_starts=1, num_samples=1, num_particles=4, **QUIET).info
+    assert_near_evidence(info, 10 * log_evidence(parameter), 0.5)
+
+
+def test_the_best_elbo_wins_over_the_highest_peak():
+    means, widths = torch.tensor([-4.0, 4.0]), torch.tensor([0.02, 1.0])
+    law = dist.MixtureSameFamily(
+        dist.Categorical(torch.tensor([0.1, 0.9])), dist.Normal(means, widths)
+    )
+
+    def model():
+        pyro.factor("modes", law.log_prob(pyro.sample("x", dist.Normal(0.0, 1.0).mask(False))))
+
+    posterior = approximate(model, init={"x": means[[0, 1, 0]]}, num_starts=3, **QUIET)
+    assert_mean(posterior.samples["x"][0], 4)
+    expected = [math.log(share) for share in (0.1, 0.9, 0.1)]
+    assert posterior.info["start_elbos"] == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(("rank", "linear_response"), [(0, False), (1, False), (0, True)])
+def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_widths(rank, linear_response):
     widths, mean = torch.tensor([1e-4, 1, 1e4]).double(), torch.tensor([1e-3, -20, 1e5]).double()
     correlation = 0.2 * torch.eye(3).double() + 0.8
     root = widths[:, None] * torch.linalg.cholesky(correlation)
     law = dist.MultivariateNormal(mean, scale_tril=root)
-    posterior = fit_variational(
-        lambda: pyro.sample("x", law), guide_rank=rank, num_particles=8, tolerance=0.03, **QUIET
+    options = {"guide_rank": rank, "linear_response": linear_response, "num_starts": 1, **QUIET}
+    posterior = approximate(
+        lambda: pyro.sample("x", law), num_particles=32, tolerance=0.05, **options
     )
     white = (posterior.samples["x"][0] - mean) / widths
     conditional = 1 / correlation.inverse().diagonal()
     assert_mean(white, 0)
-    assert_mean(white[:, :, None] * white[:, None], correlation if rank else conditional.diag())
+    expected = correlation if rank or linear_response else conditional.diag()
+    assert_mean(white[:, :, None] * white[:, None], expected)
     gap = 0 if rank else (correlation.logdet() - conditional.log().sum()).item() / 2
     assert_near_evidence(posterior.info, -gap, 0.01)
+
+
+def test_a_scale_tied_to_many_effects_gets_its_exact_width_and_carries_them_along():
+    data = 1.5 * torch.randn(300, dtype=torch.float64)
+
+    def model():
+        level = pyro.sample("level", dist.Normal(data.new_zeros(()), 10))
+        spread = pyro.sample("spread", dist.LogNormal(data.new_zeros(()), 1))
+        with pyro.plate("groups", len(data)):
+            effects = pyro.sample("effects", dist.Normal(level, spread))
+            pyro.sample("data", dist.Normal(effects, 1), obs=data)
+
+    posterior = approximate(model, num_starts=1, num_samples=4000, **QUIET)
+    draws, grid = posterior.pooled(), torch.linspace(0.3, 3, 500, dtype=torch.float64)
+    marginal = dist.Normal(data.mean(), (1 + grid[:, None] ** 2).sqrt()).log_prob(data).sum(1)
+    weights = (marginal + dist.LogNormal(0.0, 1.0).log_prob(grid)).softmax(0)
+    exact = (weights @ grid**2 - (weights @ grid) ** 2).sqrt()
+    # Without the correction, these two would be about 0.55 and 0.75 of the truth.
+    assert draws["spread"].std().item() == pytest.approx(exact.item(), rel=0.1)
+    assert draws["level"].std().item() == pytest.approx(data.std().item() / 300**0.5, rel=0.1)
+    together = torch.stack([draws["level"], draws["effects"].mean(1)])
+    assert together.corrcoef()[0, 1] > 0.4
+    assert "Corrected widths: level, spread. Uncorrected widths: effects." in str(
+        posterior.summary()
+    )
+
+
+def test_widths_are_near_those_of_hmc_on_the_protein_network(data_file):
+    adjacency = np.genfromtxt(data_file("protein_230.csv"), delimiter=",")
+    draws = Eigenmodel(3).fit(adjacency, tolerance=0.3, **VI).pooled()
+    widths = [*draws["eigenvalues"].std(0).tolist(), draws["intercept"].std().item()]
+    assert widths == pytest.approx([5.28, 5.35, 5.28, 0.038], rel=0.2)  # From long runs of HMC.
+
+
+def test_a_subsampled_plate_gives_the_whole_datas_posterior():
+    inputs = torch.randn(203, 1, dtype=torch.float64) + 0.5 * torch.randn(
+        203, 2, dtype=torch.float64
+    )
+    outputs = inputs.sum(1) + torch.randn(203, dtype=torch.float64)
+    covariance = (inputs.T @ inputs + torch.eye(2)).inverse()
+    draws = approximate(regression, inputs, outputs, 50, num_starts=1, **QUIET).pooled()["weights"]
+    widths = covariance.diagonal().sqrt()
+    assert ((draws.mean(0) - covariance @ inputs.T @ outputs).abs() < 0.3 * widths).all()
+    torch.testing.assert_close(draws.std(0), widths, rtol=0.15, atol=0)
+
+
+def test_a_latent_site_in_a_subsampled_plate_is_refused():
+    def model():
+        with pyro.plate("groups", 10, subsample_size=5):
+            pyro.sample("effects", dist.Normal(0.0, 1.0))
+
+    with pytest.raises(ValueError, match="'effects' is in the subsampled plate 'groups'.*Drop"):
+        approximate(model)
+
+
+def test_a_warm_start_is_taken_at_its_word():
+    mode, concentration = (
+        StiefelUniform(200, 2, dtype=torch.float64).sample(),
+        torch.tensor([4e3, 1e3]),
+    )
+    start = WarmStart({"frame": mode}, {"frame": concentration.rsqrt().expand(200, 2)})
+    with pytest.warns(ConvergenceWarning):
+        posterior = approximate(
+            langevin_factor, mode * concentration, init=start, max_steps=1, **QUIET
+        )
+    variances = posterior.samples["frame"][0].var(0).mean(0)
+    torch.testing.assert_close(variances * concentration, torch.ones(2).double(), atol=0.05, rtol=0)
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
@@ -107,7 +208,7 @@ def test_an_unfinished_fit_says_so():
 def test_the_orthogonal_group_is_charged_for_its_other_half():
     parameter = 50 * torch.eye(2, dtype=torch.float64)
     with pytest.warns(ApproximationWarning, match="keeps the determinant"):
-        fit = fit_variational(langevin_factor, parameter, init={"frame": parameter / 50}, **QUIET)
+        fit = approximate(langevin_factor, parameter, init={"frame": parameter / 50}, **QUIET)
     assert_near_evidence(fit.info, log_evidence(parameter), 0.02)
 
 
@@ -117,7 +218,9 @@ def test_a_density_undefined_in_its_own_tail_is_reported():
         pyro.factor("wall", 0 * (1 - x).sqrt())
 
     with pytest.warns(ConvergenceWarning, match="undefined in"):
-        fit_variational(model, init={"x": torch.tensor(0.0)}, tolerance=9, **QUIET)
+        approximate(
+            model, init={"x": torch.tensor(0.0)}, tolerance=9, linear_response=False, **QUIET
+        )
 
 
 class HostReads(TorchFunctionMode):
@@ -143,7 +246,7 @@ def test_a_step_never_reads_from_the_device_and_a_window_does_once():
 def test_draws_that_would_not_fit_are_refused_and_keep_helps():
     rows = noisy_frames(50, n=200)
     with pytest.raises(MemoryError, match="most of it for 'frame'.*keep="):
-        NoisyFrames().fit(rows, num_samples=10**11, **VI)
+        NoisyFrames().fit(rows, num_samples=10**8, **VI)
     assert list(NoisyFrames().fit(rows, keep=["corner"], tolerance=9, **VI).samples) == ["corner"]
 
 

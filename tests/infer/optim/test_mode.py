@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from tests.support.langevin_factor import langevin_factor
-from tests.support.row_models import FlatPPCA, NoisyFrames, noisy_frames, spiked_rows
+from tests.support.row_models import FlatPPCA, NoisyFrames, noisy_frames, regression, spiked_rows
 from torch_stiefel import ConvergenceWarning
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.geometry import polar, principal_angles
-from torch_stiefel.infer.optim.mode import find_mode
+from torch_stiefel.infer.optim.mode import optimize
 
 QUIET = {"seed": 0, "progress": False}
 MAP = {"method": "map", **QUIET}
@@ -56,7 +56,7 @@ def test_the_mode_of_a_langevin_factor_is_the_polar_factor(shape, batch, dtype):
         law = StiefelUniform(*shape, dtype=dtype).expand(batch).to_event(len(batch))
         pyro.factor("tilt", (parameter * pyro.sample("frame", law)).sum())
 
-    frame = mode_of(find_mode(model, **QUIET))["frame"]
+    frame = mode_of(optimize(model, **QUIET))["frame"]
     error = 1e-3 if dtype == torch.float32 else 1e-7
     torch.testing.assert_close(frame, polar(parameter), rtol=0, atol=error)
 
@@ -77,7 +77,7 @@ def test_no_jacobian_moves_the_mode():
         level = pyro.sample("level", dist.Uniform(one, 5 * one))
         pyro.factor("pull", -(level - 2).square())
 
-    mode = mode_of(find_mode(model, **QUIET))
+    mode = mode_of(optimize(model, **QUIET))
     expected = {"rate": 0.5, "shares": [1 / 8, 2 / 8, 5 / 8], "frame": torch.eye(4, 2), "level": 2}
     for name, value in expected.items():
         torch.testing.assert_close(mode[name], torch.as_tensor(value).double(), rtol=0, atol=1e-6)
@@ -85,7 +85,7 @@ def test_no_jacobian_moves_the_mode():
 
 def test_rotations_keep_their_determinant():
     parameter = torch.tensor([5.0, 3.0, -1.0], dtype=torch.float64).diag()
-    posterior = find_mode(langevin_factor, parameter, True, **QUIET)
+    posterior = optimize(langevin_factor, parameter, True, **QUIET)
     torch.testing.assert_close(
         mode_of(posterior)["frame"], parameter.sign().abs(), rtol=0, atol=1e-6
     )
@@ -101,9 +101,20 @@ def test_batches_give_the_exact_mode(source):
     torch.testing.assert_close(frame, polar(rows.sum(0)), rtol=0, atol=1e-7)
 
 
+def test_a_subsampled_plate_gives_the_exact_mode_though_its_last_batch_is_short():
+    inputs, outputs = torch.randn(23, 2, dtype=torch.float64), torch.randn(23, dtype=torch.float64)
+    precision = inputs.T @ inputs + torch.eye(2)
+    posterior = optimize(regression, inputs, outputs, 10, **QUIET)
+    torch.testing.assert_close(
+        mode_of(posterior)["weights"], precision.inverse() @ inputs.T @ outputs
+    )
+    widths = precision.inverse().diagonal().sqrt().tolist()
+    assert posterior.info["widths"]["weights"] == pytest.approx(widths, rel=0.3)
+
+
 def test_a_density_with_no_mode_is_reported():
     def spike():
         pyro.sample("rate", dist.Gamma(torch.tensor(0.5).double(), 1.0))
 
     with pytest.warns(ConvergenceWarning, match="has no mode"):
-        assert not find_mode(spike, max_steps=20, **QUIET).info["converged"]
+        assert not optimize(spike, max_steps=20, **QUIET).info["converged"]

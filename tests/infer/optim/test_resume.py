@@ -28,15 +28,15 @@ class Mortal(NoisyFrames):
 
 
 @pytest.mark.parametrize("source", ["tensor", "loader"])
-def test_a_run_killed_twice_gives_the_draws_of_an_unbroken_one(tmp_path, source):
+def test_a_run_killed_three_times_gives_the_draws_of_an_unbroken_one(tmp_path, source):
     rows = noisy_frames(50)
     loader = DataLoader(rows, batch_size=10, shuffle=True)
     data, options = (rows, {"batch_size": 10}) if source == "tensor" else (loader, {})
-    options |= VI | {"guide_rank": 1, "tolerance": 9}
+    options |= VI | {"guide_rank": 1, "tolerance": 9, "num_starts": 2}
     unbroken = Mortal()
     expected = unbroken.fit(data, seed=3, **options)
     options["checkpoint"] = tmp_path / "fit.zip"
-    for life in (50, 60):  # Before the factor is added, and after.
+    for life in (50, 170, 130):  # In the first start, in the second, and later.
         with pytest.raises(Killed):
             Mortal(life).fit(data, seed=3, **options)
     last = Mortal()
@@ -48,6 +48,7 @@ def test_a_run_killed_twice_gives_the_draws_of_an_unbroken_one(tmp_path, source)
 
 def test_a_checkpoint_refuses_another_run_but_allows_more_steps(tmp_path):
     rows, options = noisy_frames(50), VI | {"checkpoint": tmp_path / "fit.zip", "seed": 0}
+    options["num_starts"] = 1
     with pytest.warns(ConvergenceWarning):
         NoisyFrames().fit(rows, max_steps=10, **options)
     with pytest.raises(ValueError, match="made with guide_rank=0, not 2"):
@@ -55,6 +56,22 @@ def test_a_checkpoint_refuses_another_run_but_allows_more_steps(tmp_path):
     with pytest.raises(ValueError, match="other data"):
         NoisyFrames().fit(rows[1:], **options)
     assert NoisyFrames().fit(rows, **options).info["converged"]
+
+
+class Shifted(NoisyFrames):
+    """The same model on a processor that rounds otherwise, and with another start."""
+
+    def _fused_density(self, data, batch=None):
+        return super()._fused_density(data * (1 + 4e-12), batch)
+
+    def _start(self, data, method, options):
+        return {"frame": torch.eye(5, 2)}
+
+
+def test_a_checkpoint_survives_other_rounding_and_another_start(tmp_path):
+    rows, options = noisy_frames(50), VI | {"checkpoint": tmp_path / "fit.zip", "num_starts": 1}
+    first, second = (model.fit(rows, **options) for model in (NoisyFrames(), Shifted()))
+    torch.testing.assert_close(first.samples, second.samples, rtol=0, atol=0)
 
 
 def test_ctrl_c_returns_the_fit_so_far():

@@ -18,7 +18,6 @@ class TunedModel:
     """A Pyro model that knows its own symmetries, and perhaps its own gradient."""
 
     dims: Mapping[str, tuple[str, ...]] = {}
-    _redrawn: tuple[str, ...] = ()  # Latent sites whose variational draws the model widens itself.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError
@@ -33,6 +32,10 @@ class TunedModel:
     def _align(self, samples: Values) -> Values:
         """Undo the symmetries in draws of shape (chains, draws, ...). Large sites may be absent."""
         return samples
+
+    def _conditionals(self, *args: Any, **kwargs: Any) -> dict[str, Callable[[Values], Tensor]]:
+        """For some latent sites, new draws given draws (count, ...) of all. They mend VI's."""
+        return {}
 
     def _pointwise_log_likelihood(
         self, *args: Any, **kwargs: Any

@@ -1,1 +1,1 @@
-"""Optimising: modes, starts and variational fits."""
+"""Optimising: one L-BFGS for modes and starts, the variational engine, and the guide for SVI."""

@@ -1,6 +1,7 @@
 """A point of the latent space that carries its own chart, so the chart can follow an optimiser."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,7 +13,8 @@ from torch_stiefel.constraints import is_disconnected, stiefel
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar
-from torch_stiefel.infer.density.space import Site, Space
+from torch_stiefel.infer.density.sites import Site
+from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.transforms import CayleyTransform
 
@@ -61,7 +63,7 @@ class Centre:
                 shape = torch.Size((*site.shape[:-2], *chart._coordinate_shape))
                 site = replace(site, transform=chart, coordinate_shape=shape)
             sites.append(site)
-        self.space = Space(sites, space.derived, space.device)
+        self.space = space.with_sites(sites)
         self.position = self._joined(
             [
                 values[site.name].new_zeros(site.coordinate_shape)
@@ -102,12 +104,12 @@ class Centre:
 
     def reach(self) -> Tensor:
         """For each coordinate, the distance over which its map is roughly linear."""
-        return self._joined(
-            [
-                self.position.new_full(site.coordinate_shape, reach_of(site))
-                for site in self.space.sites
-            ]
-        )
+        return self.by_site(reach_of)
+
+    def by_site(self, number: Callable[[Site], float]) -> Tensor:
+        """A vector like `position`, with one number for all the coordinates of each site."""
+        sizes = zip(self.space.sites, self.space.sizes, strict=True)
+        return torch.cat([self.position.new_full((size,), number(site)) for site, size in sizes])
 
     def _parts(self, vector: Tensor) -> list[tuple[Site, Tensor]]:
         parts = self.space.split(vector[None])

@@ -1,7 +1,7 @@
 """Minibatches that depend only on the seed and the step, so that runs resume and ranks agree."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,8 +12,12 @@ from torch_stiefel._random import seeded
 from torch_stiefel.infer.processes import Processes
 
 
+@runtime_checkable
 class Minibatches(Protocol):
-    """A source of the `batch` argument of a model. Each rank gets its own share of every batch."""
+    """A source of the `batch` argument of a model. Each rank gets its own share of every batch.
+
+    One whose batches are huge may add `trial()`: a small batch on which to check the model.
+    """
 
     def draw(self, seed: int, step: int, processes: Processes) -> Any:
         """A batch whose log joint density, averaged over the ranks, is unbiased for the whole."""
@@ -39,22 +43,35 @@ def share_of(items: Tensor, processes: Processes) -> Tensor:
     return items.tensor_split(processes.count)[processes.rank]
 
 
+class Shuffle:
+    """The order of `size` items in each pass. `keys` tell one shuffle from another."""
+
+    def __init__(self, size: int, device: torch.device, *keys: int) -> None:
+        self.size, self.device, self.keys = size, device, keys
+        self._latest: tuple[tuple[int, int], Tensor] | None = None
+
+    def order(self, seed: int, epoch: int) -> Tensor:
+        if self._latest is None or self._latest[0] != (seed, epoch):
+            generator = torch.Generator("cpu").manual_seed(stream_seed(seed, epoch, *self.keys))
+            order = torch.randperm(self.size, generator=generator, device="cpu")
+            self._latest = (seed, epoch), order.to(self.device)
+        return self._latest[1]
+
+
 class TensorBatches:
     """The rows of a tensor in batches of at most `batch_size`, shuffled anew in each pass."""
 
     def __init__(self, rows: Tensor, batch_size: int) -> None:
         self.rows, self.count = rows, -(-len(rows) // batch_size)
-        self._order: tuple[tuple[int, int], tuple[Tensor, ...]] | None = None
+        self._shuffle = Shuffle(len(rows), rows.device)
 
     def draw(self, seed: int, step: int, processes: Processes) -> RowBatch:
         if self.count == 1:
             return RowBatch(share_of(self.rows, processes), processes.count)
         epoch, position = divmod(step, self.count)
-        if self._order is None or self._order[0] != (seed, epoch):
-            generator = torch.Generator("cpu").manual_seed(stream_seed(seed, epoch))
-            order = torch.randperm(len(self.rows), generator=generator, device="cpu")
-            self._order = (seed, epoch), order.to(self.rows.device).tensor_split(self.count)
-        chosen = share_of(self._order[1][position], processes)
+        length, longer = divmod(len(self.rows), self.count)
+        start, stop = (k * length + min(k, longer) for k in (position, position + 1))
+        chosen = share_of(self._shuffle.order(seed, epoch)[start:stop], processes)
         return RowBatch(self.rows.index_select(0, chosen), self.count * processes.count)
 
     def sweep(self, processes: Processes) -> Iterator[RowBatch]:

@@ -1,4 +1,4 @@
-"""The engine behind `fit(method="map")`."""
+"""`optimize`: the posterior mode of any Pyro model."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -7,23 +7,18 @@ from itertools import islice
 from typing import Any
 
 import torch
-from pyro import poutine
 from torch import Tensor
 from torch.distributions import identity_transform
 from tqdm.auto import tqdm
 
 from torch_stiefel._modes import isolated
-from torch_stiefel._random import resolve_seed, seeded
-from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import ConvergenceWarning, warn
-from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
+from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.lbfgs import Point, iterates
-from torch_stiefel.infer.optim.minibatches import Minibatches
 from torch_stiefel.infer.optim.objective import Objective
-from torch_stiefel.infer.optim.scales import refined_scales, site_scales
+from torch_stiefel.infer.optim.scales import first_scales, refined_scales
+from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.draws import Draws
@@ -31,17 +26,17 @@ from torch_stiefel.infer.results.posterior import Posterior
 
 _PATIENCE = 25  # Steps without a gain or a flatter slope, after which rounding has the last word.
 _FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts as converged.
+_NUDGE, _SMALL_SITE = 0.05, 64
 _FIRST_ROUND = 16
 _LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
 @isolated
-def find_mode(
+def optimize(
     model: Callable[..., object],
     *args: Any,
     tolerance: float | None = None,
     max_steps: int = 2000,
-    batches: Minibatches | None = None,
     seed: int | None = None,
     progress: bool = True,
     model_kwargs: Mapping[str, Any] | None = None,
@@ -54,15 +49,14 @@ def find_mode(
 
     The density is that of the sites' own values, against the uniform measure for frames and
     Lebesgue measure for the rest. No Jacobian enters, so flat priors give maximum likelihood.
+    With subsampled plates, every gradient is a pass through all their batches.
 
     Args:
-        model: A Pyro model whose latent sites are continuous.
+        model: A Pyro model. Discrete sites that are marked for enumeration are summed out.
         args: Its positional arguments.
         tolerance: Stop when no coordinate has a slope above this, in nats per posterior standard
             deviation. By default 1e-7 in float64 and 1e-3 in float32.
-        max_steps: Stop here in any case, with a `ConvergenceWarning`.
-        batches: A source of batches, each passed to the model as `batch=`. Every gradient is a
-            pass through them all.
+        max_steps: Stop after this many gradients in any case, with a `ConvergenceWarning`.
         seed: The same seed gives the same result. By default one is taken from torch's generator.
         progress: Show a progress bar.
         model_kwargs: The model's keyword arguments.
@@ -70,30 +64,25 @@ def find_mode(
         num_starts: First optimise roughly from this many starts, on the first batch, and go on
             from the best.
         keep: The sites to return; by default all.
-        distributed: Share each batch among the ranks of `torch.distributed`.
+        distributed: Run on all the ranks of `torch.distributed`. They share the batches of a
+            ready model, and get the same result.
 
     Returns:
-        A `Posterior` of one chain of one draw. Its `info` has "converged", "num_steps" and
-        "log_density".
+        A `Posterior` of one chain of one draw. Its `info` has "converged", "num_steps",
+        "log_density", and "widths": rough standard deviations of the small sites.
     """
-    checked(max_steps=max_steps, num_starts=num_starts, tolerance=tolerance)
+    settings = checked(tolerance=tolerance, max_steps=max_steps, seed=seed, num_starts=num_starts)
     processes = Processes(distributed)
-    seed = processes.agree_on(resolve_seed(seed))
-    with seeded(seed), torch.no_grad():
-        objective = Objective(model, args, model_kwargs or {}, batches, processes, seed)
-        wanted = Draws(objective.space, 1, 1, keep).wanted
-        if tolerance is None:
-            tolerance = 1e-7 if _rounding_unit(objective) < 1e-10 else 1e-3
-        with (
-            validation_off(),
-            tqdm(desc="Mode", disable=not progress or processes.rank > 0) as bar,
-        ):
-            start = objective.start(init or {}, num_starts)
-            top, info = _climb(objective, start, tolerance, max_steps, bar)
-            values = objective.target(top, 0).values(top.position[None])
-        samples = objective.aligned({name: x[None] for name, x in values.items()}, wanted)
-    for site in objective.space.sites:
-        warn_of_one_component(site.name, site.frames)
+    objective = Objective(model, args, model_kwargs, processes, seed)
+    wanted = Draws(objective.space, 1, 1, keep).wanted
+    if tolerance is None:
+        settings["tolerance"] = tolerance = 1e-7 if _rounding_unit(objective) < 1e-10 else 1e-3
+    with objective.running(), tqdm(desc="Mode", disable=not progress or processes.rank > 0) as bar:
+        init = init or {}
+        if num_starts:
+            init = {k: x[0] for k, x in optima(objective.density, init, num_starts)[0].items()}
+        top, scales, info = _climb(objective, *objective.starts(init, 1), tolerance, max_steps, bar)
+        samples, info["widths"] = _values_and_widths(objective, top, scales)
     if not info["converged"]:
         info["notes"] = [
             f"The search for the mode ended after {info['num_steps']} steps on a slope of "
@@ -101,17 +90,30 @@ def find_mode(
             "check that the density is bounded: one that grows as a scale shrinks has no mode."
         ]
         warn(info["notes"][0], ConvergenceWarning)
-    info |= {"seed": seed, "tolerance": float(tolerance), "max_steps": int(max_steps)}
-    return Posterior(samples, method="map", dims=objective.tuned.dims, info=info)
+    return objective.posterior(samples, wanted, "map", settings | info)
+
+
+def _values_and_widths(
+    objective: Objective, top: Centre, scales: Tensor
+) -> tuple[Values, dict[str, Any]]:
+    """The aligned mode as one draw, and how far a standard deviation moves each small site."""
+    nudge = scales * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
+    values = objective.target(top, 0).values(torch.stack([top.position, top.position + nudge]))
+    samples = objective.tuned._align({name: x[None] for name, x in values.items()})
+    widths = {
+        site.name: (samples[site.name][0].diff(dim=0)[0].abs() / _NUDGE).tolist()
+        for site in top.space.sites
+        if not site.frames and site.shape.numel() <= _SMALL_SITE
+    }
+    return {name: x[:, :1].clone() for name, x in samples.items()}, widths
 
 
 def _climb(
     objective: Objective, centre: Centre, tolerance: float, max_steps: int, bar: tqdm
-) -> tuple[Centre, dict[str, Any]]:
+) -> tuple[Centre, Tensor, dict[str, Any]]:
     """Climb in rounds of doubling length, each in the charts and the units of its own start."""
-    scales, step, record = site_scales(objective, centre), 0, _Record()
+    scales, step, record = first_scales(objective, centre, {}), 0, _Record()
     while True:
-        scales = refined_scales(objective, centre, scales, rounds=2)
         evaluate = partial(_evaluate, objective, centre, scales)
         origin = torch.zeros_like(scales, dtype=torch.float64)
         *found, rounding = evaluate(origin)
@@ -130,9 +132,10 @@ def _climb(
             if within.slope <= tolerance or step - last_progress >= _PATIENCE:
                 break
         centre = centre.moved(scales * point.position.to(scales))
+        scales = refined_scales(objective, centre, scales)
     converged = record.slope <= tolerance or (is_stuck and record.slope < _FLAT_ENOUGH)
     info = {"converged": converged, "num_steps": step, "slope": record.slope}
-    return centre, info | {"log_density": point.log_density.item()}
+    return centre, scales, info | {"log_density": point.log_density.item()}
 
 
 class _Record:
@@ -160,11 +163,13 @@ def _evaluate(
             for site, x in zip(centre.space.sites, parts, strict=True)
         }
     given = {name: x.detach() for name, x in mapped.items()}
-    total, count = white.new_zeros(()), 0
-    for target in objective.sweep(centre):
-        density, gradients = _without_jacobians(target, given)
+    total, count = white.new_zeros(()), 0.0
+    for weight, target in objective.sweep(centre):
+        is_fused = target.density is not target.joint
+        joint = target.density if is_fused else target.joint.variant(with_jacobians=False)
+        density, gradients = joint(given, True)
         flat = [density, *(gradients[name].double().flatten() for name in given)]
-        total, count = total + torch.cat(flat), count + 1
+        total, count = total + weight * torch.cat(flat), count + weight
     density, *parts = objective.average(total / count).split([1, *map(torch.numel, given.values())])
     in_values, swing = [], 0
     for site, x, part in zip(centre.space.sites, given.values(), parts, strict=True):
@@ -180,16 +185,10 @@ def _evaluate(
     return density[0], gradient, 8 * _rounding_unit(objective) * size
 
 
-def _without_jacobians(target: Target, given: Values) -> tuple[Tensor, Values]:
-    density, gradients = target.density(given, True)
-    assert density is not None
-    if not target.joint.unmapped:
-        return density, gradients
-    # Sites that are mapped during the run bring their Jacobians, which are all that a mask leaves.
-    masked = PyroJoint(poutine.mask(target.joint.model, mask=False), target.space, False)
-    jacobian, slopes = masked(given)
-    return density - jacobian, {name: gradients[name] - slopes[name] for name in given}
-
-
 def _rounding_unit(objective: Objective) -> float:
     return max(torch.finfo(site.dtype).eps for site in objective.space.sites)
+
+
+from torch_stiefel.infer.optim.fit import with_batches  # noqa: E402
+
+find_mode = with_batches(optimize)  # The old name and arguments.

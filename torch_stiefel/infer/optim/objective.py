@@ -1,6 +1,8 @@
-"""A model's log density as the two engines see it: in moving charts, by batches, across ranks."""
+"""A model's log density as both engines see it: in moving charts, by batches, across ranks."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -8,63 +10,87 @@ import torch
 import torch.distributed
 from torch import Tensor
 
+from torch_stiefel._random import resolve_seed, seeded
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.model_density import ModelDensity
+from torch_stiefel.infer.density.symmetry import undo_symmetries
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
-from torch_stiefel.infer.optim.centre import Centre
-from torch_stiefel.infer.optim.minibatches import Minibatches
-from torch_stiefel.infer.optim.starts import optima
+from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
+from torch_stiefel.infer.optim.minibatches import Minibatches, stream_seed
+from torch_stiefel.infer.optim.plates import PlateBatches
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.results.identity import identify
+from torch_stiefel.infer.results.posterior import Posterior
 
 
 class Objective:
-    """A model with its arguments and its source of batches. Call `start` before the rest."""
+    """A model with its arguments and its batches. Call `starts` before asking for a target.
+
+    A user's model takes batches through subsampled plates. A ready model is given `Minibatches` as
+    its keyword argument `batch`, and each run gets one of them in that place.
+    """
 
     def __init__(
         self,
         model: Callable[..., object],
         args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-        batches: Minibatches | None,
+        kwargs: Mapping[str, Any] | None,
         processes: Processes,
-        seed: int,
+        seed: int | None,
     ) -> None:
-        self.model, self.args, self.kwargs = model, args, dict(kwargs)
-        self.batches, self.processes, self.seed = batches, processes, seed
-        # The whole of the first batch, so that the start does not depend on the number of ranks.
-        self.problem = ModelDensity(model, args, self._kwargs_at(0, Processes(distributed=False)))
-        self.space, self.tuned = self.problem.space, self.problem.tuned
+        self.model, self.args, self.kwargs = model, args, dict(kwargs or {})
+        self.processes, self.seed = processes, processes.agree_on(resolve_seed(seed))
+        self.batches: Minibatches | None = None
+        first = {}
+        with seeded(self.seed), torch.no_grad():
+            if isinstance(self.kwargs.get("batch"), Minibatches):
+                self.batches = batches = self.kwargs.pop("batch")
+                # A whole batch, so that the start does not depend on the number of ranks.
+                whole = partial(batches.draw, self.seed, 0, Processes(distributed=False))
+                first["batch"] = getattr(batches, "trial", whole)()
+            self.density = ModelDensity(model, args, self.kwargs | first, subsample=True)
+        self.space, self.tuned = self.density.space, self.density.tuned
+        self.plates = PlateBatches(self.space)
+        self.is_sampled = self.batches is not None or bool(self.space.subsampled)
         self._fused: FusedDensity | None = None
         self._is_vectorised = False
 
-    def start(self, init: Mapping[str, Tensor], num_starts: int) -> Centre:
-        """The starting point, the same on every rank."""
-        if num_starts:
-            init = {name: x[0] for name, x in optima(self.problem, init, num_starts)[0].items()}
-        target, position = self.problem.start(init, 1)
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The modes in which an engine works."""
+        with seeded(self.seed), torch.no_grad(), validation_off(), warnings.catch_warnings():
+            # vmap loops over the few operators that it cannot batch, and users cannot help that.
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            yield
+
+    def generator(self, stream: int, step: int = 0) -> torch.Generator:
+        """Random numbers that depend on nothing that a checkpoint would have to hold."""
+        return torch.Generator(self.space.device).manual_seed(stream_seed(self.seed, stream, step))
+
+    def starts(self, init: Mapping[str, Tensor], count: int) -> list[Centre]:
+        """Starting points, the same on every rank. The sites that `init` lacks are random."""
+        target, position = self.density.start(init, count)
         self._fused = None if target.density is target.joint else target.density
         self._is_vectorised = target.joint.vectorised
-        if self.processes.count > 1:
-            torch.distributed.broadcast(position, 0)
-        mapped, sites = target.mapped(position), self.space.sites
+        mapped, sites = target.mapped(self.shared(position)), self.space.sites
         values = {
-            site.name: (mapped[site.name] if site.frames else x)[0]
+            site.name: mapped[site.name] if site.frames else x
             for site, x in zip(sites, self.space.split(position), strict=True)
         }
-        return Centre(self.space, values)
+        return [Centre(self.space, {k: x[row] for k, x in values.items()}) for row in range(count)]
 
     def target(self, centre: Centre, step: int) -> Target:
         """This rank's estimate of the log density around `centre`, from the batch of this step."""
-        return self._target(centre, self._kwargs_at(step, self.processes))
+        batch = None if self.batches is None else self.batches.draw(self.seed, step, self.processes)
+        return self._target(centre, batch, self.plates.draw(self.seed, step, self.processes))
 
-    def sweep(self, centre: Centre) -> Iterator[Target]:
-        """This rank's estimates from each batch of one pass through the data."""
-        if self.batches is None:
-            yield self._target(centre, self.kwargs)
-            return
-        for batch in self.batches.sweep(self.processes):
-            yield self._target(centre, self.kwargs | {"batch": batch})
+    def sweep(self, centre: Centre) -> Iterator[tuple[float, Target]]:
+        """This rank's estimates from one pass through the data, with their relative weights."""
+        for batch in [None] if self.batches is None else self.batches.sweep(self.processes):
+            for weight, rows in self.plates.sweep():
+                yield weight, self._target(centre, batch, rows)
 
     def average(self, estimate: Tensor) -> Tensor:
         """The mean of the ranks' estimates."""
@@ -74,19 +100,35 @@ class Objective:
         torch.distributed.all_reduce(total)
         return total / self.processes.count
 
-    def aligned(self, samples: Values, wanted: list[str]) -> Values:
-        """The wanted sites of draws (chains, draws, ...), with the model's symmetries undone."""
-        samples = self.tuned._align(samples)
-        return {name: samples[name] for name in wanted}
+    def shared(self, tensor: Tensor) -> Tensor:
+        """The tensor, overwritten by rank 0's."""
+        if self.processes.count > 1:
+            torch.distributed.broadcast(tensor, 0)
+        return tensor
 
-    def _kwargs_at(self, step: int, processes: Processes) -> dict[str, Any]:
-        if self.batches is None:
-            return self.kwargs
-        return self.kwargs | {"batch": self.batches.draw(self.seed, step, processes)}
+    def conditionals(self) -> dict[str, Callable[[Values], Tensor]]:
+        """A ready model's laws of some sites given the rest, unless a subclass has changed it."""
+        return self.tuned._conditionals(*self.args, **self.kwargs) if self._fused else {}
 
-    def _target(self, centre: Centre, kwargs: dict[str, Any]) -> Target:
+    def aligned(self, samples: Values, search: bool) -> Values:
+        """Draws with a ready model's symmetries undone, or those that a `search` finds."""
+        return self.tuned._align(undo_symmetries(self.density, samples) if search else samples)
+
+    def posterior(
+        self, samples: Values, wanted: list[str], method: str, info: dict[str, Any]
+    ) -> Posterior:
+        """The result, from draws (1, draws, ...) whose symmetries have been undone."""
+        for site in self.space.sites:
+            warn_of_one_component(site.name, site.frames)
+        kept = {name: samples[name] for name in wanted}
+        info = info | {"seed": self.seed} | identify(self.model, self.args, self.kwargs, kept)
+        return Posterior(kept, method=method, dims=self.tuned.dims, info=info)
+
+    def _target(self, centre: Centre, batch: Any, rows: Values) -> Target:
+        kwargs, fused = self.kwargs, self._fused
+        if self.batches is not None:
+            kwargs = kwargs | {"batch": batch}
+            fused = fused and self.tuned._fused_density(*self.args, **kwargs)
         model = partial(self.model, *self.args, **kwargs)
-        joint = PyroJoint(model, centre.space, self._is_vectorised)
-        if self._fused is None or self.batches is None:
-            return Target(centre.space, joint, self._fused)
-        return Target(centre.space, joint, self.tuned._fused_density(*self.args, **kwargs))
+        joint = PyroJoint(model, centre.space, self._is_vectorised).on_rows(rows)
+        return Target(centre.space, joint, fused)

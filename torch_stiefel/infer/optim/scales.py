@@ -4,45 +4,64 @@ Both engines take their steps in these units, so the units of the data do not ma
 """
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from torch_stiefel.geometry import cayley
+from torch_stiefel.infer.density.sites import Site
 from torch_stiefel.infer.optim.centre import Centre, reach_of
 from torch_stiefel.infer.optim.objective import Objective
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS, _REFINEMENTS = 12, 2
 _LARGEST_CHANGE = 100.0
 
 
-def site_scales(objective: Objective, centre: Centre) -> Tensor:
-    """Scales of shape (size,), one value for each site, found by moving that site alone."""
-    scales, start = torch.zeros_like(centre.position), 0
-    for site, size in zip(centre.space.sites, centre.space.sizes, strict=True):
-        block, start = slice(start, start + size), start + size
-        if not size:
-            continue
-        reach = reach_of(site)
-        unit = reach if reach < math.inf else centre.position[block].abs().mean().item()
-        scale = 0.01 * (unit or 1.0)
-        for _ in range(_MAX_ROUNDS):
-            probe = torch.zeros_like(scales)
-            probe[block] = scale
-            response = _response(objective, centre, probe, step=0)[block].square().mean().sqrt()
-            previous, scale = scale, min(reach, scale * _correction(response).item())
-            if 0.5 < scale / previous < 2:
-                break
-        scales[block] = scale
-    return scales
+def first_scales(objective: Objective, centre: Centre, widths: Mapping[str, Tensor]) -> Tensor:
+    """Scales of shape (size,), from the `widths` of a `WarmStart` or else from the curvature."""
+    parts = [
+        _scales_of(site, widths[site.name]).to(centre.position)
+        if site.name in widths
+        else _site_scale(objective, centre, site)
+        for site in centre.space.sites
+    ]
+    scales = objective.shared(torch.cat([part.flatten() for part in parts]))
+    return scales if widths else refined_scales(objective, centre, scales)
 
 
-def refined_scales(objective: Objective, centre: Centre, scales: Tensor, rounds: int) -> Tensor:
+def refined_scales(objective: Objective, centre: Centre, scales: Tensor) -> Tensor:
     """Scales for single coordinates, nearer to giving each row of the Hessian unit length."""
     reach = centre.reach()
-    for _ in range(rounds):
+    for _ in range(_REFINEMENTS):
         responses = torch.stack([_response(objective, centre, scales, step) for step in range(3)])
         scales = torch.minimum(scales * _correction(responses.square().mean(0).sqrt()), reach)
     return scales
+
+
+def _scales_of(site: Site, widths: Tensor) -> Tensor:
+    """From the standard deviations of a frame's entries to those of its chart's coordinates."""
+    if not site.frames:
+        return widths.expand(site.coordinate_shape)
+    widths = widths.expand(site.shape)
+    signal = (1 - widths.square().sum(-2, keepdim=True)).clamp(min=0).sqrt()
+    tilts = widths / (1 + signal)
+    precisions = 1 / tilts.square().mean(-2, keepdim=True)
+    return cayley.pack((precisions + precisions.mT).rsqrt(), tilts[..., site.frames.p :, :])
+
+
+def _site_scale(objective: Objective, centre: Centre, site: Site) -> Tensor:
+    """One value for all the site's coordinates, found by moving that site alone."""
+    size, reach = site.coordinate_shape.numel(), reach_of(site)
+    inside = centre.by_site(lambda other: float(other is site))
+    unit = reach if reach < math.inf else (centre.position.abs() @ inside).item() / max(size, 1)
+    scale = 0.01 * (unit or 1.0)
+    for _ in range(_MAX_ROUNDS if size else 0):
+        response = _response(objective, centre, scale * inside, step=0).norm() / math.sqrt(size)
+        previous, scale = scale, min(reach, scale * _correction(response).item())
+        if 0.5 < scale / previous < 2:
+            break
+    return inside.new_full((size,), scale)
 
 
 def _response(objective: Objective, centre: Centre, scales: Tensor, step: int) -> Tensor:

@@ -11,6 +11,18 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.lbfgs import climb
 
 
+class WarmStart(dict[str, Tensor]):
+    """An `init` from a model that has all but found the variational optimum by its own means.
+
+    `widths` has standard deviations for its large sites: those of a frame's entries, and those of
+    any other site's unconstrained coordinates.
+    """
+
+    def __init__(self, values: Mapping[str, Tensor], widths: Mapping[str, Tensor]) -> None:
+        super().__init__(values)
+        self.widths = dict(widths)
+
+
 def optima(
     density: ModelDensity, init: Mapping[str, Tensor], count: int, more_at_random: int = 0
 ) -> tuple[Values, Tensor]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.optim.gaussian import Gaussian
 from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _MOMENTUM = 0.8
 _NOISE_MEMORY = 0.95
@@ -44,19 +44,25 @@ class Pace(NamedTuple):
 
 
 def elbo_gradient(
-    objective: Objective, gaussian: Gaussian, own: Tensor, shared: Tensor, step: int
+    objective: Objective,
+    gaussian: Gaussian,
+    own: Tensor,
+    shared: Tensor,
+    step: int,
+    narrowing: Tensor | float,
 ) -> tuple[Tensor, Tensor]:
     """The gradient, laid out as in `Pace`, and whether the model's density was undefined.
 
     Each draw is used with its mirror image, on the same batch. Their sum then bears only on the
     mean and their difference only on the covariance. The entropy is differentiated along the
     draws, so for a Gaussian posterior the noise vanishes at the optimum (Roeder et al., 2017).
+    `narrowing` shrinks the draws, while the scales still learn the curvature that those meet.
     """
     centre, offsets = gaussian.centre, gaussian.offsets(own, shared)
-    positions = centre.position + torch.cat([offsets, -offsets])
+    positions = centre.position + narrowing * torch.cat([offsets, -offsets])
     gradients = objective.average(objective.target(centre, step).gradient(positions))
     ahead, behind = (gradients * (gaussian.scale / 2)).chunk(2)
-    residual = (ahead - behind + gaussian.solve(offsets)) / len(own)
+    residual = ((ahead - behind) / narrowing + gaussian.solve(offsets)) / len(own)
     rows = [(ahead + behind).mean(0, True), (residual * own).sum(0, True), shared.mT @ residual]
     gradient = torch.cat(rows)
     # Its square must be finite too. Without a gradient, the best guess is that the draw was wide.

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.gaussian import Gaussian
+from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _FIRST_LENGTH = 25
 _GROWTH = 1.4
 _LONGEST = 2000
+_MANY_COORDINATES = 10_000
 
 
 def window_length(index: int) -> int:
@@ -67,14 +68,17 @@ class Window(NamedTuple):
         return Gaussian(centre, diagonal.sqrt(), self.factor)
 
 
-def unrest(earlier: Gaussian, later: Gaussian, slope: Tensor) -> Tensor:
+def unrest(earlier: Gaussian, later: Gaussian, slope: Tensor, is_sampled: bool) -> Tensor:
     """How far from settled the fit is, in posterior standard deviations.
 
     It is the root mean square change between two windows' averages, or the root mean square slope
     in the worst site if that is more: a large site must not hide a small one that is still moving.
+    But a standard deviation shrinks as the data grow. So that the steps need not grow too, a huge
+    fit by batches asks of a small site only that little is left to gain for each coordinate.
     """
     shift = earlier.centre.offset_to(later.centre).square() / later.variance
     stretch = (later.variance / earlier.variance).log().square() / 2
     sites = slope.square().sum(0).split(later.centre.space.sizes)
-    measures = [(shift + stretch).mean(), *(site.mean() for site in sites if len(site))]
+    least = len(shift) / _MANY_COORDINATES if is_sampled else 0
+    measures = [(shift + stretch).mean(), *(x.sum() / max(len(x), least, 1) for x in sites)]
     return torch.stack(measures).max().sqrt()

@@ -1,0 +1,132 @@
+"""The main loop of a variational fit, and the state that a checkpoint holds."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.optim.centre import Centre
+from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.scales import first_scales
+from torch_stiefel.infer.optim.variational.ascent import Pace, advanced, elbo_gradient
+from torch_stiefel.infer.optim.variational.gaussian import Gaussian
+from torch_stiefel.infer.optim.variational.windows import Window, rate_share, unrest, window_length
+
+STEP_STREAM, FACTOR_STREAM, DRAW_STREAM, ELBO_STREAM, RESPONSE_STREAM, START_STREAM = range(6)
+_JITTER = 0.5  # In units of the scale, like the next.
+_FIRST_FACTOR = 0.1  # At zero the factor would have no gradient.
+_HOLD = sum(map(window_length, range(3)))
+_FIRST_CEILING = 0.05
+
+
+class UndefinedGradientError(ValueError):
+    """A fit is stuck where the model has no gradient."""
+
+
+class State(NamedTuple):
+    """A fit after some steps."""
+
+    step: int
+    iterate: Gaussian
+    pace: Pace
+    window: Window
+    average: Gaussian  # Over the last full window.
+    unrest: float  # Between the last two full windows.
+    failures: int  # Steps of the last full window at which the density was undefined.
+    hold: int = 0  # Until this step the draws of frames are kept narrow.
+
+    @classmethod
+    def first(cls, objective: Objective, centre: Centre, widths: Mapping[str, Tensor]) -> "State":
+        """At `centre`. A model that knows the `widths` has found the optimum by itself."""
+        scale = first_scales(objective, centre, widths)
+        if not widths:  # Mirrored draws would balance for ever on a saddle point.
+            jitter = torch.minimum(scale, _FIRST_CEILING * _uniform_scale(centre))
+            centre = centre.moved(_JITTER * jitter * torch.randn_like(scale))
+        start = cls._at_rest(0, Gaussian(centre, scale, scale.new_empty(len(scale), 0)))
+        return start._replace(hold=0 if widths else _HOLD)
+
+    @classmethod
+    def _at_rest(cls, step: int, start: Gaussian) -> "State":
+        return cls(step, start, Pace.at_rest(start), Window.empty(0, start), start, math.inf, 0)
+
+    def with_factor(self, rank: int, generator: torch.Generator) -> "State":
+        """Begin again from a settled mean-field fit. A factor learnt on the way there misleads."""
+        centre, scale, _ = self.average
+        noise = scale.new_empty(len(scale), min(rank, len(scale))).normal_(generator=generator)
+        factor = _FIRST_FACTOR * scale.unsqueeze(-1) * noise / math.sqrt(noise.shape[1])
+        return self._at_rest(self.step, Gaussian(centre, scale, factor))
+
+    def best(self) -> Gaussian:
+        """The average over the last full window, or over this one if it is half done."""
+        is_under_way = 2 * self.window.length > window_length(self.window.number)
+        return self.window.average(self.iterate) if is_under_way else self.average
+
+
+def ascend(objective: Objective, state: State, settings: Mapping[str, Any]) -> Iterator[State]:
+    """The state after each further step, until the fit settles or reaches `max_steps`."""
+    reach, uniform = state.iterate.centre.reach(), _uniform_scale(state.iterate.centre)
+    while state.step < settings["max_steps"]:
+        if state.unrest < settings["tolerance"]:
+            if state.iterate.rank or not settings["guide_rank"]:
+                return
+            state = state.with_factor(settings["guide_rank"], objective.generator(FACTOR_STREAM))
+        state = _step(objective, state, settings, reach, uniform)
+        if state.window.is_full:
+            state = _close_window(state, uniform, objective.is_sampled)
+        yield state
+
+
+def _step(
+    objective: Objective, state: State, settings: Mapping[str, Any], reach: Tensor, uniform: Tensor
+) -> State:
+    iterate, generator = state.iterate, objective.generator(STEP_STREAM, state.step)
+    noise = iterate.noise(settings["num_particles"] // 2, generator)
+    narrowing: Tensor | float = 1.0
+    if state.step < state.hold:
+        iterate = iterate._replace(scale=iterate.scale.minimum(uniform))
+        narrowing = (_ceiling(state.step, state.hold) * uniform / iterate.scale).clamp(max=1)
+    gradient, failed = elbo_gradient(objective, iterate, *noise, state.step, narrowing)
+    pace = state.pace.after(gradient)
+    rate = settings["learning_rate"] * rate_share(state.window.number)
+    iterate = advanced(iterate, pace.velocity, rate, reach)
+    window = state.window.including(iterate, pace.velocity, failed)
+    return state._replace(step=state.step + 1, iterate=iterate, pace=pace, window=window)
+
+
+def _ceiling(step: int, hold: int) -> float:
+    """The widest that a frame's draws may be, as a share of the uniform law's spread.
+
+    A column that spreads over its sphere before its mean has found the data explains nothing. Its
+    scale then falls to zero, and nothing pulls it back. Other sites are not held: narrow draws
+    would send a hierarchical scale down its funnel.
+    """
+    return _FIRST_CEILING ** (1 - step / hold)
+
+
+def _uniform_scale(centre: Centre) -> Tensor:
+    """For each coordinate of a frame, the scale that covers the sphere; infinite for the rest."""
+    return centre.by_site(lambda site: site.frames.n**-0.5 if site.frames else math.inf)
+
+
+def _close_window(state: State, uniform: Tensor, is_sampled: bool) -> State:
+    window, average = state.window, state.window.average(state.iterate)
+    measure = unrest(state.average, average, window.slope, is_sampled)
+    if state.step <= state.hold:  # A fit that the ceiling has touched is not yet the ELBO's.
+        ceiling = _ceiling(state.step - window.length, state.hold) * uniform
+        measure = measure.where((average.scale <= ceiling).all(), math.inf)
+    # The only time that the host waits for the device.
+    change, failures = torch.stack([measure, window.failures]).tolist()
+    if failures == window.length:
+        raise UndefinedGradientError(
+            f"The gradient of the log density was not finite in any of {window.length} steps in a "
+            "row. Look for NaN or impossible values in the data and for an improper posterior, or "
+            "pass better starting values as init."
+        )
+    return state._replace(
+        window=Window.empty(window.number + 1, state.iterate),
+        average=average,
+        unrest=change if window.number and math.isfinite(change) else math.inf,
+        failures=int(failures),
+    )
