@@ -17,7 +17,7 @@ def warn_if_reduced_precision(like: torch.Tensor, consequence: str) -> None:
         like: Only its dtype and device matter.
         consequence: Completes the sentence "..., so {consequence}."
     """
-    if like.dtype == torch.float32:
+    if like.dtype in (torch.float32, torch.complex64):
         _check_backend(like.device.type, consequence)
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import scipy.linalg
 import torch
@@ -13,7 +14,7 @@ from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
 from tests.support.layers import moved, parameter_of, residual, train
-from torch_stiefel.nn import Cayley, Givens, Polar, StiefelLinear, orthogonal
+from torch_stiefel.nn import Cayley, Givens, Polar, StiefelLinear, _nearest, orthogonal
 
 
 def holder(weight):
@@ -150,7 +151,7 @@ def test_buffers_stay_buffers(method):
 
 @pytest.mark.parametrize("choice", [None, "matrix_exp", "cayley", "householder"])
 def test_torchs_options_are_accepted(choice):
-    layer = orthogonal(nn.Linear(3, 8), orthogonal_map=choice, use_trivialization=False)
+    layer = orthogonal(nn.Linear(3, 8), "weight", choice, use_trivialization=False)
     assert residual(moved(layer).weight) < 1e-6
 
 
@@ -161,9 +162,11 @@ def test_stiefel_linear_preserves_lengths(method):
 
 
 def test_errors_name_the_cause(method):
-    complex_layer = nn.Linear(3, 8, dtype=torch.complex64)
+    complex_layer, counts = nn.Linear(3, 8, dtype=torch.complex64), nn.Module()
+    counts.register_buffer("weight", torch.ones(3, 2, dtype=torch.int64))
     for error, words, module, options in [
-        (TypeError, "real floating-point", complex_layer, {}),
+        (TypeError, "rotations are real", complex_layer, {"method": "givens"}),
+        (TypeError, "floating-point or complex", counts, {}),
         (TypeError, "torch.nn.Module", torch.eye(3), {}),
         (ValueError, "two axes", nn.Linear(3, 8), {"name": "bias"}),
         (ValueError, "weight_hh_l0", nn.GRU(3, 8), {}),
@@ -179,9 +182,32 @@ def test_errors_name_the_cause(method):
     assert type(complex_layer) is nn.Linear
 
 
-def test_layers_import_neither_pyro_nor_geoopt():
+def test_layers_import_neither_pyro_nor_geoopt_nor_the_compiler():
     script = (
         "import sys, torch_stiefel.nn as nn; nn.log_jacobian(nn.StiefelLinear(2, 3));"
-        "assert not {'pyro', 'geoopt'} & set(sys.modules)"
+        "assert not {'pyro', 'geoopt', 'torch._dynamo'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.002, 1.0], ids=["frame", "near one", "far from any"])
+def test_a_large_weight_becomes_its_nearest_frame(noise):
+    weight = nn.init.orthogonal_(torch.empty(110, 100)) + noise * torch.randn(110, 100)
+    expected = torch.tensor(scipy.linalg.polar(weight.double().cpu().numpy())[0])
+    assert_close(orthogonal(holder(weight)).weight.double(), expected, atol=1e-5, rtol=0)
+
+
+def test_only_an_untouched_default_initialisation_skips_the_svd(monkeypatch):
+    monkeypatch.setattr(_nearest, "_NOISE_FROM", 256)
+    fresh = nn.Linear(256, 300).weight.detach()
+    triangle = orthogonal(holder(fresh.clone())).weight.T @ fresh
+    assert triangle.tril(-1).abs().max() < 1e-6 < triangle.diagonal().min()
+    stepped = fresh + 1e-4 * torch.randn_like(fresh).sign()
+    stretch = orthogonal(holder(stepped.clone())).weight.T @ stepped
+    assert_close(stretch, stretch.T)
+
+
+def test_an_array_can_be_assigned():
+    layer = StiefelLinear(3, 8)
+    layer.weight = -np.eye(8, 3)
+    assert_close(layer.weight, -torch.eye(8, 3))

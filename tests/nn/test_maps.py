@@ -12,7 +12,9 @@ from tests.support.layers import moved, parameter_of, residual
 from tests.support.montecarlo import assert_mean
 from torch_stiefel.geometry import log_volume
 from torch_stiefel.geometry.cayley import unpack
+from torch_stiefel.geometry.polar_factor import polar_by_svd
 from torch_stiefel.nn import Cayley, Polar, StiefelLinear, log_jacobian, orthogonal
+from torch_stiefel.nn._polar import polar_map
 from torch_stiefel.transforms import CayleyTransform
 
 
@@ -50,10 +52,17 @@ def test_derivatives_match_finite_differences(method, size, scale):
 
 
 @pytest.mark.parametrize(
-    ("method", "size"), [("cayley", (96, 96)), ("cayley", (100, 96)), ("givens", (1400, 2))]
+    ("method", "size"),
+    [
+        ("cayley", (96, 96)),
+        ("cayley", (100, 96)),
+        ("givens", (1400, 2)),
+        ("polar", (96, 96)),
+        ("polar", (100, 96)),
+    ],
 )
 def test_derivatives_on_the_routes_for_large_weights(method, size):
-    layer = layer_of(*size, method, 0.05)
+    layer = layer_of(*size, method, 0.05 if method != "polar" else 0.005)
     function, x = layer.parametrizations.weight[0], parameter_of(layer)
     weights, direction = torch.randn_like(x), torch.randn_like(x)
     gradient = grad(lambda x: (function(x) * weights).sum())
@@ -141,3 +150,22 @@ def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(meth
     assert not running.operations & {"_local_scalar_dense", "nonzero", "_linalg_check_errors"}
     assert sum(value.numel() for value in layer.state_dict().values()) <= 2 * 30000 * 4 + 4
     assert residual(layer.weight) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("least", [1.0, 0.8, 0.3, 1e-3])
+@pytest.mark.parametrize("spikes", [1, 100], ids=["one apart", "spread"])
+def test_the_large_polar_map_matches_the_svd_however_conditioned(dtype, least, spikes):
+    double, eps = torch.promote_types(dtype, torch.float64), torch.finfo(dtype).eps
+    left, right = torch.linalg.qr(torch.randn(2, 2, 100, 100, dtype=double))[0]
+    values = torch.ones(2, 1, 100, dtype=torch.float64)
+    values[0, :, :spikes] = torch.linspace(least, 1, spikes)
+    values[1, :, :1] = min(1 / least, 2.5)
+    x = (left * values @ right).to(dtype).requires_grad_()
+    slope = torch.randn_like(x)
+    frames = polar_map(x)
+    assert residual(frames) < 10 * eps
+    assert (frames - left @ right).abs().max() < 20 * eps / least
+    expected = torch.func.vjp(polar_by_svd, x.to(double))[1](slope.to(double))[0]
+    error = torch.autograd.grad(frames, x, slope)[0] - expected
+    assert error.norm() < max(3 * eps**0.7, 10 * eps / least) * expected.norm()

@@ -1,10 +1,7 @@
 """Dtypes, autocast, the meta device, compilation and several processes."""
 
 import copy
-import os
-import socket
-import subprocess
-import sys
+import io
 import warnings
 
 import pytest
@@ -12,9 +9,9 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from tests.support.layers import moved, parameter_of, residual, train
+from tests.support.layers import moved, parameter_of, residual
 from torch_stiefel import ApproximationWarning, _precision
-from torch_stiefel.nn import StiefelLinear, orthogonal, reanchor
+from torch_stiefel.nn import StiefelLinear, low_rank, orthogonal, reanchor
 
 each_half = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 
@@ -37,14 +34,65 @@ def test_half_precision_only_rounds_a_float32_frame(method, dtype, size, cast_fi
 
 
 @each_half
-def test_autocast_does_not_reach_the_map(method, dtype, device):
-    layer = moved(StiefelLinear(3, 8, method=method))
+@pytest.mark.parametrize("size", [(3, 8), (100, 100)])
+def test_autocast_does_not_reach_the_map(method, dtype, size, device):
+    layer = moved(StiefelLinear(*size, method=method), scale=0.01)
+    slope = torch.randn(size[::-1])
+
+    def with_gradient():
+        weight = layer.weight
+        return weight, torch.autograd.grad(weight, parameter_of(layer), slope)
+
     with torch.autocast(device.type, dtype):
-        weight, outputs = layer.weight, layer(torch.randn(4, 3))
-        outputs.sum().backward()
-    assert torch.equal(weight, layer.weight)
+        found, outputs = with_gradient(), layer(torch.randn(4, size[0]))
+    assert_close(found, with_gradient(), atol=0, rtol=0)
     assert outputs.dtype == dtype
-    assert parameter_of(layer).grad.isfinite().all()
+    with torch.autocast(device.type, dtype):
+        reanchor(layer)
+    assert_close(layer.weight, found[0])
+
+
+def test_training_goes_on_after_inference_mode(method):
+    layer, inputs = moved(StiefelLinear(3, 8, method=method)), torch.randn(4, 3, requires_grad=True)
+    expected = layer(inputs)
+    with torch.inference_mode():
+        assert torch.equal(layer(inputs), expected)
+        layer.weight = layer.weight
+        reanchor(layer)(inputs)
+        built = StiefelLinear(3, 8, method=method)
+        assert residual(built.weight) < 1e-6
+    layer.requires_grad_(False)(inputs).sum().backward()  # This one is served from the cache.
+    assert_close(inputs.grad[0], layer.weight.sum(0))
+    layer.requires_grad_()(inputs).sum().backward()
+    assert parameter_of(layer).grad.any()
+
+
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no jit.trace")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:Converting a tensor")  # Branches on shapes.
+@pytest.mark.parametrize(
+    ("method", "size"),
+    [
+        ("givens", (3, 20)),
+        ("givens", (4, 4)),
+        ("polar", (3, 8)),
+        ("polar", (96, 96)),
+        ("cayley", (96, 96)),
+    ],
+)
+def test_a_trace_can_be_saved_and_trained(method, size):
+    layer, inputs = StiefelLinear(*size, method=method), torch.randn(4, size[0])
+    file = io.BytesIO()
+    torch.jit.save(torch.jit.trace(layer, inputs), file)
+    loaded = torch.jit.load(io.BytesIO(file.getvalue()))
+    loaded.load_state_dict(moved(layer, scale=0.01).state_dict())
+    outputs = [one(inputs) for one in (loaded, layer)]
+    assert_close(*outputs)
+    for one in outputs:
+        one.sin().sum().backward()
+    assert_close(
+        *([one.grad for one in each.parameters()] for each in (loaded, layer)), atol=1e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("size", [(3, 8), (6, 6)])
@@ -79,13 +127,24 @@ def test_building_on_the_meta_device(method, device):
     assert (fresh.weight - first).norm() > 0.5
 
 
-def test_an_initialiser_that_assigns_the_weight_is_obeyed(method):
+def assign_identity(layer):
+    if nn.utils.parametrize.is_parametrized(layer):
+        layer.weight = torch.eye(5, 2)
+
+
+def write_identity_in_steps(layer):
+    layer.weight.data.zero_()
+    layer.weight.data.fill_diagonal_(3)
+
+
+@pytest.mark.parametrize(
+    "initialise", [assign_identity, write_identity_in_steps, lambda one: nn.init.eye_(one.weight)]
+)
+def test_a_modules_own_initialiser_is_obeyed(method, initialise):
     class StartsAtIdentity(nn.Linear):
         def reset_parameters(self):
-            if nn.utils.parametrize.is_parametrized(self):
-                self.weight = torch.eye(5, 2)
-            else:
-                super().reset_parameters()
+            super().reset_parameters()
+            initialise(self)
 
     layer = moved(orthogonal(StartsAtIdentity(2, 5), method=method))
     layer.reset_parameters()
@@ -106,6 +165,18 @@ def check_compiled(layer, backend):
 
 def test_compiles_to_one_graph(method):
     check_compiled(moved(StiefelLinear(2, 20, method=method)), "aot_eager")
+
+
+def test_compiling_obeys_an_earlier_write():
+    torch.compiler.reset()
+    layer = StiefelLinear(2, 5, bias=False)
+    compiled = torch.compile(lambda inputs: layer(inputs), fullgraph=True, backend="eager")
+    nn.init.eye_(layer.weight)
+    assert_close(compiled(torch.eye(2)), torch.eye(2, 5))
+
+
+def test_a_low_rank_layer_compiles_to_one_graph():
+    check_compiled(low_rank(nn.Linear(5, 4), 2, bounds=(0, 1)), "aot_eager")
 
 
 def test_a_large_square_compiles_to_one_graph():
@@ -136,57 +207,3 @@ def test_tf32_gives_one_warning(reduced_precision, compiled):
         call(inputs)
     with warnings.catch_warnings(action="error", category=ApproximationWarning):
         call(inputs)
-
-
-RANK = """
-import sys, torch
-from datetime import timedelta
-from torch import distributed
-from torch_stiefel.nn import reanchor
-
-rank, folder = int(sys.argv[1]), sys.argv[2]
-distributed.init_process_group(
-    "gloo", f"file://{folder}/store", timedelta(seconds=600), world_size=2, rank=rank
-)
-results = {}
-for method, (start, data) in torch.load(f"{folder}/work.pt", weights_only=False).items():
-    if rank == 1:
-        for layer in start:
-            layer.reset_parameters()
-    model = torch.nn.parallel.DistributedDataParallel(start)
-    optimizer = torch.optim.SGD(model.parameters(), 0.1)
-    for _ in range(3):
-        optimizer.zero_grad()
-        sum(model(batch).sin().mean() for batch in data[rank]).backward()
-        optimizer.step()
-        reanchor(model, optimizer)
-    results[method] = [layer.weight.detach() for layer in start]
-torch.save(results, f"{folder}/{rank}.pt")
-distributed.destroy_process_group()
-"""
-
-
-def test_two_gloo_ranks_with_two_forward_passes_match_one_process(tmp_path):
-    work = {}
-    with torch.device("cpu"):
-        for method in ("cayley", "givens", "polar"):
-            layers = (moved(StiefelLinear(*size, method=method)) for size in [(3, 6), (6, 6)])
-            work[method] = nn.Sequential(*layers), torch.randn(2, 2, 5, 3)
-    torch.save(work, tmp_path / "work.pt")
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback}
-    command = [sys.executable, "-c", RANK]
-    ranks = [subprocess.Popen([*command, rank, tmp_path], env=environment) for rank in "01"]
-    try:
-        assert [rank.wait() for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    for method, (model, data) in work.items():
-        optimizer = torch.optim.SGD(model.parameters(), 0.1)
-        for _ in range(3):
-            train(optimizer, lambda model=model, data=data: 2 * model(data).sin().mean(), 1)
-            reanchor(model, optimizer)
-        for rank in "01":
-            weights = torch.load(tmp_path / f"{rank}.pt")[method]
-            assert_close(weights, [layer.weight for layer in model])

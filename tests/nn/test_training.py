@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
 from tests.support.layers import moved, parameter_of, residual, train
@@ -70,11 +70,37 @@ def test_five_steps_a_checkpoint_and_five_more_equal_ten(method):
     assert torch.equal(resumed[0](inputs), straight(inputs))
 
 
-def test_a_checkpoint_of_another_map_is_refused(method):
-    others = [StiefelLinear(4, 4, method=one) for one in {"cayley", "givens", "polar"} - {method}]
-    for other in [*others, parametrizations.orthogonal(nn.Linear(4, 4))]:
-        with pytest.raises(RuntimeError, match=f"{method}_base"):
-            StiefelLinear(4, 4, method=method).load_state_dict(other.state_dict())
+@pytest.mark.parametrize("size", [(12, 4), (8, 8)])
+def test_adafactor_whose_steps_scale_with_the_parameter_converges(method, size):
+    layer = StiefelLinear(*size[::-1], bias=False, method=method)
+    target = moved(copy.deepcopy(layer), scale=0.2).weight.detach()
+    optimizer = torch.optim.Adafactor(layer.parameters(), 0.04)
+    start = (layer.weight - target).norm()
+    for _ in range(3):
+        train(optimizer, lambda: (layer.weight - target).square().sum(), 50)
+        reanchor(layer)
+    assert (layer.weight - target).norm() < 0.05 * start
+
+
+@pytest.mark.parametrize("size", [(12, 4), (8, 8)])
+@pytest.mark.parametrize("route", ["built", "cast", "loaded"])
+def test_tiny_steps_in_bfloat16_survive_reanchoring(method, size, route):
+    single = StiefelLinear(*size[::-1], bias=False, method=method)
+    half = StiefelLinear(*size[::-1], bias=False, method=method, dtype=torch.bfloat16)
+    if route == "built":
+        half.weight = single.weight
+    elif route == "cast":
+        half = copy.deepcopy(single).bfloat16()
+    else:
+        half.load_state_dict(single.state_dict())
+    start, slope = single.weight.detach(), torch.randn(size)
+    for layer in (single, half):
+        optimizer = torch.optim.SGD(layer.parameters(), 2e-6)
+        for _ in range(3):
+            train(optimizer, lambda layer=layer: (layer.weight * slope).sum(), 10)
+            reanchor(layer)
+    expected = single.weight - start
+    assert (half.float().weight - start - expected).norm() < 0.05 * expected.norm()
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
@@ -134,7 +160,7 @@ def test_reanchoring_keeps_the_weights_and_resets_only_their_optimiser_state(met
     for layer, (weight, parameter) in zip(layers, before, strict=True):
         assert_close(layer.weight, weight, atol=1e-6, rtol=0)
         assert parameter_of(layer) is parameter
-        assert not parameter.any()
+        assert_close(layer.parametrizations.weight[0](0 * parameter), weight, atol=1e-6, rtol=0)
         assert parameter not in optimizer.state
         assert layer.bias in optimizer.state
 

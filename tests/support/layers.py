@@ -5,10 +5,10 @@ import torch
 
 def residual(matrices):
     """max |QᵀQ − I| over a batch, on whichever side is the smaller."""
-    matrices = matrices.detach().double()
+    matrices = matrices.detach().to(torch.promote_types(matrices.dtype, torch.float64))
     if matrices.shape[-2] < matrices.shape[-1]:
         matrices = matrices.mT
-    return (matrices.mT @ matrices - torch.eye(matrices.shape[-1])).abs().max().item()
+    return (matrices.mH @ matrices - torch.eye(matrices.shape[-1])).abs().max().item()
 
 
 def parameter_of(module, name="weight"):

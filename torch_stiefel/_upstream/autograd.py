@@ -27,11 +27,33 @@ def has_values(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     functorch = torch._C._functorch
+    if functorch.is_legacy_batchedtensor(tensor):
+        return False
     while functorch.is_functorch_wrapped_tensor(tensor):
         if functorch.is_batchedtensor(tensor):
             return False
         tensor = functorch.get_unwrapped(tensor)
     return not (tensor.is_meta or is_fake(tensor))
+
+
+def is_tracing() -> bool:
+    """Whether `torch.jit.trace` is recording."""
+    return not torch.compiler.is_compiling() and torch._C._is_tracing()
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a tracer, a compiler, `torch.func` or forward mode will see what is done with it."""
+    if not has_values(tensor) or is_tracing() or in_forward_mode():
+        return True
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether operations on it simply run: nothing records, replays or intercepts them."""
+    if is_transformed(tensor) or type(tensor) not in (Tensor, torch.nn.Parameter):
+        return False
+    is_captured = tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+    return not (is_captured or torch._C._len_torch_dispatch_stack())
 
 
 def runs_while_tracing(function: Function) -> Function:

@@ -9,25 +9,63 @@ import copyreg
 import functools
 import weakref
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+_EXTENSIONS: list[Callable[[nn.Module], None]] = []
+
 
 class NoticesCasts(nn.Module):
-    """A module that is told when `.to()`, `.double()` and the like change a buffer's dtype."""
+    """A module that takes part in `.to()`, `.double()`, `.to_empty()` and the like."""
 
-    def _after_cast(self) -> None:
+    def _converting(self, convert: Callable[[Tensor], Tensor]) -> AbstractContextManager[Any]:
+        """Surrounds the conversion, and gives the function to apply in place of `convert`."""
         raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = [buffer.dtype for buffer in self.buffers()]
-        super()._apply(fn, recurse)
-        if before != [buffer.dtype for buffer in self.buffers()]:
-            self._after_cast()
-        return self
+        with self._converting(fn) as convert:
+            return super()._apply(convert, recurse)
+
+
+def extends_owners(extend: Callable[[nn.Module], None]) -> Callable[[nn.Module], None]:
+    """Have this called on each module that is parametrised here, copied or unpickled."""
+    _EXTENSIONS.append(extend)
+    return extend
+
+
+def hook_state(
+    cls: Any, before_saving: Callable[..., None], before_loading: Callable[..., list[str]]
+) -> None:
+    """Let two functions edit the state dict, for as long as a module has this class.
+
+    Both take the module, the state and the prefix. The second also takes `assign`, and returns
+    error messages.
+    """
+
+    def save(self: nn.Module, state: Any, prefix: str, keep_vars: bool) -> None:
+        before_saving(self, state, prefix)
+        super(cls, self)._save_to_state_dict(state, prefix, keep_vars)
+
+    def load(self: nn.Module, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        assign = metadata.get("assign_to_params_buffers", False)
+        rest[-1].extend(before_loading(self, state, prefix, assign))
+        super(cls, self)._load_from_state_dict(state, prefix, metadata, *rest)
+
+    cls._save_to_state_dict, cls._load_from_state_dict = save, load
+
+
+def own_tensors(module: nn.Module) -> list[dict[str, Any]]:
+    """The tables of its own parameters and buffers. A module being built may have none yet."""
+    return [vars(module).get(name, {}) for name in ("_parameters", "_buffers")]
+
+
+def is_replica(module: nn.Module) -> bool:
+    """Whether it is one of the passing copies that `DataParallel` makes."""
+    return "_is_replica" in vars(module)
 
 
 def chains(module: nn.Module) -> dict[str, Any]:
@@ -37,14 +75,22 @@ def chains(module: nn.Module) -> dict[str, Any]:
     return dict(module.parametrizations.items())  # type: ignore[operator, union-attr]
 
 
-def register(module: nn.Module, name: str, parametrization: nn.Module) -> None:
-    """`register_parametrization`, on a repaired class that no other module shares."""
+def register(
+    module: nn.Module, name: str, parametrization: nn.Module, replacement: nn.Module | None = None
+) -> None:
+    """`register_parametrization`, on a repaired class that no other module shares.
+
+    A `replacement` is another tensor's list of parametrisations, to use in place of the new one.
+    """
     if parametrize.is_parametrized(module) and _owns_properties(module):
         _give_class(module, _plain_class(module), chains(module))
     # The safety check would evaluate the map only to compare shapes and dtypes.
     parametrize.register_parametrization(module, name, parametrization, unsafe=True)
+    if replacement is not None:
+        module.parametrizations[name] = replacement  # type: ignore[operator, union-attr]
     if _owns_properties(module):
         _give_class(module, _plain_class(module), chains(module))
+    _extend(module)
 
 
 def remove(module: nn.Module, name: str) -> None:
@@ -57,6 +103,12 @@ def remove(module: nn.Module, name: str) -> None:
         _give_class(module, _plain_class(module), chains(module))
     else:
         module.__class__ = type(type(module).__name__, (type(module),), {name: _Hidden()})
+    _extend(module)
+
+
+def _extend(module: nn.Module) -> None:
+    for extend in _EXTENSIONS:
+        extend(module)
 
 
 class _Hidden:
@@ -85,8 +137,12 @@ def _give_class(module: nn.Module, plain: type[nn.Module], names: Iterable[str])
     if "__deepcopy__" in vars(cls):
         del cls.__deepcopy__
     cls.__reduce_ex__ = _reduce
-    if hasattr(plain, "reset_parameters"):
-        cls.reset_parameters = functools.partialmethod(_reset_parameters, plain)
+
+    def restore(self: nn.Module, state: Any) -> None:
+        super(cls, self).__setstate__(state)
+        _extend(self)
+
+    cls.__setstate__ = restore
     if issubclass(plain, nn.RNNBase):
         cls._update_flat_weights = _update_flat_weights
     for name in names:
@@ -107,19 +163,6 @@ def _reduce(module: nn.Module, protocol: int) -> tuple[Any, ...]:
     plain = _plain_class(module)
     with torch.no_grad():  # An RNN's state holds its computed weights, and only leaves copy.
         return _blank, (plain, list(chains(module))), plain.__getstate__(module)
-
-
-def _reset_parameters(module: nn.Module, plain: Any, *args: Any, **kwargs: Any) -> None:
-    """Redraw the weights that the module's own initialiser does not assign.
-
-    What it writes in place goes into a computed tensor, which is then thrown away.
-    """
-    ours = [chain for chain in chains(module).values() if hasattr(chain[0], "redraw")]
-    before = [chain.original.detach() for chain in ours]
-    plain.reset_parameters(module, *args, **kwargs)
-    for chain, old in zip(ours, before, strict=True):
-        if chain.original.data_ptr() == old.data_ptr():  # Assignment swaps the storage.
-            chain[0].redraw(chain.original)
 
 
 def _update_flat_weights(module: Any) -> None:

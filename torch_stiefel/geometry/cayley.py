@@ -27,7 +27,7 @@ def pack(skew: Tensor, tilt: Tensor) -> Tensor:
 def denominator(skew: Tensor, tilt: Tensor) -> Tensor:
     """M, of shape (..., p, p). Its symmetric part is at least I, so it is never singular."""
     identity = identity_like(skew, skew.shape[-1])
-    return identity - skew if tilt.shape[-2] == 0 else identity + tilt.mT @ tilt - skew
+    return identity - skew if tilt.shape[-2] == 0 else identity + tilt.mH @ tilt - skew
 
 
 def cayley_frame(skew: Tensor, tilt: Tensor) -> Tensor:

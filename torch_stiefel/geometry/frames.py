@@ -54,12 +54,12 @@ def polish(frames: Tensor) -> Tensor:
 
     The correction is zero in exact arithmetic, so it is no part of any derivative.
     """
-    if frames.dtype == torch.float64:
+    if frames.dtype in (torch.float64, torch.complex128):
         return frames
     rough, p = frames.detach(), frames.shape[-1]
     # Near the identity, one running sum would lose the many small rows against the top ones.
     top, bottom = rough[..., :p, :], rough[..., p:, :]
-    defect = identity_like(rough, p) - top.mT @ top - bottom.mT @ bottom
+    defect = identity_like(rough, p) - top.mH @ top - bottom.mH @ bottom
     return frames + rough @ (0.5 * defect)
 
 
@@ -85,7 +85,7 @@ def log_abs_det(matrices: Tensor) -> Tensor:
 def uniform_frames(noise: Tensor, special: bool = False) -> Tensor:
     """Uniform frames from standard normal `noise` of shape (..., n, p); rotations if `special`."""
     frames, triangle = batched.qr(noise)
-    frames = torch.where(triangle.diagonal(0, -2, -1).unsqueeze(-2) < 0, -frames, frames)
+    frames = torch.where(triangle.diagonal(0, -2, -1).real.unsqueeze(-2) < 0, -frames, frames)
     if special:
         frames = scale_last_column(frames, determinant_sign(frames))
     return frames.contiguous()

@@ -13,7 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_tall
 from torch_stiefel._modes import full_precision
-from torch_stiefel._upstream.autograd import in_forward_mode, nested_forward_mode
+from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing, nested_forward_mode
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import warn_if_rounded
 
@@ -35,6 +35,14 @@ def polar(x: Tensor) -> Tensor:
     """
     check_tall("x", x)
     warn_if_rounded(x)
+    return polar_by_svd(x)
+
+
+def polar_by_svd(x: Tensor) -> Tensor:
+    """`polar` without checks, also for complex matrices."""
+    if is_tracing():  # A saved trace holds no Python function. This has the first derivative.
+        factors = decompose(x.detach())
+        return factors[0] + pull_back(x - x.detach(), *factors)
     # torch.compile refuses a function that defines forward mode.
     function = _Polar if torch.compiler.is_compiling() else _PolarWithForwardMode
     return function.apply(x)[0]
@@ -45,7 +53,7 @@ def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     finite = x.nan_to_num(0.0, 0.0, 0.0)  # The SVD would raise for the whole batch.
     left, values, right = batched.svd(finite)
     nan_if_not_finite = (x - finite).sum((-2, -1), keepdim=True) * 0
-    return left @ (right + nan_if_not_finite), right.mT, values
+    return left @ (right + nan_if_not_finite), right.mH, values
 
 
 def pull_back(
@@ -56,27 +64,27 @@ def pull_back(
     `log_det_weight` adds the gradient of that multiple of ½ log det(XᵀX), at almost no cost.
     """
     product = torch.bmm if frame.dim() == gradient.dim() == 3 else torch.matmul  # bmm is leaner.
-    transposed, row = vectors.mT, values.unsqueeze(-2)
-    overlap = product(transposed, product(product(frame.mT, gradient), vectors))
+    transposed, row = vectors.mH, values.unsqueeze(-2)
+    overlap = product(transposed, product(product(frame.mH, gradient), vectors))
     if log_det_weight:
         overlap.diagonal(0, -2, -1).sub_(log_det_weight)
-    spin = (overlap - overlap.mT) / (row + row.mT) - overlap / row
+    spin = (overlap - overlap.mH) / (row + row.mT) - overlap / row
     inside = product(product(vectors, spin), transposed)
     return product(gradient, product(vectors / row, transposed)) + product(frame, inside)
 
 
 def _solve_in_eigenbasis(rhs: Tensor, vectors: Tensor, values: Tensor) -> Tensor:
     sums = values.unsqueeze(-1) + values.unsqueeze(-2)
-    return vectors @ (vectors.mT @ rhs @ vectors / sums) @ vectors.mT
+    return vectors @ (vectors.mH @ rhs @ vectors / sums) @ vectors.mH
 
 
 def _derivative(
     direction: Tensor, x: Tensor, frame: Tensor, vectors: Tensor, values: Tensor
 ) -> Tensor:
     """`pull_back` in differentiable steps. It is self-adjoint, so it serves both modes."""
-    stretch = frame.mT @ x
-    overlap = frame.mT @ direction
-    spin = _Sylvester.apply(stretch, overlap - overlap.mT, vectors, values)
+    stretch = frame.mH @ x
+    overlap = frame.mH @ direction
+    spin = _Sylvester.apply(stretch, overlap - overlap.mH, vectors, values)
     return (direction - frame @ overlap) @ torch.linalg.inv_ex(stretch)[0] + frame @ spin
 
 
@@ -131,7 +139,7 @@ class _Sylvester(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
         stretch, solution, vectors, values = ctx.saved_tensors
         adjoint = _Sylvester.apply(stretch, gradient, vectors, values)
-        return -(adjoint @ solution.mT + solution.mT @ adjoint), adjoint, None, None
+        return -(adjoint @ solution.mH + solution.mH @ adjoint), adjoint, None, None
 
     @staticmethod
     def jvp(ctx: Any, d_stretch: Tensor, d_rhs: Tensor, *_: Tensor) -> Tensor:

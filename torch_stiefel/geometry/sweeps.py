@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing
 
 _CHUNK = 16
 # A recurrence this short is one matrix, unless that matrix has to be built row by row.
@@ -132,7 +132,7 @@ def sweep_columns(cosines: Tensor, sines: Tensor) -> Tensor:
     Column i starts as the last unit vector, and goes through sweeps i, i − 1, …, 0. Each sweep
     must end with t = 0, which makes it orthogonal, and `rows` must be a `padded_length`.
     """
-    if in_forward_mode():
+    if in_forward_mode() or is_tracing():
         return _sweep_columns(cosines, sines, differentiable=True)
     return _SweepColumns.apply(cosines, sines)
 

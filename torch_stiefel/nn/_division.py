@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing
 
 # Below this size the fixed cost of a custom gradient outweighs the product that it saves.
 _LARGE = 96
@@ -14,7 +14,7 @@ _LARGE = 96
 
 def divide(numerator: Tensor, matrix: Tensor) -> Tensor:
     """`numerator` (..., n, p) times the inverse of `matrix` (..., p, p)."""
-    if matrix.shape[-1] < _LARGE or in_forward_mode():
+    if matrix.shape[-1] < _LARGE or in_forward_mode() or is_tracing():
         return numerator @ torch.linalg.inv_ex(matrix)[0]
     return _Division.apply(numerator, matrix)[0]
 
@@ -44,5 +44,5 @@ class _Division(torch.autograd.Function):
         matrix, quotient, inverse = ctx.saved_tensors
         if not torch.compiler.is_compiling() and torch.is_grad_enabled():
             inverse = torch.linalg.inv_ex(matrix)[0]  # A second derivative needs its graph.
-        in_numerator = gradient @ inverse.mT
-        return in_numerator, -(quotient.mT @ in_numerator)
+        in_numerator = gradient @ inverse.mH
+        return in_numerator, -(quotient.mH @ in_numerator)

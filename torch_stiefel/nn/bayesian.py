@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_stiefel._extras import require
 from torch_stiefel._upstream.parametrize import chains, remove
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.nn.base import FrameMap
-from torch_stiefel.nn.layers import AnyModule
 from torch_stiefel.nn.layout import Layout
+from torch_stiefel.nn.ties import AnyModule
+from torch_stiefel.nn.weight import Weight
 
 
 def set_prior(module: AnyModule, prior: Distribution, name: str = "weight") -> AnyModule:
@@ -28,22 +30,22 @@ def set_prior(module: AnyModule, prior: Distribution, name: str = "weight") -> A
     Returns:
         `module`.
     """
-    from pyro.nn.module import PyroSample, to_pyro_module_
-
+    pyro = require("pyro.nn.module")
     chain = chains(module).get(name)
     if chain is None or len(chain) > 1 or not isinstance(chain[0], FrameMap):
         raise ValueError(
             f"{type(module).__name__}.{name} must have one parametrisation, an orthogonal one. "
             f"Call torch_stiefel.nn.orthogonal(module, {name!r}) first."
         )
+    Weight.of(chain).check_simple("a prior")
     layout = chain[0].layout
     assert layout is not None
     prior = _over_all_frames(prior, layout.frame_shape)
     remove(module, name)
     module.register_buffer(name, chain.original.detach())  # An RNN converts only when complete.
-    to_pyro_module_(module, recurse=False)
-    setattr(module, f"{name}_frame", PyroSample(prior))  # type: ignore[arg-type]
-    setattr(module, name, PyroSample(_WeightFromSite(f"{name}_frame", layout)))
+    pyro.to_pyro_module_(module, recurse=False)
+    setattr(module, f"{name}_frame", pyro.PyroSample(prior))
+    setattr(module, name, pyro.PyroSample(_WeightFromSite(f"{name}_frame", layout)))
     return module
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_stiefel._checks import check_count
+from torch_stiefel._upstream.autograd import is_tracing
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Layout:
 
     def to_frames(self, weight: Tensor) -> Tensor:
         """From `shape` to `frame_shape`; a view where possible."""
-        if weight.shape != self.shape:
+        if not is_tracing() and weight.shape != self.shape:
             raise ValueError(
                 f"This weight has shape {self.shape}, but got {tuple(weight.shape)}. Assign a "
                 "tensor of the weight's shape, and give each weight a parametrisation of its own."

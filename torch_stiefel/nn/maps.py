@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.geometry.cayley import denominator
-from torch_stiefel.geometry.frames import log_abs_det, log_volume
+from torch_stiefel.geometry.frames import identity_like, log_abs_det, log_volume, polish
 from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 from torch_stiefel.geometry.householder import Anchor
-from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.geometry.polar_factor import polar_by_svd
 from torch_stiefel.nn._division import divide
+from torch_stiefel.nn._polar import polar_map
 from torch_stiefel.nn.base import FrameMap
 from torch_stiefel.transforms.polar import PolarTransform
 
@@ -24,7 +25,8 @@ class Cayley(FrameMap):
     With base G, the coordinates are the tangent part GΩ + G⊥K of the parameter X: Ω is the skew
     part of GᵀX, or of X itself for a square weight. The weight is the Cayley frame with B = Ω/2
     and A = K/2. `log_jacobian` is a density against Lebesgue measure on K and the lower triangle
-    of Ω. A square weight keeps the sign of its determinant.
+    of Ω. A square weight keeps the sign of its determinant. For a complex weight, Ω is
+    skew-Hermitian and the measure includes its imaginary diagonal.
 
     Args:
         blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
@@ -34,24 +36,32 @@ class Cayley(FrameMap):
 
     method = "cayley"
 
+    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+        self._store(self._base_name, frames)
+        if frames.shape[-2] == frames.shape[-1]:
+            return _unused_diagonal(frames)
+        return torch.zeros_like(frames) if is_narrow else frames
+
     def _coordinates(self, x: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
         """B, and G⊥A in place of A: the map needs only AᵀA and G⊥A, so G⊥ is never built."""
         if x.shape[-2] == x.shape[-1]:
-            return (x - x.mT) * 0.25, base[..., :0, :]
+            return (x - x.mH) * 0.25, base[..., :0, :]
         half = x * 0.5
-        overlap = base.mT @ half
-        return (overlap - overlap.mT) * 0.5, half - base @ overlap
+        overlap = base.mH @ half
+        return (overlap - overlap.mH) * 0.5, half - base @ overlap
 
     def _frames(self, x: Tensor, base: Tensor) -> Tensor:
         # [G G⊥] times `cayley_frame` is 2(G + G⊥A)M⁻¹ − G, which saves a product each way.
         skew, tilt = self._coordinates(x, base)
         numerator = base + tilt if tilt.shape[-2] else base
         # Not torch.add(..., alpha=2): Inductor fuses that with the product and drops alpha.
-        return divide(2 * numerator, denominator(skew, tilt)) - base
+        return polish(divide(2 * numerator, denominator(skew, tilt)) - base)
 
     def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
         n, p = x.shape[-2:]
         log_determinant = log_abs_det(denominator(*self._coordinates(x, base)))
+        if x.is_complex():
+            return -2 * n * log_determinant - _log_complex_volume(n, p)
         return -(n - 1) * log_determinant - _log_chart_volume(n, p)
 
 
@@ -61,7 +71,7 @@ class Givens(FrameMap):
     Read as a tall matrix, the parameter holds the angle θᵢⱼ of `geometry.angles_to_frame` in row j
     of column i, for j > i; its other entries are unused. `log_jacobian` is a density against
     Lebesgue measure on the angles, each θᵢ,ᵢ₊₁ in (−π, π) and the rest in (−π/2, π/2). A square
-    weight keeps the sign of its determinant.
+    weight keeps the sign of its determinant. Complex weights are refused.
 
     Args:
         blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
@@ -77,24 +87,30 @@ class Givens(FrameMap):
         # The anchor's signs jump as the base moves, so they are state: rounding must not flip one.
         self.register_buffer("signs", None)
 
-    def _move_base(self, frames: Tensor) -> None:
-        super()._move_base(frames)
+    def _check_dtype(self, dtype: torch.dtype) -> None:
+        if dtype.is_complex:
+            raise TypeError('Givens rotations are real. Take method="cayley" or "polar".')
+
+    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+        self._store(self._base_name, frames)
         if frames.shape[-2] > frames.shape[-1]:
             self._store("signs", Anchor.at(frames.double()).signs.to(frames.dtype))
+        return _unused_diagonal(frames)
 
     def _angles(self, x: Tensor) -> Tensor:
-        n, p = x.shape[-2:]
+        n, p = map(int, x.shape[-2:])  # Under jit.trace they are tensors.
         column, row = torch.triu_indices(p, n, 1, device=x.device)
         return x.flatten(-2).index_select(-1, row * p + column)
 
     def _frames(self, x: Tensor, base: Tensor) -> Tensor:
-        n, p = x.shape[-2:]
+        n, p = map(int, x.shape[-2:])
         frame = angles_to_frame(self._angles(x), n, p)
         if n == p:
-            return base @ frame
+            return polish(base @ frame)
         if self.signs is None:
             return frame
-        return Anchor.with_signs(base, self.signs.to(base.dtype, copy=True)).apply(frame)
+        anchor = Anchor.with_signs(base, self.signs.to(base.dtype, copy=True))
+        return polish(anchor.apply(frame))
 
     def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
         n, p = x.shape[-2:]
@@ -106,9 +122,10 @@ class Givens(FrameMap):
 class Polar(FrameMap):
     """The polar map as a parametrisation, for `torch.nn.utils.parametrize`.
 
-    The weight is the polar factor of the base plus the parameter. The map is many to one, so
-    `log_jacobian` is, as for `PolarTransform`, a proper density against Lebesgue measure on the
-    whole parameter under which the weight is uniform.
+    The weight is the polar factor of the buffer `polar_base` plus the parameter. They start as
+    ¼ and ¾ of the base, unless the parameter is in half precision and so starts at zero. The map is
+    many to one, so `log_jacobian` is, as for `PolarTransform`, a proper density against Lebesgue
+    measure on the whole parameter under which the weight is uniform.
 
     Args:
         blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
@@ -118,12 +135,31 @@ class Polar(FrameMap):
 
     method = "polar"
 
+    @property
+    def base(self) -> Tensor | None:
+        """The frames (..., n, p) at zero. Before registration it is None, meaning the identity."""
+        shift = super().base
+        return None if shift is None else polar_by_svd(shift)
+
+    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+        x = torch.zeros_like(frames) if is_narrow else 0.75 * frames
+        self._store(self._base_name, frames - x)
+        return x
+
+    def _mended(self, rounded: Tensor) -> Tensor:
+        return rounded
+
+    def _after_cast(self) -> None:
+        """The weight is orthonormal whatever the buffer holds."""
+
     def _frames(self, x: Tensor, base: Tensor) -> Tensor:
-        return polar(base + x)
+        return polar_map(base + x)
 
     def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
         n, p = x.shape[-2:]
         transform = PolarTransform(n, p)
+        if x.is_complex():
+            return _log_complex_wishart(base + x, transform.repulsion)
         # The transform's inverse is affine, and stretches each entry by √(n + ν).
         log_stretch = n * p / 2 * math.log(n + transform.repulsion)
         return transform.log_abs_det_jacobian(transform.inv(base + x)) + log_stretch
@@ -135,3 +171,21 @@ METHODS: dict[str, type[FrameMap]] = {kind.method: kind for kind in (Cayley, Giv
 def _log_chart_volume(n: int, p: int) -> float:
     """A square chart covers one of two components."""
     return log_volume(n, p) - (math.log(2) if n == p else 0.0)
+
+
+def _log_complex_volume(n: int, p: int) -> float:
+    """Complex frames have the volume of the spheres in which their columns lie, one by one."""
+    return sum(log_volume(2 * (n - column), 1) for column in range(p))
+
+
+def _log_complex_wishart(x: Tensor, repulsion: float) -> Tensor:
+    """The density proportional to exp(−(n + ν) ‖X‖²) det(XᴴX)^ν, under which XᴴX is about I."""
+    n, p = x.shape[-2:]
+    gram = (n + repulsion) * (x.mH @ x)
+    log_mass = n * p * math.log(math.pi / (n + repulsion))
+    log_mass += sum(math.lgamma(n - j + repulsion) - math.lgamma(n - j) for j in range(p))
+    return repulsion * log_abs_det(gram) - gram.diagonal(0, -2, -1).real.sum(-1) - log_mass
+
+
+def _unused_diagonal(frames: Tensor) -> Tensor:
+    return identity_like(frames, *frames.shape[-2:]).expand_as(frames)

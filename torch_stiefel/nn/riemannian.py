@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from torch_stiefel._checks import check_choice
 from torch_stiefel._extras import require
 from torch_stiefel._upstream.parametrize import chains, register, remove
-from torch_stiefel.nn.base import nearest_frames
-from torch_stiefel.nn.layers import AnyModule, orthogonal
+from torch_stiefel.nn._nearest import nearest_frames
+from torch_stiefel.nn.base import FrameMap
+from torch_stiefel.nn.layers import orthogonal
 from torch_stiefel.nn.layout import Layout
 from torch_stiefel.nn.maps import METHODS
-from torch_stiefel.nn.training import orthogonal_weights
+from torch_stiefel.nn.ties import AnyModule
+from torch_stiefel.nn.training import all_weights, replace
 
 
 class FramesAsWeight(nn.Module):
@@ -26,7 +28,7 @@ class FramesAsWeight(nn.Module):
         return self.layout.to_weight(frames)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
-        return nearest_frames(self.layout.to_frames(weight)).to(weight.dtype).contiguous()
+        return nearest_frames(self.layout.to_frames(weight), weight.dtype).contiguous()
 
 
 def to_geoopt(module: AnyModule, manifold: Any = None) -> AnyModule:
@@ -48,20 +50,19 @@ def to_geoopt(module: AnyModule, manifold: Any = None) -> AnyModule:
     manifold = geoopt.EuclideanStiefel() if manifold is None else manifold
     if not isinstance(manifold, geoopt.Stiefel):
         raise TypeError(f"manifold must be an instance of geoopt.Stiefel, but is {manifold!r}.")
-    weights = orthogonal_weights(module)
-    for owner, name, _, _ in weights:
-        _check_alone(owner, name)
-    for weight in weights:
-        owner, name, layout = weight.owner, weight.name, weight.map.layout
+    weights = {one: at for one, at in all_weights(module).items() if isinstance(one.map, FrameMap)}
+    for weight, places in weights.items():
+        _check_alone(*places[0])
+        weight.check_simple("geoopt's Stiefel manifold")
+    for weight, ((owner, name),) in weights.items():
+        layout, value = weight.map.layout, weight.value()
         assert layout is not None
-        with torch.no_grad():
-            value = weight.map(weight.parameter)
         frames = layout.to_frames(value).clone(memory_format=torch.contiguous_format)
-        point = geoopt.ManifoldParameter(frames, manifold, weight.parameter.requires_grad)
+        point = geoopt.ManifoldParameter(frames, manifold, weight.original.requires_grad)
         if layout.frame_shape == layout.matrices == layout.shape:
-            weight.replace(point)
+            replace([(owner, name)], point)
         else:
-            weight.replace(nn.Parameter(value))
+            replace([(owner, name)], nn.Parameter(value))
             register(owner, name, FramesAsWeight(layout, weight.map.blocks, weight.map.stack))
             chains(owner)[name].original = point
     return module

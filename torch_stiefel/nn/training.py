@@ -1,40 +1,23 @@
-"""Operations on all the orthogonal weights of a model."""
-
-from typing import NamedTuple
+"""Operations on all the constrained weights of a model."""
 
 import torch
 from torch import Tensor, nn
 
-from torch_stiefel._upstream.parametrize import chains, remove
+from torch_stiefel._upstream.parametrize import remove
+from torch_stiefel.nn import ranks
 from torch_stiefel.nn.base import FrameMap
-from torch_stiefel.nn.layers import AnyModule
+from torch_stiefel.nn.ties import AnyModule
+from torch_stiefel.nn.weight import Weight, weights_of
+
+Places = list[tuple[nn.Module, str]]
 
 
-class OrthogonalWeight(NamedTuple):
-    """The tensor `owner.name`, which `map` computes from `parameter`."""
-
-    owner: nn.Module
-    name: str
-    map: FrameMap
-    parameter: Tensor
-
-    def replace(self, value: Tensor) -> None:
-        """Drop the map and hold `value` instead: as a buffer, unless it is a `Parameter`."""
-        remove(self.owner, self.name)
-        if isinstance(value, nn.Parameter):
-            setattr(self.owner, self.name, value)
-        else:
-            self.owner.register_buffer(self.name, value)
-
-
-def orthogonal_weights(module: nn.Module) -> list[OrthogonalWeight]:
-    """Those of `module` and its submodules. It is an error if there are none."""
-    weights = [
-        OrthogonalWeight(owner, name, chain[0], chain.original)
-        for owner in module.modules()
-        for name, chain in chains(owner).items()
-        if isinstance(chain[0], FrameMap)
-    ]
+def all_weights(module: nn.Module) -> dict[Weight, Places]:
+    """Those in `module`, and who holds each. It is an error if there are none."""
+    weights: dict[Weight, Places] = {}
+    for owner in module.modules():
+        for name, weight in weights_of(owner).items():
+            weights.setdefault(weight, []).append((owner, name))
     if not weights:
         raise ValueError(
             f"{type(module).__name__} has no parametrised orthogonal weight. Register one with "
@@ -43,11 +26,21 @@ def orthogonal_weights(module: nn.Module) -> list[OrthogonalWeight]:
     return weights
 
 
+def replace(places: Places, value: Tensor) -> None:
+    """Drop the map and hold `value` instead: as a buffer, unless it is a `Parameter`."""
+    for owner, name in places:
+        remove(owner, name)
+        if isinstance(value, nn.Parameter):
+            setattr(owner, name, value)
+        else:
+            owner.register_buffer(name, value)
+
+
 def reanchor(module: AnyModule, optimizer: torch.optim.Optimizer | None = None) -> AnyModule:
     """Centre each map on its present weight, which stays the same to rounding.
 
-    Far from its base a map moves the weight less and less, and training stalls. This sets each
-    parameter to zero in place, so optimisers and `DistributedDataParallel` stay attached, and
+    Far from its base a map moves the weight less and less, and training stalls. This resets each
+    parameter in place, so optimisers, `DistributedDataParallel` and FSDP2 stay attached, and
     drops its gradient. Call it after an optimiser step, on every rank.
 
     Args:
@@ -59,20 +52,21 @@ def reanchor(module: AnyModule, optimizer: torch.optim.Optimizer | None = None) 
     Returns:
         `module`.
     """
-    for weight in orthogonal_weights(module):
-        weight.map.reanchor(weight.parameter)
-        weight.parameter.grad = None
+    for weight in all_weights(module):
+        weight.reanchor()
+        weight.original.grad = weight.trained.grad = None
         if optimizer is not None:
-            optimizer.state.pop(weight.parameter, None)
+            optimizer.state.pop(weight.trained, None)
     if isinstance(optimizer, torch.optim.LBFGS):  # It keeps one history for all parameters.
         optimizer.state.clear()
     return module
 
 
 def freeze(module: AnyModule) -> AnyModule:
-    """Replace each orthogonal weight by its present value, which needs no gradient.
+    """Replace each constrained weight by its present value, which needs no gradient.
 
     Outputs stay the same and no map runs any more. The state dict gets the plain layer's keys.
+    Ties stay. Under FSDP2 call it on every rank.
 
     Args:
         module: A layer or a whole model, changed in place. Freeze a `copy.deepcopy` to go on
@@ -81,11 +75,23 @@ def freeze(module: AnyModule) -> AnyModule:
     Returns:
         `module`.
     """
-    for weight in orthogonal_weights(module):
-        with torch.no_grad():
-            value = getattr(weight.owner, weight.name).detach()
-        is_parameter = isinstance(weight.parameter, nn.Parameter)
-        weight.replace(nn.Parameter(value, requires_grad=False) if is_parameter else value)
+    weights = all_weights(module)
+    sharded = [weight for weight in weights if ranks.is_sharded(weight.trained)]
+    if any(not isinstance(weight.map, FrameMap) for weight in sharded):
+        raise ValueError(
+            "A low-rank weight does not fit into the shards of its parameter. Load "
+            "plain_state_dict(model) into a model without the constraint instead."
+        )
+    for weight, places in weights.items():
+        with torch.inference_mode(False):
+            value = weight.value()
+        if weight in sharded:  # FSDP2 goes on gathering this parameter, so it must hold the value.
+            weight.write(value)
+            weight.trained.requires_grad_(False).grad = None
+            value, weight.heirs = weight.original.requires_grad_(False), tuple(places)
+        elif isinstance(weight.original, nn.Parameter):
+            value = nn.Parameter(value, requires_grad=False)
+        replace(places, value)
     return module
 
 
@@ -101,5 +107,13 @@ def log_jacobian(module: nn.Module) -> Tensor:
     Returns:
         A differentiable scalar, summed over all matrices, in at least float32.
     """
-    first, *rest = (one.map.log_jacobian(one.parameter).sum() for one in orthogonal_weights(module))
+    terms = []
+    for weight in all_weights(module):
+        if not isinstance(weight.map, FrameMap):
+            raise ValueError(
+                f"{weight.label} has low rank, and such weights have no uniform law. Call "
+                "log_jacobian on the orthogonal layers."
+            )
+        terms.append(weight.map.log_jacobian(weight.settled_parameter()).sum())
+    first, *rest = terms
     return sum((term.to(first.device) for term in rest), first)

@@ -1,0 +1,104 @@
+"""The script that test_ranks.py launches. Each rank has its own seed, and makes every check."""
+
+import sys
+from datetime import timedelta
+
+import torch
+from torch import distributed, nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from tests.support.layers import residual, train
+from torch_stiefel.nn import StiefelLinear, freeze, low_rank, plain_state_dict, reanchor
+
+CLOSE = {"atol": 2e-5, "rtol": 0}
+
+
+def build(method, seed):
+    torch.manual_seed(seed)
+    if method == "low rank":
+        return nn.Sequential(*(low_rank(nn.Linear(*size, False), 2) for size in [(3, 7), (7, 7)]))
+    return nn.Sequential(*(StiefelLinear(*size, False, method=method) for size in [(3, 7), (7, 7)]))
+
+
+def shard(model, **options):
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(model[1], mesh=mesh, **options)
+    return fully_shard(model, mesh=mesh, **options)  # The root stays gathered after a forward pass.
+
+
+def follows_one_process(method, wrap):
+    model, alone = build(method, RANK), build(method, 0)
+    data, frame = torch.randn(2, 2, 5, 3), alone[0].weight.detach().flip(0)
+    wrapped = wrap(model)
+    assert_close(plain_state_dict(model), plain_state_dict(alone), **CLOSE)
+    for inner, call, batches in [(model, wrapped, data[RANK]), (alone, alone, data.flatten(0, 1))]:
+        optimizer = torch.optim.SGD(inner.parameters(), 0.3)
+
+        def loss(call=call, batches=batches):
+            return sum(call(batch).sin().mean() for batch in batches) / len(batches)
+
+        for change in (
+            reanchor,
+            lambda one: setattr(one[0], "weight", frame),
+            lambda one: one[0].weight.data.neg_(),
+            lambda one: one.load_state_dict(plain_state_dict(one)),
+        ):
+            train(optimizer, loss, 1)
+            with torch.no_grad():
+                loss()
+            change(inner)
+            train(optimizer, loss, 1)
+            reanchor(inner)
+    assert_close(plain_state_dict(model), plain_state_dict(alone), **CLOSE)
+    assert (alone[0].weight + frame).norm() > 0.01
+
+
+def freezes_when_sharded(after_validation):
+    model = shard(build("cayley", RANK), mp_policy=MixedPrecisionPolicy(torch.bfloat16))
+    inputs = torch.ones(5, 3, requires_grad=True)
+    train(torch.optim.SGD(model.parameters(), 0.3), lambda: model(inputs).sin().mean(), 1)
+    if after_validation:
+        with torch.no_grad():
+            model(inputs)
+    state = plain_state_dict(model)
+    freeze(model)
+    for _ in range(2):
+        outputs = model(inputs)
+        assert_close(
+            outputs.float(), inputs @ state["0.weight"].T @ state["1.weight"].T, atol=0.03, rtol=0
+        )
+        outputs.sum().backward()
+    assert_close({key: one.full_tensor() for key, one in model.state_dict().items()}, dict(state))
+    assert not any(one.requires_grad for one in model.parameters())
+
+
+def starts_on_the_meta_device(method):
+    with torch.device("meta"):
+        model = build(method, RANK)
+    shard(model).to_empty(device="cpu")
+    model[0].reset_parameters()
+    nn.init.normal_(model[1].weight)
+    with torch.no_grad():
+        product = model(torch.eye(3))
+    other = product.clone()
+    distributed.broadcast(other, 0)
+    assert torch.equal(product, other) and residual(product) < 1e-6
+
+
+if __name__ == "__main__":
+    RANK = int(sys.argv[2])
+    distributed.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=300), 2, RANK)
+    for method in ("cayley", "givens", "polar", "low rank"):
+        follows_one_process(method, shard)
+        follows_one_process(
+            method, lambda one: DistributedDataParallel(one, broadcast_buffers=False)
+        )
+    follows_one_process("givens", DistributedDataParallel)
+    for flag, method in [(False, "givens"), (True, "polar")]:
+        freezes_when_sharded(flag)
+        starts_on_the_meta_device(method)
+    distributed.barrier()
+    distributed.destroy_process_group()
