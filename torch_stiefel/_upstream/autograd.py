@@ -9,6 +9,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
+from torch_stiefel._upstream.dispatch import is_watched
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -24,7 +26,7 @@ def nested_forward_mode() -> AbstractContextManager[None]:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on this tensor: not under `vmap`, tracing or the meta device."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or is_watched.get():
         return False
     functorch = torch._C._functorch
     if functorch.is_legacy_batchedtensor(tensor):
