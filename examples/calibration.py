@@ -1,4 +1,4 @@
-"""Simulation-based calibration of PPCA and the eigenmodel (Talts et al. 2018).
+"""Simulation-based calibration of PPCA and the network models (Talts et al. 2018).
 
 Draw parameters from the prior and data from them, and fit. If `fit` gives the true posterior, the
 rank of each true value among the draws is uniform. The simulators here share no code with the
@@ -7,6 +7,7 @@ models. The log likelihood is ranked too, since that also catches a fit that ign
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,7 @@ from scipy import stats
 from torch import Tensor
 
 from torch_stiefel import ConvergenceWarning
-from torch_stiefel.models import PPCA, Eigenmodel
+from torch_stiefel.models import PPCA, BilinearModel, Eigenmodel
 
 Values = dict[str, Tensor]
 Replicate = Callable[..., tuple[Values, Values]]  # The watched quantities: true, and of the draws.
@@ -89,6 +90,83 @@ def eigenmodel_replicate(**options: Any) -> tuple[Values, Values]:
     return watched(truth), watched(posterior.pooled())
 
 
+def rich_network_replicate(directed: bool, outcome: str, **options: Any) -> tuple[Values, Values]:
+    """Either model of rank 1, with node effects, a covariate and unobserved pairs."""
+    nodes, one = 10, torch.ones((), dtype=torch.float64)
+    scale, normal = dist.LogNormal(2 * one, 0.2), dist.Normal(0.3 * one, 0.3)
+    variance, own = dist.LogNormal(-1.5 * one, 0.4), dist.LogNormal(-0.5 * one, 0.3)
+    own_site = {"count": "dispersion", "ordinal": "cutpoint_gaps", "continuous": "noise_variance"}
+    scales = "singular_values" if directed else "eigenvalues"
+    frames = ("left_frame", "right_frame") if directed else ("frame", "frame")
+    sides = ("sender", "receiver") if directed else ("node", "node")
+    truth = {name: uniform_frame(nodes, 1) for name in frames}
+    truth |= {scales: scale.sample([1]), "intercept": normal.sample()}
+    truth["coefficients"] = normal.sample([1])
+    for side in sides:
+        truth[f"{side}_variance"] = variance.sample()
+        truth[f"{side}_effects"] = truth[f"{side}_variance"].sqrt() * torch.randn(nodes).double()
+    if outcome in own_site:
+        truth[own_site[outcome]] = own.sample([1] if outcome == "ordinal" else [])
+    covariate = torch.randn(nodes, nodes, dtype=torch.float64)
+    covariate = (covariate + covariate.T) / 2
+    observed = (torch.rand(nodes, nodes) < 0.9).fill_diagonal_(False)
+    rows, columns = (observed if directed else observed.tril()).nonzero().T
+
+    def law(values: Values) -> Any:
+        mean = values[scales] * values[frames[0]][..., rows, 0] * values[frames[1]][..., columns, 0]
+        mean = (
+            mean
+            + values["intercept"][..., None]
+            + values["coefficients"] * covariate[rows, columns]
+        )
+        mean = (
+            mean
+            + values[f"{sides[0]}_effects"][..., rows]
+            + values[f"{sides[1]}_effects"][..., columns]
+        )
+        if outcome == "binary":
+            return dist.Bernoulli(torch.special.ndtr(mean))
+        extra = values[own_site[outcome]].reshape(*mean.shape[:-1], 1)
+        if outcome == "continuous":
+            return dist.Normal(mean, extra.sqrt())
+        if outcome == "count":
+            return dist.GammaPoisson(1 / extra, 1 / (extra * mean.exp()))
+        low, high = torch.special.ndtr(-mean), torch.special.ndtr(mean - extra)
+        return dist.Categorical(torch.stack([low, (1 - low - high).clamp(min=0), high], -1))
+
+    def watched(values: Values) -> Values:
+        last = own_site.get(outcome, "intercept")
+        return {
+            "scale": values[scales][..., 0],
+            "coefficient": values["coefficients"][..., 0],
+            "variance of effects": values[f"{sides[1]}_variance"],
+            last.replace("_", " "): values[last].reshape(values["intercept"].shape),
+            "log likelihood": law(values).log_prob(outcomes).sum(-1),
+        }
+
+    outcomes = law(truth).sample()
+    if outcome == "ordinal" and len(outcomes.unique()) < 3:  # Choosing by the data alone is fair.
+        return rich_network_replicate(directed, outcome, **options)
+    matrix = one.new_full((nodes, nodes), torch.nan).index_put((rows, columns), outcomes.double())
+    priors = {f"{scales[:-1]}_prior": scale, "intercept_prior": normal, "coefficient_prior": normal}
+    priors |= {"variance_prior": variance, "outcome_prior": own if outcome in own_site else None}
+    model = (BilinearModel if directed else Eigenmodel)(
+        1, outcome=outcome, node_effects=True, **priors
+    )
+    data = matrix if directed else matrix.fmax(matrix.T)
+    return watched(truth), watched(model.fit(data, covariates=covariate, **options).pooled())
+
+
+REPLICATES: dict[str, Replicate] = {
+    "ppca": ppca_replicate,
+    "eigenmodel": eigenmodel_replicate,
+    "eigenmodel_ordinal": partial(rich_network_replicate, False, "ordinal"),
+    "bilinear_binary": partial(rich_network_replicate, True, "binary"),
+    "bilinear_count": partial(rich_network_replicate, True, "count"),
+    "bilinear_continuous": partial(rich_network_replicate, True, "continuous"),
+}
+
+
 def run(replicate: Replicate, count: int, **options: Any) -> tuple[Values, Values]:
     """The true values (count,) and the draws (count, draws) of each quantity."""
     with warnings.catch_warnings():
@@ -118,14 +196,16 @@ def p_value(ranks: Tensor) -> float:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--models", nargs="+", choices=list(REPLICATES), default=list(REPLICATES))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
-    count, warmup = (2, 20) if args.quick else (args.replicates, 100)
-    figure, axes = plt.subplots(2, 5, figsize=(13, 5.5), sharey=True, layout="constrained")
-    replicates = {"PPCA": ppca_replicate, "Eigenmodel": eigenmodel_replicate}
-    for row, (model, replicate) in zip(axes, replicates.items(), strict=True):
+    count, warmup = (1, 20) if args.quick else (args.replicates, 100)
+    models = args.models[:3] if args.quick else args.models
+    shape = {"figsize": (13, 2.7 * len(models)), "squeeze": False}
+    figure, axes = plt.subplots(len(models), 5, sharey=True, layout="constrained", **shape)
+    for row, model in zip(axes, models, strict=True):
         with torch.device(args.device):
-            truths, draws = run(replicate, count, num_warmup=warmup, num_samples=30, thin=3)
+            truths, draws = run(REPLICATES[model], count, num_warmup=warmup, num_samples=30, thin=3)
         row[0].set_ylabel(f"{model}: replicates")
         for ax, name in zip(row, truths, strict=True):
             shares = ranks(truths[name], draws[name])

@@ -1,9 +1,9 @@
 """Sparse networks drawn from the probit eigenmodel, with held-out pairs and no n × n array."""
 
+import math
 from typing import NamedTuple
 
 import scipy.optimize
-import scipy.sparse
 import scipy.stats
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ STRENGTHS = (0.4, 0.3, -0.3)  # The eigenvalues divided by the number of nodes.
 _HELD_OUT_SHARE = 0.05
 _BLOCK_ENTRIES = 2**22
 _RARE = 0.01
+_MOST_HELD_OUT = 100_000
+_PLACES, _LEVELS = 200, 20
 
 
 class Planted(NamedTuple):
@@ -30,8 +32,13 @@ class Planted(NamedTuple):
 
     def auc(self, scores: Tensor) -> float:
         """The chance that a held-out edge outscores a held-out non-edge."""
-        edges, others = scores.cpu()[self.labels], scores.cpu()[~self.labels]
-        return scipy.stats.mannwhitneyu(edges, others).statistic / (len(edges) * len(others))
+        return auc(scores.cpu()[self.labels], scores.cpu()[~self.labels])
+
+
+def auc(of_edges: Tensor, of_others: Tensor) -> float:
+    """The chance that one of the first scores beats one of the second."""
+    wins = scipy.stats.mannwhitneyu(of_edges, of_others).statistic
+    return wins / (len(of_edges) * len(of_others))
 
 
 def planted_network(n: int, device: str, strength: float = 1.0) -> Planted:
@@ -46,19 +53,58 @@ def planted_network(n: int, device: str, strength: float = 1.0) -> Planted:
     density = MEAN_DEGREE / (1 - _HELD_OUT_SHARE) / n
     intercept = scipy.optimize.brentq(lambda c: ndtr(c + typical).mean().item() - density, -15, 5)
     keys = _edge_keys(frame * eigenvalues, frame, intercept)
-    hidden = torch.rand(len(keys)) < _HELD_OUT_SHARE
+    network, pairs, labels = _split(keys, n, device)
+    truth = {"frame": frame, "eigenvalues": eigenvalues, "intercept": torch.tensor(intercept)}
+    return Planted(network, pairs, labels, low_rank(*pairs.T), truth)
+
+
+def heavy_tailed_network(n: int, device: str) -> Planted:
+    """The same with node effects, which give the expected degrees a power law of exponent 2.5.
+
+    So that drawing it costs no more than its edges, each node takes one of `_PLACES` normal
+    positions and one of `_LEVELS` effects. The fit is not told so.
+    """
+    levels = torch.arange(_LEVELS, dtype=torch.float64)
+    level = torch.multinomial(2 ** (-0.75 * levels), n, replacement=True)
+    kind = torch.randint(_PLACES, (n,)) * _LEVELS + level
+    positions = torch.randn(_PLACES, len(STRENGTHS)).double().repeat_interleave(_LEVELS, 0)
+    # This far down the probit's tail, a level multiplies the degree by about √2.
+    effects = (levels * math.log(2) / 2 / -ndtri(torch.tensor(MEAN_DEGREE / n))).repeat(_PLACES)
+    scores = positions * torch.tensor(STRENGTHS) @ positions.T + effects[:, None] + effects
+    sizes = kind.bincount(minlength=len(scores))
+    counts = torch.outer(sizes, sizes).double()  # Ordered pairs, of which half are kept below.
+    first, second = counts.nonzero().T
+    counts, listed = counts[first, second], scores[first, second]
+    wanted = n * MEAN_DEGREE + 2 * min(_MOST_HELD_OUT, _HELD_OUT_SHARE * n * MEAN_DEGREE / 2)
+    intercept = scipy.optimize.brentq(
+        lambda c: counts @ ndtr(c + listed) - wanted, -15, 5, xtol=1e-4
+    )
+    # A Poisson number of hits, which may repeat, leaves each pair an edge with just its chance.
+    hits = torch.poisson(-counts * torch.special.log_ndtr(-intercept - listed)).long()
+    members, starts = kind.argsort(), sizes.cumsum(0) - sizes
+    rows, columns = (
+        members[starts[x] + (torch.rand(len(x), dtype=torch.float64) * sizes[x]).long()]
+        for x in (first.repeat_interleave(hits), second.repeat_interleave(hits))
+    )
+    network, pairs, labels = _split((rows * n + columns)[rows > columns].unique(), n, device)
+    return Planted(
+        network, pairs, labels, scores[*kind[pairs].T], {"intercept": torch.tensor(intercept)}
+    )
+
+
+def _split(keys: Tensor, n: int, device: str) -> tuple[Network, Tensor, Tensor]:
+    """The network without some edges and as many other pairs, those pairs, and which are edges."""
+    hidden = torch.rand(len(keys)) < min(_HELD_OUT_SHARE, _MOST_HELD_OUT / len(keys))
     rows, columns = torch.randint(n, (2, 2 * int(hidden.sum())))
     others = (rows * n + columns)[rows > columns].unique()
     others = others[~torch.isin(others, keys)]
     listed = torch.cat([keys, others])
     is_held = torch.cat([hidden, torch.ones_like(others, dtype=torch.bool)])
     values = torch.where(is_held, torch.nan, 1.0)
-    lower = scipy.sparse.coo_array((values, (listed // n, listed % n)), shape=(n, n))
-    pairs = torch.stack([listed[is_held] // n, listed[is_held] % n], -1)
-    labels = torch.arange(len(pairs)) < hidden.sum()
-    network = Network(lower + lower.T, device=device)
-    truth = {"frame": frame, "eigenvalues": eigenvalues, "intercept": torch.tensor(intercept)}
-    return Planted(network, pairs, labels, low_rank(*pairs.T), truth)
+    table = torch.stack([listed // n, listed % n, values.double()], -1)
+    network = Network(table, nodes=n, dtype=torch.float32, device=device)
+    pairs = table[is_held, :2].long()
+    return network, pairs, torch.arange(len(pairs)) < hidden.sum()
 
 
 def _edge_keys(scaled: Tensor, frame: Tensor, intercept: float) -> Tensor:

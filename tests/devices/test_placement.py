@@ -40,7 +40,7 @@ def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_e
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
     if name == "eigenmodel":  # It steers its trajectories in float32 on purpose.
-        steering = re.compile(r"eigenmodel/(likelihood|links)|infer/speed/|dispatch")
+        steering = re.compile(r"networks/(likelihood|outcomes)|infer/speed/|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and steering.search(x.place)}
     assert not sorted({*strays, *simulator.loops, *simulator.races})
     assert found and found <= {(DEVICE.type, torch.float64), (DEVICE.type, None)}

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import pytest
 
-# Ten quantities are tested, so a correct sampler fails about one seed in five hundred.
+# Fifteen quantities are tested, so a correct sampler fails about one seed in three hundred.
 LEAST_P_VALUE = 2e-4
 
 
-@pytest.mark.parametrize("model", ["ppca", "eigenmodel"])
+@pytest.mark.parametrize("model", ["ppca", "eigenmodel", "bilinear_count"])
 def test_true_values_have_uniform_ranks(model, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
     example = importlib.import_module("calibration")
     options = {"num_chains": 24, "num_warmup": 40, "num_samples": 16, "thin": 4, "max_steps": 12}
-    truths, draws = example.run(getattr(example, f"{model}_replicate"), 16, **options)
+    truths, draws = example.run(example.REPLICATES[model], 16, **options)
     for name in truths:
         assert example.p_value(example.ranks(truths[name], draws[name])) > LEAST_P_VALUE, name
         # So few replicates still tell a posterior that is three times too narrow or too wide.

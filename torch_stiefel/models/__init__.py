@@ -1,8 +1,7 @@
 """Ready Bayesian models. Each is a plain Pyro model with one more method, `fit`."""
 
 import torch_stiefel._needs_pyro  # noqa: F401
-from torch_stiefel.models.eigenmodel.model import Eigenmodel
-from torch_stiefel.models.eigenmodel.network import Network
+from torch_stiefel._moved import keep_for_pickles
 from torch_stiefel.models.langevin import (
     Cones,
     LangevinMixture,
@@ -10,11 +9,14 @@ from torch_stiefel.models.langevin import (
     PredictiveCheck,
     TruncatedExponential,
 )
+from torch_stiefel.models.networks import BilinearModel, Eigenmodel, Network
+from torch_stiefel.models.networks.network import Dyads
 from torch_stiefel.models.pca import PPCA, FunctionalPCA, SparsePPCA
 from torch_stiefel.models.rank_selection import RankSelection, select_rank
 
 __all__ = [
     "PPCA",
+    "BilinearModel",
     "Cones",
     "Eigenmodel",
     "FunctionalPCA",
@@ -27,3 +29,6 @@ __all__ = [
     "TruncatedExponential",
     "select_rank",
 ]
+
+keep_for_pickles("torch_stiefel.models.eigenmodel.model", Eigenmodel)
+keep_for_pickles("torch_stiefel.models.eigenmodel.network", Network, Dyads)

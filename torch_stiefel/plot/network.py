@@ -7,95 +7,170 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._arrays import from_array
 from torch_stiefel._extras import require
+from torch_stiefel._labels import positions_of
+from torch_stiefel._modes import full_precision
+from torch_stiefel.plot._text import literal
 
 _MAX_ELLIPSES = 300
+_KINDS = ("sender", "receiver")
 
 
+@full_precision
 def latent_positions(
-    frames: Tensor,
-    eigenvalues: Tensor,
+    frames: Any,
+    eigenvalues: Any = None,
     *,
     edges: Any = None,
-    labels: Sequence[object] | None = None,
-    components: tuple[int, int] = (0, 1),
+    labels: Any = None,
+    components: Sequence[int] | None = None,
     max_labels: int = 10,
     ax: Any = None,
 ) -> Any:
     """Nodes at the posterior mean of Q√|Λ|, with ellipses of one standard deviation.
 
+    One component is drawn against the nodes' order along it, with bars in place of ellipses.
+    Senders and receivers share the axes, as dots and triangles.
+
     Args:
-        frames: Aligned draws of shape (..., n, p), such as `posterior.samples["frame"]`.
-        eigenvalues: Their eigenvalues, shape (..., p).
-        edges: Pairs of row numbers to join, shape (2, m), such as `Network.edges`.
-        labels: A name for each node.
-        components: The two columns to show.
+        frames: The `Posterior` of a network model, whose names it uses. Or aligned draws of shape
+            (..., n, p), or a tuple of the senders' and the receivers'.
+        eigenvalues: With draws of frames, their eigenvalues or singular values, shape (..., p).
+        edges: The `Network`, or pairs of row and column numbers to join, shape (2, m).
+        labels: A name for each node, or a tuple with the senders' and the receivers'.
+        components: The one or two columns to show; by default the first two.
         max_labels: How many nodes to name: the outermost that do not crowd each other.
         ax: Matplotlib axes; by default those of a new figure.
 
     Returns:
-        The axes. Ellipses are drawn for up to 300 nodes.
+        The axes. Ellipses and bars are drawn for up to 300 nodes of a kind.
     """
-    n, p = frames.shape[-2:]
-    if len(set(components)) != 2 or not all(0 <= index < p for index in components):
-        raise ValueError(f"components must be two different columns of the {p}, not {components}.")
-    if labels is not None and len(labels) != n:
-        raise ValueError(f"There are {n} nodes but {len(labels)} labels.")
-    ends = None if edges is None else _checked_edges(edges, n)
+    sides, scales, fitted = _draws_of(frames, eigenvalues)
+    p, sizes = scales.shape[-1], [side.shape[-2] for side in sides]
+    shown = list(range(min(p, 2)) if components is None else components)
+    if not (1 <= len(set(shown)) == len(shown) <= 2 and all(0 <= index < p for index in shown)):
+        raise ValueError(
+            f"components must be one or two different columns of the {p}, not {shown}."
+        )
+    names = _checked_labels(labels, fitted, sizes)
+    ends = None if edges is None else _checked_edges(edges, fitted, sizes)
     pyplot = require("matplotlib.pyplot", "plot")
     ax = pyplot.subplots(figsize=(6.5, 5.5), layout="constrained")[1] if ax is None else ax
-    scales = eigenvalues[..., list(components)].reshape(-1, 1, 2)
-    draws = frames[..., list(components)].reshape(-1, n, 2) * scales.abs().sqrt()
-    points = draws.detach().cpu().double().numpy()
-    centres = points.mean(0)
+    scales = scales[..., shown].reshape(-1, 1, len(shown))
+    points = [
+        (side[..., shown].reshape(-1, n, len(shown)) * scales.abs().sqrt()).detach().cpu().numpy()
+        for side, n in zip(sides, sizes, strict=True)
+    ]
+    centres = np.concatenate([draws.mean(0, dtype=np.float64) for draws in points])
+    if len(shown) == 1:
+        centres = np.column_stack([centres, centres[:, 0].argsort().argsort()])
+    by_kind = np.split(centres, sizes[:-1])
     if ends is not None:
-        segments = centres[ends.T]
+        segments = np.stack([by_kind[0][ends[0]], by_kind[-1][ends[1]]], 1)
         lines = require("matplotlib.collections", "plot").LineCollection
         ax.add_collection(lines(segments, color="0.45", linewidth=0.4, alpha=0.5, zorder=2))
-    if len(points) > 1 and n <= _MAX_ELLIPSES:
-        _add_ellipses(ax, points)
-    ax.scatter(*centres.T, s=16, color="C0", zorder=3)
+    for kind, (draws, places) in enumerate(zip(points, by_kind, strict=True)):
+        colour = f"C{kind}"
+        if len(draws) > 1 and len(places) <= _MAX_ELLIPSES:
+            _add_spreads(ax, draws, places, colour)
+        label = f"{_KINDS[kind]}s" if len(sides) == 2 else None
+        ax.scatter(*places.T, s=16, color=colour, marker="o^"[kind], zorder=3, label=label)
+    if len(sides) == 2:
+        ax.legend()
     ax.margins(0.1)
-    if labels is not None:
-        _name_outermost(ax, centres, labels, max_labels)
+    _name_outermost(ax, centres, names, max_labels)
+    word = "eigenvalue" if len(sides) == 1 else "singular value"
     means = scales.mean((0, 1)).tolist()
-    ax.set_xlabel(f"Component {components[0] + 1} (eigenvalue {means[0]:.3g})")
-    ax.set_ylabel(f"Component {components[1] + 1} (eigenvalue {means[1]:.3g})")
+    titles = [f"Component {k + 1} ({word} {x:.3g})" for k, x in zip(shown, means, strict=True)]
+    ax.set(xlabel=titles[0], ylabel=titles[1] if len(shown) == 2 else "Nodes, in that order")
     return ax
 
 
-def _checked_edges(edges: Any, n: int) -> np.ndarray:
+def _draws_of(frames: Any, scales: Any) -> tuple[list[Tensor], Tensor, list[Any]]:
+    """The frames of each kind of node, their scales, and the names that a posterior gives them."""
+    if hasattr(frames, "samples"):
+        samples = frames.samples
+        if {"frame", "eigenvalues"} <= set(samples):
+            return [samples["frame"]], samples["eigenvalues"], [frames.labels("node")]
+        if {"left_frame", "right_frame", "singular_values"} <= set(samples):
+            sides = [samples["left_frame"], samples["right_frame"]]
+            return sides, samples["singular_values"], [frames.labels(kind) for kind in _KINDS]
+        raise ValueError(
+            f"The posterior has the sites {list(samples)}. Pass one of a network model, "
+            "fitted without keep."
+        )
+    if scales is None:
+        raise TypeError("Pass a Posterior, or draws of frames with their eigenvalues.")
+    sides = [from_array(one) for one in (frames if isinstance(frames, tuple) else [frames])]
+    return sides, from_array(scales, sides[0].device), [None] * len(sides)
+
+
+def _checked_labels(labels: Any, fitted: list[Any], sizes: list[int]) -> list[Any]:
+    """One for each node of each kind, or None."""
+    is_pair = len(sizes) == 2 and isinstance(labels, tuple) and len(labels) == 2
+    chosen = fitted if labels is None else labels if is_pair else [labels] * len(sizes)
+    names: list[Any] = []
+    for given, known, n in zip(chosen, fitted, sizes, strict=True):
+        if given is not None and len(given) != n:
+            raise ValueError(f"There are {n} nodes but {len(given)} labels.")
+        if known and hasattr(given, "iloc") and set(map(str, given.index)) == set(known):
+            given = given.iloc[positions_of(known, list(given.index), "labels")]
+        names.extend([None] * n if given is None else given)
+    return names
+
+
+def _checked_edges(edges: Any, fitted: list[Any], sizes: list[int]) -> np.ndarray:
+    theirs = getattr(edges, "nodes", None), getattr(edges, "column_nodes", None)
+    edges = edges.edges if hasattr(edges, "column_nodes") else edges
     ends = edges.cpu().numpy() if torch.is_tensor(edges) else np.asarray(edges)
     if ends.ndim != 2 or len(ends) != 2:
         raise ValueError(
             f"edges must have shape (2, m), but has {ends.shape}. Transpose a list of pairs, or "
-            "pass Network(graph).edges."
+            "pass Network(graph)."
         )
-    if ends.dtype.kind not in "iu" or ((ends < 0) | (ends >= n)).any():
-        raise ValueError(f"edges must hold row numbers from 0 to {n - 1}, as Network.edges does.")
+    ends = np.stack(
+        [
+            np.array(positions_of(names, known, "the fitted nodes"))[end]
+            if names and known
+            else end
+            for end, names, known in zip(ends, theirs, (fitted[0], fitted[-1]), strict=True)
+        ]
+    )
+    for end, n in zip(ends, (sizes[0], sizes[-1]), strict=True):
+        if ends.dtype.kind not in "iu" or ((end < 0) | (end >= n)).any():
+            raise ValueError(f"edges must hold row numbers from 0 to {n - 1}, as a Network's do.")
     return ends
 
 
-def _add_ellipses(ax: Any, points: np.ndarray) -> None:
+def _add_spreads(ax: Any, points: np.ndarray, centres: np.ndarray, colour: str) -> None:
+    if points.shape[-1] == 1:
+        ax.errorbar(*centres.T, xerr=points[..., 0].std(0), fmt="none", color=colour, alpha=0.3)
+        return
     ellipse = require("matplotlib.patches", "plot").Ellipse
-    for draws in points.transpose(1, 0, 2):
+    for draws, centre in zip(points.transpose(1, 0, 2), centres, strict=True):
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         width, height = 2 * np.sqrt(variances.clip(min=0))
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
-        ax.add_patch(ellipse(draws.mean(0), width, height, angle=angle, alpha=0.07, linewidth=0))
+        style = {"facecolor": colour, "alpha": 0.07, "linewidth": 0}
+        ax.add_patch(ellipse(centre, width, height, angle=angle, **style))
 
 
 def _name_outermost(ax: Any, centres: np.ndarray, labels: Sequence[object], count: int) -> None:
+    if all(label is None for label in labels):
+        return
     scaled = centres / np.ptp(centres, axis=0).clip(min=1e-12)
     named: list[int] = []
     for node in np.argsort(-np.hypot(*(scaled - np.median(scaled, axis=0)).T)):
         if len(named) >= count:
             break
+        if labels[node] is None:
+            continue
         # A name is about five times as wide as it is high.
         if (np.abs(scaled[named] - scaled[node]) > (0.22, 0.05)).any(-1).all():
             named.append(node)
             ax.annotate(
-                str(labels[node]),
+                literal(labels[node]),
                 centres[node],
                 xytext=(0, 5),
                 textcoords="offset points",

@@ -2,62 +2,17 @@
 
 import networkx
 import numpy as np
-import pyro
 import pytest
 import scipy.stats
 import torch
-from pyro import poutine
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples.benchmarks.planted_network import planted_network
-from tests.support.montecarlo import assert_mean
-from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.processes import Processes
-from torch_stiefel.models import Eigenmodel, Network
-from torch_stiefel.models.eigenmodel.batches import DyadBatches
+from torch_stiefel.models import Eigenmodel
 
 QUIET = {"seed": 0, "progress": False}
-ALONE = Processes(distributed=False)
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ConvergenceWarning")
-
-
-def small_problem(n, link):
-    """A network with unobserved pairs and covariates, its model, and values for two chains."""
-    lower = torch.tensor([0, 0, 0, 1, torch.nan]).double()[torch.randint(5, (n, n))].tril(-1)
-    covariates = torch.randn(n, n, 2, dtype=torch.float64)
-    network = Network(lower + lower.T, covariates=covariates + covariates.transpose(0, 1))
-    values = {"frame": StiefelUniform(n, 2, dtype=torch.float64).sample((2,))}
-    for name, shape in (("eigenvalues", (2, 2)), ("intercept", (2,)), ("coefficients", (2, 2))):
-        values[name] = torch.randn(shape, dtype=torch.float64) / 2
-    return Eigenmodel(2, link=link), network, values
-
-
-def flattened(density, gradients):
-    return torch.cat([density, *(gradients[name].flatten() for name in sorted(gradients))])
-
-
-def by_pyro(model, values, *args):
-    leaves = {name: value.clone().requires_grad_() for name, value in values.items()}
-    chains = [{name: leaf[chain] for name, leaf in leaves.items()} for chain in range(2)]
-    traces = [poutine.trace(pyro.condition(model, chain)).get_trace(*args) for chain in chains]
-    density = torch.stack([trace.log_prob_sum() for trace in traces])
-    gradients = torch.autograd.grad(density.sum(), list(leaves.values()))
-    return flattened(density.detach(), dict(zip(leaves, gradients, strict=True)))
-
-
-@pytest.mark.parametrize(("n", "batch_size", "link"), [(13, 20, "probit"), (8, 3, "logit")])
-def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(n, batch_size, link):
-    model, network, values = small_problem(n, link)
-    batches, whole = DyadBatches(network, batch_size), by_pyro(model, values, network)
-
-    def estimate(batch):
-        return flattened(*model._fused_density(network, batch)(values, True))
-
-    batch = batches.draw(0, 0, ALONE)
-    torch.testing.assert_close(estimate(batch), by_pyro(model, values, network, batch))
-    torch.testing.assert_close(torch.stack([*map(estimate, batches.sweep(ALONE))]).mean(0), whole)
-    assert_mean(torch.stack([estimate(batches.draw(0, step, ALONE)) for step in range(400)]), whole)
 
 
 class LargestTensor(TorchDispatchMode):

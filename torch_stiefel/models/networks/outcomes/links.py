@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torch_stiefel._upstream.autograd import has_values
@@ -35,6 +33,8 @@ class Link(NamedTuple):
     slope: Callable[[Tensor, Tensor], Tensor]
     input_scale: float
     slope_scale: float
+    tail: float  # F(−tail) is below float64's rounding.
+    spread: float  # A change in the predictor that matters as much as 1 does to the probit.
 
 
 # Φ(z) = erfc(u) / 2 with u = −z/√2, and the slope of its log goes as exp(−u²) / erfc(u).
@@ -99,6 +99,8 @@ LINKS = {
         _probit_slope,
         -math.sqrt(0.5),
         math.sqrt(2 / math.pi) * _RISE,
+        9.0,
+        1.0,
     ),
     "logit": Link(
         torch.sigmoid,
@@ -108,27 +110,7 @@ LINKS = {
         lambda u, _: u.sigmoid_(),
         -1.0,
         1.0,
+        40.0,
+        3.0,
     ),
 }
-
-
-class LinkedBernoulli(dist.TorchDistribution):
-    """0 or 1, with P(1) = F(predictor) for a named link; accurate in both tails."""
-
-    arg_constraints = {"predictor": constraints.real}
-    support = constraints.boolean
-
-    def __init__(self, predictor: Tensor, link: str) -> None:
-        self.predictor, self.link = predictor, link
-        super().__init__(predictor.shape)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        return (
-            LINKS[self.link]
-            .cdf(self.predictor.detach())
-            .expand(self.shape(sample_shape))
-            .bernoulli()
-        )
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return LINKS[self.link].log_cdf((2 * value - 1) * self.predictor)

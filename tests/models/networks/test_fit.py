@@ -66,7 +66,7 @@ def test_small_posterior_matches_importance_sampling(link, method):
     predictor = (predictor + effects[:, 1] * torch.tensor(x)).cpu().numpy()
     cdf = scipy.special.ndtr if link == "probit" else scipy.special.expit
     chances = torch.tensor(cdf(predictor))
-    signs = network._signs().tril()
+    signs = (2 * network._matrix() - 1).nan_to_num(0).tril()
     weights = (
         torch.where(signs == 0, 1, torch.where(signs > 0, chances, 1 - chances)).prod(-1).prod(-1)
     )
@@ -154,5 +154,5 @@ def test_gibbs_refuses_what_it_cannot_follow():
     network = planted(10, (10.0,))
     with pytest.raises(ValueError, match="changed model"):
         Changed(1).fit(network, method="gibbs")
-    with pytest.raises(TypeError, match="no option 'thin'. It takes num_warmup"):
-        Eigenmodel(1).fit(network, method="gibbs", thin=2)
+    with pytest.raises(TypeError, match="no option 'anchor'. It takes num_warmup"):
+        Eigenmodel(1).fit(network, method="gibbs", anchor=True)

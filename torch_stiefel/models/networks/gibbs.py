@@ -4,81 +4,71 @@ Given scores Z = c + βᵀx + QΛQᵀ + noise, with a diagonal of variance 2 add
 invariant under rotations, Q is matrix Bingham and all else is normal.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from tqdm.auto import trange
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._random import seeded
 from torch_stiefel.distributions import MatrixBingham
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.results.memory import check_draws_fit
-from torch_stiefel.models.eigenmodel.network import Network
+from torch_stiefel.infer.mcmc.run import run_chains
+from torch_stiefel.infer.options import ChainOptions
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.networks.likelihood.joint import Joint
+from torch_stiefel.models.networks.network import Network
 
 _MAX_NODES = 2000  # A column's update costs O(n³).
 _SMALLEST_TAIL = 1e-300
 
 
-def gibbs_draws(
-    network: Network,
-    link: str,
-    priors: Mapping[str, Any],
-    *,
-    num_warmup: int = 500,
-    num_samples: int = 1000,
-    num_chains: int = 4,
-    seed: int | None = None,
-    progress: bool = True,
-    init: Values,
-) -> Values:
-    """Unaligned draws (chains, draws, ...) of each site, all chains starting at `init`."""
-    check_count("num_warmup", num_warmup, minimum=0)
-    check_count("num_samples", num_samples)
-    check_count("num_chains", num_chains)
-    if link != "probit":
-        raise ValueError('Gibbs needs the probit link. Use method="hmc" for others.')
-    if network.n > _MAX_NODES:
-        raise ValueError(
-            f'Gibbs takes up to {_MAX_NODES} nodes, not {network.n}. Use method="hmc".'
-        )
-    sweep = _Sweep(network, priors)
-    like: dict[str, Any] = {"dtype": network.dtype, "device": network.device}
-    shapes = {"frame": init["frame"].shape[-2:]} | {k: law.event_shape for k, law in priors.items()}
-    check_draws_fit(
-        {
-            k: num_chains * num_samples * s.numel() * network.dtype.itemsize
-            for k, s in shapes.items()
-        },
-        network.device,
-        "Take fewer draws.",
-    )
-    state = {
-        name: torch.as_tensor(init.get(name, 0.0), **like).double().expand(num_chains, *shape)
-        for name, shape in shapes.items()
+def check_gibbs_applies(joint: Joint, outcome: str, link: str) -> None:
+    """Refuse what Hoff's sampler cannot follow."""
+    laws = [getattr(prior, "base_dist", prior) for prior in joint.priors.values()]
+    needs = {
+        "a binary outcome and the probit link": (outcome, link) == ("binary", "probit"),
+        "no effects or covariates of nodes": not any(x.startswith("node") for x in joint.priors),
+        "Normal priors": all(type(law) is dist.Normal for law in laws),
+        f"at most {_MAX_NODES} nodes": joint.network.n <= _MAX_NODES,
+        "all pairs at full weight": joint.network._zero_weight == 1,
     }
-    draws = {k: torch.empty(num_chains, num_samples, *shape, **like) for k, shape in shapes.items()}
-    with seeded(seed), torch.no_grad():
-        for iteration in trange(-num_warmup, num_samples, desc="Gibbs", disable=not progress):
-            state = sweep(state)
-            if iteration >= 0:
-                for name, store in draws.items():
-                    store[:, iteration] = state[name]
-    return draws
+    for need, is_met in needs.items():
+        if not is_met:
+            raise ValueError(f'Gibbs needs {need}. Use method="hmc".')
+
+
+def run_gibbs(
+    joint: Joint, init: Values, options: ChainOptions, align: Callable[[Values], Values], dims: Any
+) -> Posterior:
+    """All chains start at `init`, and at zero in the sites that it lacks."""
+    network, priors = joint.network, joint.priors
+    shapes = {"frame": (network.n, joint.rank)} | {x: law.shape() for x, law in priors.items()}
+    sweep = _Sweep(network, priors)
+
+    def start(chains: int) -> Values:
+        first = {x: torch.as_tensor(init.get(x, 0.0), **network._like).double() for x in shapes}
+        return {name: first[name].expand(chains, *shape) for name, shape in shapes.items()}
+
+    return run_chains(
+        "gibbs",
+        options,
+        start=start,
+        moves=[sweep],
+        record=lambda state: {name: state[name].to(network.dtype) for name in shapes},
+        data=[sweep.signs, sweep.design, sweep.effects_root, sweep.eigenvalue_prior.scale],
+        finish=align,
+        dims=dims,
+    )
 
 
 class _Sweep:
     def __init__(self, network: Network, priors: Mapping[str, Any]) -> None:
         laws = {name: getattr(prior, "base_dist", prior) for name, prior in priors.items()}
-        if not all(type(law) is dist.Normal for law in laws.values()):
-            raise ValueError('Gibbs needs Normal priors. Use method="hmc" for others.')
         self.rows, self.columns = torch.tril_indices(
             network.n, network.n, -1, device=network.device
         )
-        self.signs = network._signs()[self.rows, self.columns].double()
+        self.signs = (2 * network._matrix()[self.rows, self.columns].double() - 1).nan_to_num(0)
         self.design = torch.ones_like(self.signs).unsqueeze(-1)
         if network.covariates is not None:
             covariates = network.covariates[self.rows, self.columns].double()

@@ -1,1 +1,0 @@
-"""The network eigenmodel of Hoff (2009)."""

@@ -1,0 +1,105 @@
+"""The bilinear model of a directed or bipartite network, or of any matrix."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel.geometry.alignment import column_signs, reorder_columns
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.networks.model import NetworkModel
+from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.predictor import Side
+
+
+class BilinearModel(NetworkModel):
+    """A directed or bipartite network, or a matrix: P(i → j) = F(c + βᵀxᵢⱼ + aᵢ + bⱼ + (UDVᵀ)ᵢⱼ).
+
+    Its sites are `left_frame` (U, senders × rank), `right_frame` (V, receivers × rank), both
+    uniform, `singular_values` (D; descending in a fit), `intercept` (c) and the observed `edges`,
+    one for each observed pair in row order. Covariates add `coefficients` (β),
+    `sender_coefficients` and `receiver_coefficients`, and an outcome may add a site. The two
+    directions of a pair are independent given these.
+
+    A square matrix is a directed network, whose diagonal is ignored, unless `bipartite=True`.
+
+    Args:
+        rank: Columns of each frame, fewer than the senders and than the receivers.
+        outcome: "binary", "count", "ordinal" or "continuous", as for `Eigenmodel`.
+        link: F, "probit" or "logit", for a binary or ordinal outcome.
+        node_effects: Give each node normal effects aᵢ and bⱼ: the sites `sender_effects`,
+            `receiver_effects`, `sender_variance` and `receiver_variance`.
+        singular_value_prior: A law on positive numbers. By default half normal, with scale √(nm)
+            units. The unit is a continuous outcome's standard deviation, and 1 for the others.
+        intercept_prior: This and the next three are as for `Eigenmodel`.
+        coefficient_prior: For each coefficient.
+        variance_prior: For the variance of each side's effects.
+        outcome_prior: For the outcome's own site.
+    """
+
+    _scales, _directed = "singular_values", True
+    _sides = Side("sender", "left_frame"), Side("receiver", "right_frame")
+    _scale_remedy = "Pass a wider singular_value_prior."
+    dims = {
+        "left_frame": ("sender", "component"),
+        "right_frame": ("receiver", "component"),
+        "singular_values": ("component",),
+        "coefficients": ("covariate",),
+        "sender_effects": ("sender",),
+        "receiver_effects": ("receiver",),
+        "sender_coefficients": ("sender_covariate",),
+        "receiver_coefficients": ("receiver_covariate",),
+    }
+
+    def __init__(
+        self,
+        rank: int,
+        *,
+        outcome: str = "binary",
+        link: str = "probit",
+        node_effects: bool = False,
+        singular_value_prior: Distribution | None = None,
+        intercept_prior: Distribution | None = None,
+        coefficient_prior: Distribution | None = None,
+        variance_prior: Distribution | None = None,
+        outcome_prior: Distribution | None = None,
+    ) -> None:
+        priors = intercept_prior, coefficient_prior, variance_prior, outcome_prior
+        super().__init__(rank, outcome, link, node_effects, *priors)
+        self.singular_value_prior = singular_value_prior
+
+    def _check_kind(self, network: Network) -> None:
+        if network.kind == "undirected":
+            raise ValueError(
+                "This network is undirected, and Eigenmodel takes it. If it came from a list of "
+                "directed edges, build it with Network(..., directed=True)."
+            )
+
+    def _scale_prior(self, network: Network, unit: Tensor) -> Any:
+        size = math.sqrt(math.prod(network.shape))
+        return self.singular_value_prior or dist.HalfNormal(size * unit)
+
+    def _align(self, samples: Values) -> Values:
+        scales, order = samples["singular_values"].sort(descending=True)
+        names = [side.frame for side in self._sides if side.frame in samples]
+        frames = [reorder_columns(samples[name], order) for name in names]
+        # A column of U changes its sign only together with that of V.
+        signs = column_signs(frames[0]) if frames else 1
+        aligned = {name: frame * signs for name, frame in zip(names, frames, strict=True)}
+        return samples | aligned | {"singular_values": scales}
+
+    def _run(self, data: Network, method: str, options: dict[str, Any]) -> Posterior:
+        if data.kind == "directed" and data.edges.numel() and not data._is_share:
+            back, order = (data.edges[1] * data.n + data.edges[0]).sort()
+            is_mutual = back.equal(data.edges[0] * data.n + data.edges[1])
+            if is_mutual and data._values[order].equal(data._values):
+                warn(
+                    "The network is symmetric, so this model counts each pair twice and its "
+                    "intervals are too narrow. Eigenmodel takes an undirected network.",
+                    ApproximationWarning,
+                )
+        return super()._run(data, method, options)

@@ -1,0 +1,88 @@
+"""The nodes of a network: how many, their names, and which of them form pairs."""
+
+from collections.abc import Hashable, Sequence, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_stiefel._labels import positions_of
+
+MAX_DENSE_NODES = 6000
+
+Names = Sequence[Hashable] | None
+
+
+class Nodes(NamedTuple):
+    """The rows and the columns of a network's matrix."""
+
+    kind: str  # "undirected", "directed" or "bipartite".
+    shape: tuple[int, int]
+    names: tuple[Names, Names]
+
+    @property
+    def num_pairs(self) -> int:
+        """The pairs that could be observed."""
+        n, m = self.shape
+        return {"undirected": n * (n - 1) // 2, "directed": n * (n - 1)}.get(self.kind, n * m)
+
+    @property
+    def allow_all_pairs(self) -> bool:
+        return self.shape[0] * self.shape[1] <= MAX_DENSE_NODES**2
+
+    def check_all_pairs(self, remedy: str) -> None:
+        """Refuse work on all pairs of a network that is too large for it."""
+        if not self.allow_all_pairs:
+            raise ValueError(
+                f"Work on all pairs is limited to {MAX_DENSE_NODES} nodes a side, or as many "
+                f"pairs, and this network is {self.shape[0]} × {self.shape[1]}. {remedy}"
+            )
+
+    def place(self, row: int, column: int) -> str:
+        """A pair as a message should show it."""
+        ends = zip(self.names, (int(row), int(column)), strict=True)
+        return repr(tuple(index if names is None else names[index] for names, index in ends))
+
+    def numbered(self, pairs: Any, device: torch.device) -> Tensor:
+        """Pairs of row numbers, checked, with shape (m, 2)."""
+        if not torch.is_tensor(pairs):
+            pairs = np.array(pairs)
+            if pairs.dtype.kind in "OUS":
+                raise ValueError("pairs takes row numbers. Pass pairs of names as names=.")
+        pairs = torch.as_tensor(pairs, device=device)
+        is_integer = not pairs.is_floating_point() and pairs.dtype != torch.bool
+        if pairs.dim() != 2 or pairs.shape[1] != 2 or not is_integer:
+            raise ValueError(
+                f"pairs must be integers of shape (m, 2), not {pairs.dtype} of "
+                f"{tuple(pairs.shape)}."
+            )
+        for ends, size in zip(pairs.T, self.shape, strict=True):
+            if ((ends < 0) | (ends >= size)).any():
+                raise ValueError(
+                    f"pairs must be row numbers from 0 to {size - 1}. Pass names as names=."
+                )
+        return pairs.long()
+
+    def named(self, pairs: Any, device: torch.device) -> Tensor:
+        """The row numbers (m, 2) of pairs of names."""
+        if torch.is_tensor(pairs):
+            pairs = pairs.tolist()
+        listed = list(pairs.itertuples(index=False) if hasattr(pairs, "itertuples") else pairs)
+        if any(isinstance(x, str) or not isinstance(x, Sized) or len(x) != 2 for x in listed):
+            raise ValueError('names must be a list of pairs, such as [("Ann", "Bo")].')
+        ends = [
+            positions_of([pair[axis] for pair in listed], self.labels(axis), "the network's nodes")
+            for axis in range(2)
+        ]
+        return torch.tensor(ends, dtype=torch.int64, device=device).T
+
+    def labels(self, axis: int) -> Sequence[Hashable]:
+        """The names of the rows (0) or columns (1), or their numbers if they have none."""
+        names = self.names[axis]
+        return range(self.shape[axis]) if names is None else names
+
+
+def is_numbering(labels: Sequence[Hashable]) -> bool:
+    """Whether labels are just 0, 1, 2, …, which is what pandas gives where there are none."""
+    return all(isinstance(x, int | np.integer) and x == place for place, x in enumerate(labels))

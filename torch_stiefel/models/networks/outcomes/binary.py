@@ -1,0 +1,70 @@
+"""An edge or none, with P(edge) = F(predictor)."""
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
+from torch_stiefel.models.networks.outcomes.links import LINKS
+
+
+class Binary(Outcome):
+    def __init__(self, link: str) -> None:
+        super().__init__(link)
+        self.link_name = link
+
+    def refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
+        return (outcomes != 0) & (outcomes != 1), "binary"
+
+    def predictor_at(self, mean_score: Tensor) -> Tensor:
+        return self.link.quantile(mean_score.clamp(1e-9, 0.999))
+
+    def law(self, predictor: Tensor, values: Values) -> Any:
+        return LinkedBernoulli(predictor, self.link_name)
+
+    def mean(self, predictor: Tensor, values: Values) -> Tensor:
+        return self.link.cdf(predictor)
+
+    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+        link, signs = self.link, 2 * outcomes - 1
+        to_input, to_slope = link.input_scale * signs, link.slope_scale * signs * weights
+        # The fast slope is rough for improbable outcomes, as a sparse network's listed edges are.
+        may_be_rough = reused or not outcomes.dim()
+        scratch = weights.new_empty(0)  # Fresh pages for each call would cost as much as the work.
+
+        def terms(
+            predictor: Tensor, values: Values, with_density: bool
+        ) -> tuple[Tensor | None, Tensor, Values]:
+            nonlocal scratch
+            if scratch.shape[1:] != predictor.shape:
+                scratch = predictor.new_empty(2, *predictor.shape)
+            predictor *= to_input
+            if may_be_rough and not with_density:
+                return None, link.slope(predictor, scratch).mul_(to_slope), {}
+            log_probabilities, slopes = link.exact(predictor, scratch)
+            total = log_probabilities.mul_(weights).sum(-1, dtype=torch.float64)
+            return total if with_density else None, slopes.mul_(to_slope), {}
+
+        return terms
+
+
+class LinkedBernoulli(dist.TorchDistribution):
+    """0 or 1, with P(1) = F(predictor) for a named link; accurate in both tails."""
+
+    arg_constraints = {"predictor": constraints.real}
+    support = constraints.boolean
+
+    def __init__(self, predictor: Tensor, link: str) -> None:
+        self.predictor, self.link = predictor, link
+        super().__init__(predictor.shape)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        chances = LINKS[self.link].cdf(self.predictor.detach())
+        return chances.expand(self.shape(sample_shape)).bernoulli()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return LINKS[self.link].log_cdf((2 * value - 1) * self.predictor)

@@ -1,0 +1,75 @@
+"""A real number: the predictor plus normal noise."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
+
+
+class Continuous(Outcome):
+    sites = ("noise_variance",)
+    steers_in_float32 = False  # The noise may be far below the values' own size.
+
+    def __init__(self, link: str, centre: float, unit: float) -> None:
+        super().__init__(link)
+        self.centre, self.unit = centre, unit
+
+    @staticmethod
+    def facts(network: Network) -> dict[str, Any]:
+        values, count = network._values.double(), network.num_dyads
+        centre = network._total(values.sum()).item() / count
+        squares = network._total((values - centre).square().sum()).item()
+        unit = math.sqrt((squares + (count - network._counts[0]) * centre**2) / count)
+        if not unit > 4 * torch.finfo(network.dtype).eps * abs(centre):
+            raise ValueError(f"Every observed outcome is {centre:g}, so there is nothing to fit.")
+        return {"centre": centre, "unit": unit}
+
+    @property
+    def spread(self) -> float:
+        return self.unit
+
+    def priors(self, one: Tensor) -> dict[str, Any]:
+        return {"noise_variance": dist.LogNormal((2 * math.log(self.unit) - 2) * one, 3.0)}
+
+    def first_values(self, one: Tensor) -> Values:
+        return {"noise_variance": self.unit**2 / 2 * one}
+
+    def predictor_at(self, mean_score: Tensor) -> Tensor:
+        return mean_score
+
+    def law(self, predictor: Tensor, values: Values) -> Any:
+        return dist.Normal(predictor, values["noise_variance"].sqrt().unsqueeze(-1))
+
+    def mean(self, predictor: Tensor, values: Values) -> Tensor:
+        return predictor
+
+    def edge_probability(self, predictor: Tensor, values: Values) -> Tensor:
+        raise ValueError("A continuous outcome has no edges. Use expected_outcomes.")
+
+    def is_edge(self, outcomes: Tensor) -> Tensor:
+        return outcomes > self.centre
+
+    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+        total_weight = weights.sum(dtype=torch.float64)
+
+        def terms(
+            predictor: Tensor, values: Values, with_density: bool
+        ) -> tuple[Tensor | None, Tensor, Values]:
+            variance = values["noise_variance"]
+            count = total_weight if weights.dim() else total_weight * predictor.shape[-1]
+            residuals = outcomes - predictor
+            slopes = torch.mul(residuals, weights, out=predictor)
+            squares = residuals.mul_(slopes).sum(-1, dtype=torch.float64) / variance
+            gradient = ((squares - count) / (2 * variance)).to(variance.dtype)
+            total = None
+            if with_density:
+                total = -(squares + count * (2 * math.pi * variance.double()).log()) / 2
+            return total, slopes.div_(variance.unsqueeze(-1)), {"noise_variance": gradient}
+
+        return terms

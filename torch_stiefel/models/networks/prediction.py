@@ -1,0 +1,151 @@
+"""Averages over a posterior's draws for given pairs, a bounded number of them at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.networks import covariates as tables
+from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.nodes import Nodes
+from torch_stiefel.models.networks.outcomes import Outcome
+from torch_stiefel.models.networks.predictor import Predictor, Side
+
+_BLOCK_ENTRIES = 2**20
+
+
+class Forecast(NamedTuple):
+    """Pooled draws, and the pairs (2, m) for which to use them."""
+
+    draws: Values
+    nodes: Nodes
+    predictor: Predictor
+    outcome: Outcome
+    pairs: Tensor
+    covariates: Tensor | None  # (m, k)
+
+    def blocks(self) -> Iterator[tuple[Tensor, Values]]:
+        """The predictors (draws, m) of a few draws at a time, with those draws."""
+        count, rank = self.draws[self.predictor.scales].shape
+        entries = max(self.pairs.shape[1], rank * sum(self.nodes.shape))
+        size = max(1, _BLOCK_ENTRIES // entries)
+        for start in range(0, count, size):
+            block = {name: draws[start : start + size] for name, draws in self.draws.items()}
+            yield self.predictor.at(block, self.pairs[0], self.pairs[1], self.covariates), block
+
+    def mean(self, function: Callable[[Tensor, Values], Tensor]) -> Tensor:
+        """Of a function of the predictors and the draws."""
+        total = sum(function(*block).sum(0) for block in self.blocks())
+        return total / len(self.draws["intercept"])  # type: ignore[return-value]
+
+    def log_density(self, outcomes: Tensor) -> Tensor:
+        """The log of each pair's mean likelihood."""
+        encoded = self.outcome.encoded(outcomes)
+        total = torch.full_like(outcomes, -math.inf)
+        for block in self.blocks():
+            total = total.logaddexp(self.outcome.law(*block).log_prob(encoded).logsumexp(0))
+        return total - math.log(len(self.draws["intercept"]))
+
+    def simulated(self, count: int) -> Iterator[Tensor]:
+        """Outcomes (draws, m) for `count` draws, which are spread evenly over the posterior's."""
+        available = self.draws["intercept"]
+        chosen = torch.arange(count, device=available.device) * len(available) // count
+        for part in chosen.split(max(1, _BLOCK_ENTRIES // sum(self.nodes.shape))):
+            draws = {name: values[part] for name, values in self.draws.items()}
+            for block in self._replace(draws=draws).blocks():
+                yield self.outcome.decoded(self.outcome.law(*block).sample())
+
+    def as_matrix(self, values: Tensor) -> Tensor:
+        """Values (..., m) in their places (..., rows, columns), with zeros elsewhere."""
+        matrix = values.new_zeros(*values.shape[:-1], *self.nodes.shape)
+        matrix[..., *self.pairs] = values
+        return matrix + matrix.mT if self.nodes.kind == "undirected" else matrix
+
+
+def nodes_of(posterior: Posterior, sides: tuple[Side, Side]) -> Nodes:
+    """Those of the network that was fitted."""
+    first, second = sides
+    shape = posterior.samples[first.frame].shape[-2], posterior.samples[second.frame].shape[-2]
+    square = "undirected" if first == second else "directed"
+    kind = posterior.info.get("network", {}).get(
+        "kind", square if shape[0] == shape[1] else "bipartite"
+    )
+    return Nodes(kind, shape, (posterior.labels(first.name), posterior.labels(second.name)))
+
+
+def chosen_pairs(nodes: Nodes, pairs: Any, names: Any, device: torch.device) -> Tensor:
+    """Shape (2, m), from row numbers or names; by default all that could be observed."""
+    if pairs is not None and names is not None:
+        raise ValueError("Pass pairs or names, not both.")
+    if pairs is not None or names is not None:
+        return (nodes.named(names, device) if pairs is None else nodes.numbered(pairs, device)).T
+    nodes.check_all_pairs("Pass the pairs that you want.")
+    possible = torch.ones(nodes.shape, dtype=torch.bool, device=device)
+    if nodes.kind != "bipartite":
+        possible.fill_diagonal_(False)
+    return (possible.tril() if nodes.kind == "undirected" else possible).nonzero().T
+
+
+def covariates_at(posterior: Posterior, nodes: Nodes, given: Any, pairs: Tensor) -> Tensor | None:
+    """The pairs' covariates (m, k), from all pairs' or from a row for each of these."""
+    if not _is_needed(posterior, "coefficients", given, "covariates"):
+        return None
+    draws = posterior.samples["coefficients"]
+    like, k = {"dtype": draws.dtype, "device": draws.device}, draws.shape[-1]
+    is_by_row = not isinstance(given, tables.Covariates) and tables.has_rows(
+        given, pairs.shape[1], k, nodes
+    )
+    if is_by_row:
+        found = tables.by_row(given, like)
+    else:
+        unwanted = torch.ones(nodes.shape, dtype=torch.bool, device=draws.device)
+        unwanted[*pairs] = False
+        if nodes.kind == "undirected":
+            unwanted[*pairs.flip(0)] = False
+        whole = (
+            given
+            if isinstance(given, tables.Covariates)
+            else tables.pair_covariates(given, nodes, unwanted, **like)
+        )
+        found = whole._replace(values=whole.values[*pairs].to(**like))
+    return _as_fitted(found, posterior.labels("covariate"), k, "covariates")
+
+
+def node_covariates_of(
+    posterior: Posterior, nodes: Nodes, sides: tuple[Side, Side], given: Any
+) -> tuple[Tensor | None, ...]:
+    """Those of the rows and of the columns, in the order in which they were fitted."""
+    draws, found = posterior.samples["intercept"], []
+    like = {"dtype": draws.dtype, "device": draws.device}
+    parsed = (
+        given._node_covariates
+        if isinstance(given, Network)
+        else tables.node_covariates(given, nodes, **like)
+    )
+    for side, table in zip(sides, parsed, strict=True):
+        if not _is_needed(posterior, side.coefficients, table, "node_covariates") or table is None:
+            found.append(None)
+            continue
+        names, k = (
+            posterior.labels(f"{side.name}_covariate"),
+            posterior.samples[side.coefficients].shape[-1],
+        )
+        found.append(_as_fitted(table, names, k, "node_covariates").to(**like))
+    return tuple(found)
+
+
+def _is_needed(posterior: Posterior, site: str, given: Any, argument: str) -> bool:
+    if (given is None) == (site in posterior.samples):
+        raise ValueError(f"Pass {argument} if, and only if, the model was fitted with them.")
+    return given is not None
+
+
+def _as_fitted(found: tables.Covariates, names: Any, count: int, argument: str) -> Tensor:
+    values = found.ordered_as(names)
+    if values.shape[-1] != count:
+        raise ValueError(f"The fit had {count} {argument}, and these are {values.shape[-1]}.")
+    return values

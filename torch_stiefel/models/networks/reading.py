@@ -1,0 +1,213 @@
+"""A graph, a matrix or a list of edges, as the entries of a matrix with named rows and columns."""
+
+from collections.abc import Collection, Hashable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import networkx
+import numpy as np
+import scipy.sparse
+import torch
+
+from torch_stiefel._checks import check_count
+from torch_stiefel._labels import labels_of, matching_order, name_some, positions_of
+from torch_stiefel._upstream.sparse import listed_entries
+from torch_stiefel.models.networks.nodes import Names, is_numbering
+
+MAX_NODES = 10**8
+
+
+class Entries(NamedTuple):
+    """Values at places that may repeat. NaN marks a pair that was not observed."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    shape: tuple[int, int]
+    names: tuple[Names, Names]
+    bipartite: bool
+    is_list: bool  # An undirected edge need not be there in both directions.
+
+
+def is_edge_list(data: Any) -> bool:
+    """Whether a table starts with two columns of nodes, and so is not a matrix."""
+    columns = labels_of(data, 1)
+    if columns is not None and {"source", "target"} <= set(columns):
+        return True
+    if isinstance(data, networkx.Graph) or scipy.sparse.issparse(data):
+        return False
+    if torch.is_tensor(data) and data.layout != torch.strided:
+        return False
+    table = data if hasattr(data, "shape") else np.asarray(data, dtype=object)
+    if len(table.shape) != 2 or table.shape[1] not in (2, 3) or not len(table):
+        return False
+    ends = np.concatenate(list(_columns_of(table).values())[:2])
+    if ends.dtype.kind not in "biuf":
+        return True
+    return table.shape[0] != table.shape[1] and _are_counts(ends) and ends.max() > 1
+
+
+def read_graph(graph: networkx.Graph, weight: Hashable, bipartite: bool | None) -> Entries:
+    """With `bipartite` None, the graph is so if every node has networkx's attribute for it."""
+    sides = [side for _, side in graph.nodes(data="bipartite")]
+    is_marked = set(sides) == {0, 1}
+    if bipartite and not is_marked:
+        raise ValueError('Give each node of a bipartite graph the attribute "bipartite", 0 or 1.')
+    edges = list(graph.edges(data=weight or "weight", default=None))
+    if weight and all(edge[2] is None for edge in edges):
+        raise ValueError(f"No edge of the graph has the attribute {weight!r}. Check weight=.")
+    place = {node: index for index, node in enumerate(graph)}
+    ends = np.array([(place[u], place[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2)
+    values = _numbers(np.array([1 if x is None else x for *_, x in edges]), "The weights")
+    nodes = list(graph)
+    if bipartite is False or not is_marked:
+        if not graph.is_directed():
+            ends, values = np.concatenate([ends, ends[:, ::-1]]), np.tile(values, 2)
+        shape = len(nodes), len(nodes)
+        return Entries(ends[:, 0], ends[:, 1], values, shape, (nodes, nodes), False, False)
+    second = np.array(sides, dtype=bool)
+    if (within := second[ends[:, 0]] == second[ends[:, 1]]).any():
+        raise ValueError(f"The edge {edges[within.argmax()][:2]} lies within one bipartite side.")
+    ends = np.where(second[ends[:, :1]], ends[:, ::-1], ends)
+    rows, columns = (np.where(second, second.cumsum(), (~second).cumsum()) - 1)[ends].T
+    first, last = ([x for x, s in zip(nodes, sides, strict=True) if s == side] for side in (0, 1))
+    return Entries(rows, columns, values, (len(first), len(last)), (first, last), True, False)
+
+
+def read_matrix(data: Any, bipartite: bool | None, with_zeros: bool) -> Entries:
+    """With `bipartite` None, a matrix is so if it is oblong or no row is named as a column."""
+    row_names, column_names = labels_of(data, 0), labels_of(data, 1)
+    matrix = _sparse(data, with_zeros)
+    columns, is_square = matrix.col, matrix.shape[0] == matrix.shape[1]
+    if bipartite is False and not is_square:
+        raise ValueError(
+            f"The adjacency matrix must be square, but has shape {matrix.shape}. BilinearModel "
+            'takes a rectangular matrix, and a list of edges with few nodes needs form="edges".'
+        )
+    bipartite = bipartite or (None if is_square and bipartite is None else not is_square)
+    if row_names is not None and column_names is not None and not bipartite:
+        is_disjoint = set(map(str, row_names)).isdisjoint(map(str, column_names))
+        if is_disjoint and (is_numbering(row_names) or is_numbering(column_names)):
+            row_names = column_names = column_names if is_numbering(row_names) else row_names
+        elif is_disjoint and bipartite is None:
+            bipartite = True
+        else:
+            order = matching_order(column_names, "the columns", row_names, "the rows")
+            columns, column_names = np.argsort(order)[columns], row_names
+    names = row_names, column_names
+    return Entries(matrix.row, columns, matrix.data, matrix.shape, names, bool(bipartite), False)
+
+
+def read_edge_list(
+    data: Any, weight: Hashable, nodes: Any, bipartite: bool | None, taken: Collection[Hashable]
+) -> Entries:
+    """The columns in `taken` are no weights. With `bipartite` None, it is so if names say so."""
+    ends, others = split_edge_list(data)
+    others = {name: column for name, column in others.items() if name not in taken}
+    if weight is None and others:
+        weight = "weight" if len(others) > 1 and "weight" in others else next(iter(others))
+        if len(others) > 1 and weight != "weight":
+            raise ValueError(f"Say which of {name_some([*others])} is the outcome, as weight=.")
+    if weight is not None and weight not in others:
+        raise ValueError(f"weight={weight!r} is not among the columns {name_some([*others])}.")
+    values = np.ones(len(ends[0])) if weight is None else _numbers(others[weight], "The weights")
+    if bipartite is None:
+        has_names = nodes is None and ends[0].dtype.kind not in "iuf"
+        bipartite = has_names and set(ends[0]).isdisjoint(ends[1])
+    if bipartite:
+        if nodes is not None and (isinstance(nodes, Integral) or len(nodes) != 2):
+            raise ValueError("For a bipartite network, nodes must be a pair: rows, then columns.")
+        (rows, n, first), (columns, m, last) = map(_numbered, ends, nodes or (None, None))
+        return Entries(rows, columns, values, (n, m), (first, last), True, True)
+    is_alike = ends[0].dtype.kind == ends[1].dtype.kind
+    numbers, n, names = _numbered(np.concatenate(ends, dtype=None if is_alike else object), nodes)
+    rows, columns = np.split(numbers, 2)
+    return Entries(rows, columns, values, (n, n), (names, names), False, True)
+
+
+def split_edge_list(data: Any) -> tuple[list[np.ndarray], dict[Hashable, np.ndarray]]:
+    """The two columns of nodes, and the others by name."""
+    columns = _columns_of(data)
+    if len(columns) < 2:
+        raise ValueError("A list of edges needs two columns of nodes, and a row for each edge.")
+    keys = ["source", "target"] if {"source", "target"} <= set(columns) else list(columns)[:2]
+    ends = [columns.pop(key) for key in keys]
+    ends = [x.astype(np.int64) if x.dtype.kind == "f" and _are_counts(x) else x for x in ends]
+    return ends, columns
+
+
+def _columns_of(table: Any) -> dict[Hashable, np.ndarray]:
+    if (names := labels_of(table, 1)) is not None:
+        return {name: _narrowed(table.iloc[:, k].to_numpy()) for k, name in enumerate(names)}
+    if torch.is_tensor(table):
+        table = _array(table)
+    array = table if isinstance(table, np.ndarray) else np.asarray(table, dtype=object)
+    return dict(enumerate(map(_narrowed, array.T))) if array.ndim == 2 else {}
+
+
+def _narrowed(column: np.ndarray) -> np.ndarray:
+    """A column of Python's numbers as one of NumPy's."""
+    is_numeric = column.dtype == object and all(
+        isinstance(x, int | float | np.number) for x in column
+    )
+    return np.array(column.tolist()) if is_numeric else column
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values >= 0).all() and (values % 1 == 0).all())
+
+
+def _numbered(ends: np.ndarray, nodes: Any) -> tuple[np.ndarray, int, Names]:
+    """Row numbers, the count of nodes, and their names if they are not those numbers."""
+    is_integer = ends.dtype.kind in "iu" and ends.min(initial=0) >= 0
+    if nodes is None and is_integer and (top := int(ends.max(initial=0))) < 2 * len(ends):
+        # Numbers with few gaps are row numbers, and the gaps are nodes with no edge.
+        nodes = top + 1 if 2 * np.count_nonzero(np.bincount(ends.astype(np.int64))) > top else None
+    if isinstance(nodes, Integral):
+        check_count("nodes", nodes, maximum=MAX_NODES)
+        if len(ends) and not (is_integer and ends.max() < nodes):
+            raise ValueError(f"With nodes={nodes}, edges must hold whole numbers below that.")
+        return ends.astype(np.int64), int(nodes), None
+    listed = ends.tolist()
+    if blank := [x for x in set(listed) if x is None or str(x) in ("nan", "<NA>")]:
+        raise ValueError(f"An edge has the node {blank[0]!r}. Drop the rows that lack a node.")
+    names: Sequence[Hashable] = list(dict.fromkeys(listed) if nodes is None else nodes)
+    return np.array(positions_of(listed, names, "nodes"), dtype=np.int64), len(names), names
+
+
+def _array(tensor: torch.Tensor) -> np.ndarray:
+    is_half = tensor.dtype in (torch.float16, torch.bfloat16)
+    return (tensor.float() if is_half else tensor).detach().cpu().numpy()
+
+
+def _numbers(values: Any, what: str) -> Any:
+    """As float32 if they are of that precision or less, and otherwise as float64."""
+    if values.dtype == object and not any(isinstance(x, str) for x in values.flat):
+        blank = [x is None or str(x) == "<NA>" for x in values.flat]
+        values = np.where(np.reshape(blank, values.shape), np.nan, values).astype(np.float64)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{what} must hold real numbers, not {values.dtype}. Move any column of names out, and "
+            "number ordered categories."
+        )
+    return values.astype(np.float32 if values.dtype in (np.float16, np.float32) else np.float64)
+
+
+def _sparse(data: Any, with_zeros: bool) -> Any:
+    """A SciPy array in coordinate form, whose repeated entries are not yet summed."""
+    what = "The adjacency matrix"
+    if torch.is_tensor(data) and data.layout != torch.strided and data.dim() == 2:
+        places, values = map(_array, listed_entries(data.detach()))
+        return scipy.sparse.coo_array((_numbers(values, what), tuple(places)), tuple(data.shape))
+    if torch.is_tensor(data):
+        data = _array(data)
+    if len(shape := np.shape(data)) != 2:
+        raise ValueError(f"{what} must have two dimensions, but has shape {shape}. Pick one layer.")
+    if scipy.sparse.issparse(data):
+        entries = scipy.sparse.coo_array(data)
+        return scipy.sparse.coo_array((_numbers(entries.data, what), entries.coords), shape)
+    values = _numbers(np.asarray(data), what)
+    if np.ma.isMaskedArray(data):
+        values[np.ma.getmaskarray(data)] = np.nan
+    places = np.nonzero(~np.isnan(values) if with_zeros else values)
+    return scipy.sparse.coo_array((values[places], places), shape)

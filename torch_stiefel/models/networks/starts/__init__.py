@@ -1,0 +1,1 @@
+"""Where fits start: from a spectrum, through a search of the modes or a rough fit."""

@@ -1,0 +1,182 @@
+"""The rough fit's coordinates, which have no units, and the sites that they stand for."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.networks.likelihood.joint import Joint
+from torch_stiefel.models.networks.starts.spectrum import Scores
+
+_FIRST_LENGTH, _FIRST_WIDTH = 0.3, 0.1
+_FARTHEST = 3.0  # No node starts farther out than this many times the typical one.
+_SPARES = 1
+
+
+@dataclass
+class Coordinates:
+    """The means of all sites but the scales and variances, which follow from the rest.
+
+    Attributes:
+        parts: Positions (components, nodes) under their frame's name and the nodes' effects, each
+            with its ".log_width"; then the intercept, coefficients and logs of the outcome's sites.
+        signs: Of the components.
+        covariates: For each site of coefficients, its covariates' means and standard deviations.
+    """
+
+    joint: Joint
+    parts: Values
+    signs: Tensor
+    covariates: dict[str, tuple[Tensor, Tensor]]
+
+    @classmethod
+    def first(cls, joint: Joint) -> "Coordinates":
+        network, predictor, outcome = joint.network, joint.predictor, joint.outcome
+        scores, one = Scores(network, outcome), torch.ones((), **network._like)
+        vectors, signs = _candidates(joint, scores)
+        intercept = outcome.predictor_at(scores.mean * one)
+        parts, tables = {}, {"coefficients": network.covariates}
+        for axis in predictor.axes:
+            side, size = predictor.sides[axis], network.shape[axis]
+            positions = vectors[:, -size:] if axis else vectors[:, :size]
+            for _ in range(3):
+                typical = positions.square().mean(-1, True).sqrt().clamp(min=1e-20)
+                positions = (positions / typical).clamp(-_FARTHEST, _FARTHEST)
+            parts[side.frame] = _FIRST_LENGTH * positions
+            if side.variance in joint.priors:
+                means = scores.node_means()[axis].to(one)
+                parts[side.effects] = (outcome.predictor_at(means) - intercept) / outcome.spread
+            tables[side.coefficients] = predictor.node_covariates[axis]
+        parts |= {f"{x}.log_width": (_FIRST_WIDTH * one).log() + 0 * parts[x] for x in parts}
+        parts["intercept"] = intercept / outcome.spread
+        parts |= {name: value.log() for name, value in outcome.first_values(one).items()}
+        covariates = {}
+        for name, table in tables.items():
+            if table is not None:
+                deviation, mean = torch.std_mean(table.flatten(0, -2), 0, correction=0)
+                ends = 2 if predictor.is_symmetric and name != "coefficients" else 1
+                covariates[name] = ends * mean, deviation.where(deviation > 0, 1 + mean.abs())
+                parts[name] = torch.zeros_like(mean)
+        return cls(joint, parts, signs, covariates)
+
+    @property
+    def frames(self) -> list[str]:
+        return list(dict.fromkeys(side.frame for side in self.joint.predictor.sides))
+
+    @property
+    def random(self) -> list[str]:
+        """The parts that have widths."""
+        return [name for name in self.parts if f"{name}.log_width" in self.parts]
+
+    @property
+    def fixed(self) -> list[str]:
+        return [name for name in self.parts if name in self.joint.priors]
+
+    def scales(self, squares: Values) -> Tensor:
+        """The eigenvalues or singular values, from the positions' expected squared lengths."""
+        first, second = (squares[side.frame][:, 0] for side in self.joint.predictor.sides)
+        return self.joint.outcome.spread * self.signs * first.sqrt() * second.sqrt()
+
+    def sites(self, noise: Values) -> Values:
+        """What the likelihood takes, as one chain, for the means plus `noise`."""
+        spread, values = self.joint.outcome.spread, self._small_sites()
+        for name, offset in noise.items():
+            drawn = self.parts[name] + offset
+            values[name] = drawn.mT if name in self.frames else drawn.mul_(spread)
+        values[self.joint.predictor.scales] = spread * self.signs
+        return {name: value[None] for name, value in values.items()}
+
+    def pulled(self, values: Values, in_sites: Values) -> Values:
+        """Gradients in the parts, from those in the `sites`."""
+        spread = self.joint.outcome.spread
+        gradients = {
+            name: in_sites[name][0].mT if name in self.frames else spread * in_sites[name][0]
+            for name in self.random
+        }
+        for name in self.fixed:
+            gradient = in_sites[name] * (spread if name == "intercept" else values[name])
+            if name in self.covariates:
+                mean, deviation = self.covariates[name]
+                gradient = in_sites[name] - mean * in_sites["intercept"].unsqueeze(-1)
+                gradient = gradient * spread / deviation
+            gradients[name] = gradient[0]
+        return gradients
+
+    def on_principal_axes(self) -> tuple["Coordinates", Tensor]:
+        """The same mean predictor from orthogonal components, and their strengths, descending."""
+        bases, roots = zip(
+            *(torch.linalg.qr(self.parts[name].double().mT) for name in self.frames), strict=True
+        )
+        core = (roots[0] * self.signs) @ roots[-1].mT
+        if len(bases) == 1:
+            values, axes = torch.linalg.eigh(core)
+            order = values.abs().argsort(descending=True)
+            values, turns = values[order], [axes[:, order]]
+        else:
+            left, values, right = torch.linalg.svd(core)
+            turns = [left, right.mT]
+        parts, sizes = dict(self.parts), [len(basis) for basis in bases]
+        for name, basis, root, turn in zip(self.frames, bases, roots, turns, strict=True):
+            lengths = values.abs().sqrt() * (len(basis) ** 2 / (sizes[0] * sizes[-1])) ** 0.25
+            change = (torch.linalg.pinv(root) @ (turn * lengths)).square().mT.to(self.signs)
+            variances = change @ (2 * parts[f"{name}.log_width"]).exp()
+            parts[name] = (basis @ (turn * lengths)).mT.to(self.signs).contiguous()
+            parts[f"{name}.log_width"] = variances.clamp(min=1e-12).log() / 2
+        signs = (1 - 2 * (values < 0)).to(self.signs)
+        return replace(self, parts=parts, signs=signs), values.abs()
+
+    def with_components(self, count: int) -> "Coordinates":
+        """The first few components."""
+        parts = {
+            name: part[:count].clone() if name.partition(".")[0] in self.frames else part
+            for name, part in self.parts.items()
+        }
+        return replace(self, parts=parts, signs=self.signs[:count])
+
+    def on_manifold(self) -> tuple[Values, Values]:
+        """The model's sites, and the widths of the large ones, from orthogonal components."""
+        spread, values, widths, squares = self.joint.outcome.spread, self._small_sites(), {}, {}
+        for side in dict.fromkeys(self.joint.predictor.sides):
+            mean, width = self.parts[side.frame], self.parts[f"{side.frame}.log_width"].exp()
+            squares[side.frame] = (mean.square() + width.square()).sum(-1, True)
+            values[side.frame] = torch.linalg.qr(mean.double().mT)[0].to(mean)
+            values[side.frame] *= 1 - 2 * ((values[side.frame] * mean.mT).sum(0) < 0).to(mean)
+            widths[side.frame] = (width / squares[side.frame].sqrt()).mT
+            if side.effects in self.parts:
+                values[side.effects] = spread * self.parts[side.effects]
+                widths[side.effects] = spread * self.parts[f"{side.effects}.log_width"].exp()
+                moments = values[side.effects].square() + widths[side.effects].square()
+                values[side.variance] = moments.mean()
+        return values | {self.joint.predictor.scales: self.scales(squares)}, widths
+
+    def _small_sites(self) -> Values:
+        spread = self.joint.outcome.spread
+        values = {"intercept": spread * self.parts["intercept"]}
+        for name in self.fixed:
+            if name in self.covariates:
+                mean, deviation = self.covariates[name]
+                values[name] = spread * self.parts[name] / deviation
+                values["intercept"] = values["intercept"] - values[name] @ mean
+            elif name != "intercept":
+                values[name] = self.parts[name].exp()
+        return values
+
+
+def _candidates(joint: Joint, scores: Scores) -> tuple[Tensor, Tensor]:
+    """Directions (candidates, nodes), for both sides in a row, and their signs."""
+    network, rank = joint.network, joint.rank
+    count = min(rank + _SPARES, *network.shape)
+    vectors = scores.eigenpairs(count, by_degree=True)[1]
+    positive, negative = count, 0
+    if joint.predictor.is_symmetric:
+        # A user's prior may exclude a sign.
+        units = torch.tensor([[1.0], [-1.0]], **network._like).expand(-1, rank)
+        allowed = joint.priors[joint.predictor.scales].support.check(units * 1e30).tolist()
+        if allowed[0] == allowed[1]:
+            negative = min(rank, network.n - count)
+        elif allowed[1]:
+            positive, negative = 0, count
+    chosen = [*range(-1, -1 - positive, -1), *range(negative)]
+    signs = torch.tensor([1.0] * positive + [-1.0] * negative, **network._like)
+    return torch.as_tensor(vectors[:, chosen].T.copy(), **network._like), signs
