@@ -80,11 +80,12 @@ def warn_about_mixing(
     if realign and any(one.is_apart for one in findings.values()):
         aligned = realign()
         after = _examine_all({name: aligned[name] for name in samples})
-        if not any(one.is_apart for one in after.values()):
+        agree = not any(one.is_apart for one in after.values())
+        if agree or _excess(after) < _excess(findings) / 4:
             warn(
-                f"Only the signs and order of columns differ between draws: {_apart(findings)}, "
-                "but the chains agree once these are undone. Pass align=True before you take means "
-                "or intervals.",
+                f"{'Only' if agree else 'Mainly'} the signs and order of columns differ between "
+                f"draws: {_apart(findings)}, and falls once these are undone. Pass align=True "
+                "before you take means or intervals.",
                 ConvergenceWarning,
             )
             findings = after
@@ -112,6 +113,10 @@ class _Finding(NamedTuple):
 def _apart(findings: Mapping[str, _Finding]) -> str:
     listed = [f"{name!r} ({one.rhat:.3f})" for name, one in findings.items() if one.is_apart]
     return f"R-hat is high for {', '.join(listed)}"
+
+
+def _excess(findings: Mapping[str, _Finding]) -> float:
+    return max(one.rhat for one in findings.values() if one.is_apart) - 1
 
 
 def _examine_all(samples: Mapping[str, Tensor]) -> dict[str, _Finding]:
