@@ -1,7 +1,6 @@
 """Choosing a rank, on data whose rank is known."""
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 import torch
 from sklearn.decomposition import PCA
@@ -28,7 +27,7 @@ def test_the_true_rank_of_a_table_is_chosen_and_drawn():
     assert selection.to_dataframe().loc[2, "gap"] == selection.gap[1]
     assert str(selection).splitlines()[2].endswith("best")
     ax = plot.rank_selection(selection)
-    np.testing.assert_allclose(ax.containers[0][0].get_ydata(), (-selection.gap).tolist())
+    assert list(ax.containers[0][0].get_ydata()) == (-selection.gap).tolist()
     plt.close(ax.figure)
 
 
