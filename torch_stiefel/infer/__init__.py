@@ -7,6 +7,8 @@ from torch_stiefel.infer.mcmc.geodesic import GeodesicHMC
 from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.optim.guide import AutoStiefelNormal
 from torch_stiefel.infer.optim.guide_sites import GuideSite
+from torch_stiefel.infer.optim.mode import optimize
+from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.results.diagnostics import effective_sample_size, rhat
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.summary import Summary
@@ -16,7 +18,9 @@ __all__ = [
     "GeodesicHMC",
     "Posterior",
     "StiefelReparam",
+    "approximate",
     "effective_sample_size",
+    "optimize",
     "rhat",
     "sample",
 ]

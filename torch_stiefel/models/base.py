@@ -12,9 +12,9 @@ from torch_stiefel._modes import isolated
 from torch_stiefel._random import seeded
 from torch_stiefel.infer.density.tuned import TunedModel, Values
 from torch_stiefel.infer.mcmc.sampler import sample
-from torch_stiefel.infer.optim.fit import fit_variational
 from torch_stiefel.infer.optim.minibatches import Minibatches
-from torch_stiefel.infer.optim.mode import find_mode
+from torch_stiefel.infer.optim.mode import optimize
+from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.options import option_names
 from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
 from torch_stiefel.infer.results.posterior import Posterior
@@ -22,13 +22,13 @@ from torch_stiefel.models.prior_conflict import WatchedPrior, warn_of_overruling
 
 _ENGINES: dict[str, Callable[..., Posterior]] = {
     "hmc": sample,
-    "vi": fit_variational,
-    "map": find_mode,
+    "vi": approximate,
+    "map": optimize,
 }
 # Passed over where they have no meaning, so that one set of options serves every method.
 _SAMPLER_OPTIONS = (
     *("num_warmup", "num_samples", "num_chains", "thin"),
-    *("anchor", "compile", "target_acceptance"),
+    *("anchor", "compile", "target_acceptance", "align"),
 )
 
 
@@ -45,11 +45,8 @@ class ReadyModel(TunedModel, Identified):
             data: The observations, in any form that the model's own description lists.
             method: "hmc" for draws from the posterior, "vi" for draws from a Gaussian
                 approximation on the manifold, or "map" for the mode.
-            options: For "hmc", those of `infer.sample`. The other two take its `seed`, `progress`,
-                `init`, `num_starts`, `keep` and `distributed`, pass over those that only tune
-                chains, and add `batch_size`, `max_steps` and `tolerance`. "vi" also takes
-                `num_samples`, `checkpoint`, `checkpoint_every`, `guide_rank`, `num_particles` and
-                `learning_rate`.
+            options: Those of `infer.sample`, `infer.approximate` or `infer.optimize`. "vi" and
+                "map" add `batch_size`, and pass over the options that only tune chains.
 
         Returns:
             A `Posterior` with aligned draws of shape (chains, draws, ...). "vi" gives one chain,
@@ -96,7 +93,8 @@ class ReadyModel(TunedModel, Identified):
             batch_size = options.pop("batch_size", None)
             if batch_size is not None:
                 check_count("batch_size", batch_size)
-            options["batches"] = self._minibatches(data, method, batch_size)
+            if (batches := self._minibatches(data, method, batch_size)) is not None:
+                options["model_kwargs"] = {**(options.get("model_kwargs") or {}), "batch": batches}
         return _ENGINES[method](self, data, **options)
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
@@ -185,6 +183,6 @@ class ReadyModel(TunedModel, Identified):
 
 def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the method's engine takes; a misspelt one is refused before any work."""
-    known = option_names(_ENGINES[method])
+    known = option_names(_ENGINES[method]) + ([] if method == "hmc" else ["batch_size"])
     check_options(method, (name for name in options if name not in _SAMPLER_OPTIONS), known)
     return {name: value for name, value in options.items() if name in known}

@@ -14,7 +14,10 @@ from torch_stiefel.infer.results.identity import Identified, check_same_problem
 from torch_stiefel.infer.results.summary import Summary, summarise
 
 _APPROXIMATE = {
-    "vi": "Draws from a variational approximation: means may be biased, and intervals too narrow.",
+    "vi": (
+        "Draws from a variational approximation: means may be biased, and uncorrected widths too "
+        "narrow."
+    ),
     "map": "The posterior mode: a point estimate, with no uncertainty.",
 }
 
