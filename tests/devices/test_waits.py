@@ -133,14 +133,15 @@ def _problems():
         "eigenmodel": 1,
     }.items(),
 )
-def test_a_leapfrog_step_waits_only_for_the_polar_map(waits, name, frames):
+def test_a_leapfrog_step_never_waits_and_a_draw_only_for_the_polar_map(waits, name, frames):
     model, data = _problems()[name]
     problem = ModelDensity(model, (getattr(model, "_parse", lambda data: data)(data),), {})
     with pyro.validation_enabled(False), torch.no_grad():
         target, position = problem.start({}, 2)
-        for call in (target, target.gradient):
-            found = waits(lambda call=call: call(position))
-            assert found.keys() <= {"svd", "eigh"} and sum(found.values()) == frames
+        calls_polar = name in ("sparse", "functional")  # In the model, on any condition number.
+        assert waits(lambda: target.gradient(position)) == ({"svd": 1} if calls_polar else {})
+        found = waits(lambda: target(position))
+        assert found.keys() <= {"svd", "eigh"} and sum(found.values()) == frames
 
 
 def _added(waits, run, few, many):

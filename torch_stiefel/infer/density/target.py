@@ -1,15 +1,15 @@
 """The log density over positions that the sampler follows: a joint density through the maps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.distributions import identity_transform
 
 from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.pullbacks import pullback_of
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.transforms.pullbacks import pullback_of
 
 # Generous, because sums cancel and even a float64 model may have float32 parts.
 _ROUNDING = {torch.float64: 1e-5, torch.float32: 1e-3}
@@ -26,10 +26,14 @@ class Target:
         self.space, self.joint, self.density = space, joint, density or joint
         self._names = [site.name for site in space.sites]
         self._transforms = [site.transform or identity_transform for site in space.sites]
-        self._pullbacks = [
-            pullback_of(transform, torch.empty(0, dtype=site.dtype, device=space.device))
-            for site, transform in zip(space.sites, self._transforms, strict=True)
-        ]
+        likes = [torch.empty(0, dtype=site.dtype, device=space.device) for site in space.sites]
+        self._exact, self._steering = (
+            [
+                pullback_of(*pair, to_steer=steers)
+                for pair in zip(self._transforms, likes, strict=True)
+            ]
+            for steers in (False, True)
+        )
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         density, gradient = self._evaluate(position, with_density=True)
@@ -37,7 +41,7 @@ class Target:
         return density, gradient
 
     def gradient(self, position: Tensor) -> Tensor:
-        """The gradient alone, which is all that the inside of a trajectory needs."""
+        """The gradient alone, to steer by. It may be approximate, but depends on nothing else."""
         return self._evaluate(position, with_density=False)[1]
 
     def mapped(self, position: Tensor) -> Values:
@@ -53,9 +57,8 @@ class Target:
 
     def _evaluate(self, position: Tensor, with_density: bool) -> tuple[Tensor | None, Tensor]:
         parts = self.space.split(position)
-        values, pulls = zip(
-            *(f(x) for f, x in zip(self._pullbacks, parts, strict=True)), strict=True
-        )
+        pullbacks = self._exact if with_density else self._steering
+        values, pulls = zip(*(f(x) for f, x in zip(pullbacks, parts, strict=True)), strict=True)
         density, gradients = self.density(dict(zip(self._names, values, strict=True)), with_density)
         pulled = [pull(gradients[name]) for pull, name in zip(pulls, self._names, strict=True)]
         if with_density and density is not None:
@@ -67,7 +70,7 @@ class Target:
         return density, self.space.join(pulled)
 
 
-def trial_point(target: Target, position: Tensor) -> Tensor:
+def trial_point(target: Callable[[Tensor], Sequence[Tensor]], position: Tensor) -> Tensor:
     """A point near `position` at which to compare targets. At a mode a gradient is all rounding."""
     index = torch.arange(position.shape[1], dtype=position.dtype, device=position.device)
     nudged = position + _NUDGE * (1 + index).square().sin()

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from torch.distributions import biject_to, constraints
 
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.density.pullbacks import pullback_of
 from torch_stiefel.transforms import CayleyTransform, GivensTransform, PolarTransform
+from torch_stiefel.transforms.pullbacks import pullback_of
 
 MAPS = {
     "polar": lambda n, p, base: PolarTransform(n, p),
@@ -44,3 +44,20 @@ def test_a_chain_that_overflows_leaves_the_others_alone(n, entry):
     frame, pull = pullback_of(transform, x)(x)
     assert not pull(torch.ones_like(x))[0].isfinite().any()
     torch.testing.assert_close(frame[1], transform(x[1]))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("n", "p", "repulsion"), [(3, 1, 18), (3, 3, 20), (50, 3, 4), (40, 40, 20), (4, 3, 0)]
+)
+def test_steering_by_products_is_right_wherever_a_chain_goes(n, p, repulsion, dtype, tolerance):
+    transform = PolarTransform(n, p, repulsion=repulsion, special=n == p)
+    stretch = torch.linalg.qr(torch.randn(100, n + repulsion, p, dtype=torch.float64)).R
+    frames = StiefelUniform(n, p, dtype=torch.float64).sample((100,))
+    x = frames @ stretch - transform._expanded(frames.new_zeros(n, p))  # From the map's own law.
+    gradient = torch.randn_like(x)
+    frame, pull = pullback_of(transform, x)(x)
+    elsewhere = torch.empty(0, device="meta")
+    steered, steer = pullback_of(transform, elsewhere, to_steer=True)(x.to(dtype))
+    found = steered.double(), steer(gradient.to(dtype)).double()
+    torch.testing.assert_close(found, (frame, pull(gradient)), rtol=tolerance, atol=tolerance)
