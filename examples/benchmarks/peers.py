@@ -17,6 +17,7 @@ import torch
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
 
+from examples.benchmarks.harness import time_once
 from torch_stiefel.infer import effective_sample_size
 
 CORES = 2
@@ -44,7 +45,12 @@ def smallest_ess(*sites: torch.Tensor) -> float:
     return min(sum(map(effective_sample_size, site.split(1))).min().item() for site in sites)
 
 
-def run_numpyro(
+def run_numpyro(*args: Any, seed: int = 0, **options: Any) -> PeerRun:
+    """`numpyro_runs` for one seed."""
+    return numpyro_runs(*args, seeds=[seed], **options)[0]
+
+
+def numpyro_runs(
     model: Callable[..., object],
     args: Sequence[Any],
     sites: Sequence[str],
@@ -52,15 +58,20 @@ def run_numpyro(
     num_warmup: int,
     num_samples: int,
     num_chains: int = CORES,
-    seed: int = 0,
+    seeds: Sequence[int],
     init: Mapping[str, np.ndarray] | None = None,
-) -> PeerRun:
-    """NumPyro's default NUTS in float64, with the chains shared between two parallel devices."""
-    job = model, args, sites, num_warmup, num_samples, num_chains, seed, init
+) -> list[PeerRun]:
+    """NumPyro's default NUTS in float64, with the chains shared between two parallel devices.
+
+    Each whole chain is one compiled loop. It is compiled once, and that time is given to every run.
+    """
+    job = model, args, sites, num_warmup, num_samples, num_chains, seeds, init
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        samples, *seconds, steps = pool.submit(_numpyro, *job).result()
-    tensors = {name: torch.tensor(value) for name, value in samples.items()}
-    return PeerRun(tensors, *seconds, torch.tensor(steps))
+        runs = pool.submit(_numpyro, *job).result()
+    return [
+        PeerRun({k: torch.tensor(x) for k, x in samples.items()}, *seconds, torch.tensor(steps))
+        for samples, *seconds, steps in runs
+    ]
 
 
 def _numpyro(
@@ -70,9 +81,9 @@ def _numpyro(
     num_warmup: int,
     num_samples: int,
     num_chains: int,
-    seed: int,
+    seeds: Sequence[int],
     init: Mapping[str, np.ndarray] | None,
-) -> tuple[Any, ...]:
+) -> list[tuple[Any, ...]]:
     os.environ["JAX_PLATFORMS"] = "cpu"
     import jax
     import numpyro
@@ -93,17 +104,22 @@ def _numpyro(
 
         return jax.lax.scan(step, state, length=num_warmup + num_samples)[1]
 
-    keys = jax.random.split(jax.random.PRNGKey(seed), num_chains).reshape(CORES, -1, 2)
-    start = time.perf_counter()
-    compiled = jax.pmap(lambda keys: jax.lax.map(chain, keys)).lower(keys).compile()
-    ready = time.perf_counter()
-    results = jax.block_until_ready(compiled(keys))
-    seconds = time.perf_counter() - ready
-    samples, steps = jax.tree.map(lambda x: np.array(x).reshape(-1, *x.shape[2:]), results)
-    # Every leapfrog step costs the same, so the steps tell how the time divides.
-    warmup = seconds * steps[:, :num_warmup].sum() / steps.sum()
-    samples = {name: value[:, num_warmup:] for name, value in samples.items()}
-    return samples, ready - start, warmup, seconds - warmup, steps[:, num_warmup:]
+    keys = [
+        jax.random.split(jax.random.PRNGKey(s), num_chains).reshape(CORES, -1, 2) for s in seeds
+    ]
+    compiled, compiling = time_once(
+        lambda: jax.pmap(lambda keys: jax.lax.map(chain, keys)).lower(keys[0]).compile()
+    )
+
+    def run(keys: Any) -> tuple[Any, ...]:
+        results, seconds = time_once(lambda: jax.block_until_ready(compiled(keys)))
+        samples, steps = jax.tree.map(lambda x: np.array(x).reshape(-1, *x.shape[2:]), results)
+        # Every leapfrog step costs the same, so the steps tell how the time divides.
+        warmup = seconds * steps[:, :num_warmup].sum() / steps.sum()
+        samples = {name: value[:, num_warmup:] for name, value in samples.items()}
+        return samples, compiling, warmup, seconds - warmup, steps[:, num_warmup:]
+
+    return [run(one) for one in keys]
 
 
 def run_pyro(

@@ -1,0 +1,171 @@
+"""Four small models of a user's own: `infer.sample`, compiled and not, beside NumPyro's NUTS.
+
+Both sides run 4 chains of 500 + 1000 iterations in float64 on both cores, from random starts. The
+figure is the smallest bulk ESS over the sites that the data identify, summed chain by chain. Our
+time is the whole call, with its checks and diagnostics; NumPyro's is its compiled chains alone.
+"""
+
+import multiprocessing
+import os
+import statistics
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+
+from examples.benchmarks import plain_models as models
+from examples.benchmarks.harness import figure, print_table, ratio, spread, time_once
+from examples.benchmarks.peers import CORES, numpyro_runs, smallest_ess
+from examples.common import argument_parser
+from torch_stiefel import ConvergenceWarning, PerformanceWarning, infer
+from torch_stiefel.infer.mcmc import sampler
+
+SORTED = ("variances", "scales")  # The components may come in any order.
+
+
+class Case(NamedTuple):
+    model: Callable[..., None]
+    numpyro_model: Callable[..., None]
+    data: Callable[[], Any]
+    sites: tuple[str, ...]
+
+
+CASES = {
+    "ppca": Case(
+        models.ppca, models.numpyro_ppca, models.ppca_data, ("variances", "noise_variance")
+    ),
+    "completion": Case(
+        models.completion, models.numpyro_completion, models.completion_data, ("scales", "noise")
+    ),
+    "synchronisation": Case(
+        models.synchronisation,
+        models.numpyro_synchronisation,
+        models.synchronisation_data,
+        ("rotations", "kappa"),
+    ),
+    "two_level": Case(
+        models.two_level,
+        models.numpyro_two_level,
+        models.two_level_data,
+        ("mean", "between", "within"),
+    ),
+}
+
+
+class Fit(NamedTuple):
+    seconds: float
+    compiling: float  # Of those seconds; for us, recording the model and building or loading it.
+    ess: float
+    mean: float  # Of the last site's first entry, to show that both sides sample one posterior.
+
+
+def summarised(samples: Mapping[str, torch.Tensor], sites: Sequence[str], *seconds: float) -> Fit:
+    ess = smallest_ess(*(samples[k].sort().values if k in SORTED else samples[k] for k in sites))
+    return Fit(*seconds, ess, samples[sites[-1]].mean((0, 1)).flatten()[0].item())
+
+
+def our_fit(
+    model: Callable[..., None], arguments: Sequence[Any], device: str, options: dict[str, Any]
+) -> tuple[infer.Posterior, float, float]:
+    """The posterior, the seconds of the whole call, and those spent on choosing its route."""
+    quickened, spent = sampler.quickened, []
+
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        route, seconds = time_once(partial(quickened, *args, **kwargs))
+        spent.append(seconds)
+        return route
+
+    tensors = models.as_tensors(arguments, device)
+    with mock.patch.object(sampler, "quickened", timed), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Columns differ in sign and order.
+        warnings.simplefilter("error", PerformanceWarning)  # A fallback is not what is measured.
+        fit = partial(infer.sample, model, *tensors, progress=False, **options)
+        return *time_once(fit), spent[0]
+
+
+def our_fits(name: str, device: str, threads: int, runs: Sequence[dict[str, Any]]) -> list[Fit]:
+    torch.set_num_threads(threads)
+    case = CASES[name]
+    fits = (our_fit(case.model, arguments_of(case), device, options) for options in runs)
+    return [summarised(posterior.samples, case.sites, *times) for posterior, *times in fits]
+
+
+def arguments_of(case: Case) -> tuple[Any, ...]:
+    data = case.data()
+    return data if isinstance(data, tuple) else (data,)
+
+
+def compare(names: Sequence[str], flags: Any) -> None:
+    size = (
+        {"num_warmup": 10, "num_samples": 20}
+        if flags.quick
+        else {"num_warmup": 500, "num_samples": 1000}
+    )
+    seeds = range(flags.seed, flags.seed + (1 if flags.quick else flags.repeats))
+    runs = [size | {"seed": seed} for seed in seeds]
+    cold = [{"num_warmup": 0, "num_samples": 4, "compile": True}]
+    colds = {name: our_fits(name, flags.device, CORES, cold)[0] for name in names}
+    rows, starts = [], []
+    for name in names:
+        case = CASES[name]
+        peer = [
+            summarised(run.samples, case.sites, sum(run[1:4]), run.compile_seconds)
+            for run in numpyro_runs(
+                case.numpyro_model,
+                arguments_of(case),
+                case.sites,
+                num_chains=4,
+                seeds=seeds,
+                **size,
+            )
+        ]
+        compiled = partial(
+            our_fits, name, flags.device, CORES, [one | {"compile": True} for one in runs]
+        )
+        if flags.quick:
+            warm = compiled()
+        else:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                warm = pool.submit(compiled).result()
+        running = [fit._replace(seconds=fit.seconds - fit.compiling) for fit in peer]
+        # A second thread only slows torch's small operations.
+        uncompiled = our_fits(name, flags.device, 1, runs)
+        for title, ours, theirs in (("compiled", warm, running), ("uncompiled", uncompiled, peer)):
+            rates = [[fit.ess / fit.seconds for fit in fits] for fits in (ours, theirs)]
+            cells = [
+                spread(values)
+                for fits, rate in zip((ours, theirs), rates, strict=True)
+                for values in ([statistics.median(fit.seconds for fit in fits)], rate)
+            ]
+            rows.append([f"{name}, {title}", *cells, ratio(*rates)])
+        fits = colds[name], warm[0], peer[0]
+        starts.append(
+            [
+                name,
+                *(figure(fit.compiling) for fit in fits),
+                *(figure(fit.mean) for fit in fits[1:]),
+            ]
+        )
+    header = ["Model", "Our seconds", "Our ESS/s", "NumPyro's seconds", "NumPyro's ESS/s", "Ratio"]
+    print_table("Uncompiled rows count NumPyro's compilation", header, rows)
+    header = ["Model", "Cold, s", "Second process, s", "NumPyro, s", "Our mean", "NumPyro's mean"]
+    print_table("Compilation, and the mean of one scale", header, starts)
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--only", choices=list(CASES), nargs="+")
+    parser.add_argument("--repeats", type=int, default=3, help="seeds for each side")
+    flags = parser.parse_args()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCH_STIEFEL_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        compare(flags.only or list(CASES)[: 1 if flags.quick else None], flags)
+
+
+if __name__ == "__main__":
+    main()
