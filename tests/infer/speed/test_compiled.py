@@ -75,6 +75,7 @@ def test_a_trajectory_is_the_samplers_own_on_any_number_of_threads():
 def walled():
     x = pyro.sample("x", dist.Normal(torch.tensor(0.0, **DOUBLE), 1.0))
     pyro.factor("wall", torch.linalg.cholesky((5 - x).reshape(1, 1)).sum())
+    pyro.deterministic("square", x * x), pyro.deterministic("is_positive", x[None] > 0)
     pyro.factor("has no C++ form", torch.special.i0e(x))
 
 
@@ -83,6 +84,8 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
     beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
     torch.testing.assert_close(fast(beyond), plain(beyond), equal_nan=True)
     assert fast(beyond)[0].isnan().tolist() == [False, True]
+    assert "values" in vars(fast) or not beyond.is_cpu
+    torch.testing.assert_close(fast.values(beyond - 3), plain.values(beyond - 3))
 
 
 def test_the_graph_for_accelerators_keeps_failures_and_no_state(monkeypatch):

@@ -11,7 +11,7 @@ from torch import linalg, special
 from tests.support.programs import STATEMENTS, function_of
 from torch_stiefel.infer.speed.native import library, source
 from torch_stiefel.infer.speed.native.pointwise import EXPRESSIONS
-from torch_stiefel.infer.speed.native.target import _Thread
+from torch_stiefel.infer.speed.native.runner import Thread
 from torch_stiefel.infer.speed.program import record
 from torch_stiefel.infer.speed.pruning import pruned
 
@@ -22,7 +22,7 @@ def compiled(function, example, monkeypatch):
     """The function in C++, with its results joined, and the names of the operators in it."""
     program = pruned(record(function, example), keep_checks=True)
     code = source.Source({"function": program})
-    assert not [one.call.name for one in code.callbacks if not one.is_rare]
+    assert not code.left_to_torch
     pointers = ", ".join(f"p[{k}]" for k in range(1 + len(program.outputs)))
     entry = f'extern "C" int entry(Thread* t, void** p) {{ return function(*t, {pointers}); }}'
     monkeypatch.setattr(library, "_FLAGS", library._FLAGS.replace("-O3", "-O1"))
@@ -35,7 +35,7 @@ def compiled(function, example, monkeypatch):
             (ctypes.c_void_p * len(some))(*(one.untyped_storage().data_ptr() for one in some))
             for some in (code.constants, [x, *outputs])
         )
-        thread = _Thread(memory.data_ptr(), ctypes.addressof(table))
+        thread = Thread(memory.data_ptr(), ctypes.addressof(table))
         assert not loaded.entry(ctypes.byref(thread), tensors)
         return outputs
 

@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroSample
 
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
-from torch_stiefel import PerformanceWarning
+from torch_stiefel import ConvergenceWarning, PerformanceWarning
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.density.preparation import Problem
 from torch_stiefel.infer.speed import program, replay, routes
@@ -95,6 +95,7 @@ def test_own_models(model):
     for spread in (0.1, 1, 10):
         x = spread * torch.randn_like(position)
         torch.testing.assert_close(replayed.gradient(x), plain.gradient(x))
+        torch.testing.assert_close(replayed(x), plain(x))
     torch.testing.assert_close(replayed.gradient(x[:2]), plain.gradient(x[:2]))
 
 
@@ -112,6 +113,7 @@ def test_ready_models(model):
         x = position + 0.3 * torch.randn_like(position)
         plain(torch.randn_like(x))  # It may share its workspace with the recording.
         torch.testing.assert_close(replayed.gradient(x), plain.gradient(x))
+        torch.testing.assert_close(replayed(x), plain(x))
 
 
 def test_a_gradient_is_not_overwritten_by_the_next():
@@ -121,15 +123,22 @@ def test_a_gradient_is_not_overwritten_by_the_next():
     torch.testing.assert_close(first, plain.gradient(position))
 
 
-def test_the_density_is_replayed_only_on_request():
-    runs = []
-    plain, steered, position = targets(lambda: runs.append(frames()))
-    whole = quickened(plain, position, replay_density=True).target
-    expected, before = plain(-position), len(runs)
-    torch.testing.assert_close(whole(-position), expected)
-    assert len(runs) == before
-    steered(position)
-    assert len(runs) == before + 1
+def test_the_model_audits_its_recording_and_takes_over_if_it_has_changed():
+    runs, centre = [], torch.zeros(2, **DOUBLE)
+
+    def model():
+        runs.append(pyro.factor("f", -(scalar() - centre).square().sum()))
+
+    plain, replayed, position = targets(model)
+    expected, before = plain(position), len(runs)
+    for _ in range(100):
+        torch.testing.assert_close(replayed(position), expected)
+    assert len(runs) == before + 2
+    centre += 1
+    with pytest.warns(ConvergenceWarning, match="changed since it was recorded"):
+        for _ in range(50):
+            replayed(position)
+    torch.testing.assert_close(replayed(position), plain(position))
 
 
 def test_a_missed_route_says_why():
@@ -172,7 +181,7 @@ def test_a_fit_survives_the_loss_of_private_names():
     assert "could not be compiled" in run.stderr and "TorchDispatchMode" in run.stderr
 
 
-def test_a_wrong_recording_cannot_bias_the_draws(monkeypatch):
+def test_wrong_steering_cannot_bias_the_draws(monkeypatch):
     right, used = replay.Replayed.gradient, []
 
     def wrong(self, position):

@@ -168,8 +168,11 @@ def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamilto
 
     def watched(position: Tensor) -> list[Tensor]:
         """Frames themselves, since their coordinates may hold slow parts that no one sees."""
-        parts = zip(space.sites, space.split(position), strict=True)
-        return [site.transform(x) if site.frames and site.transform else x for site, x in parts]
+        parts, mapped = (
+            zip(space.sites, space.split(position), strict=True),
+            target.mapped(position),
+        )
+        return [mapped[site.name] if site.frames else x for site, x in parts]
 
     hamiltonian = Hamiltonian(target, watched=watched, **tuning)
     moves: list[Move] = [hamiltonian, *([Reflections(target)] if disconnected_sites(space) else [])]

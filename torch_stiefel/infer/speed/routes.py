@@ -28,17 +28,16 @@ class Route(NamedTuple, Generic[AnyDensity]):
 
 
 def quickened(
-    target: AnyDensity, position: Tensor, *, compile: bool = False, replay_density: bool = False
+    target: AnyDensity, position: Tensor, *, compile: bool = False, replay_density: bool = True
 ) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
 
-    The target must not change from call to call, since its constants are copied. Its log density
-    stays its own, and only its steering gradient is replaced, unless `compile` or `replay_density`.
+    The target must not change from call to call, since its constants are copied.
     """
     reason = None
     if compile:
         try:
-            return Route(_checked(_compiled, target, position, True), "compiled", None)
+            return Route(_checked(_compiled, target, position), "compiled", None)
         except Exception as error:  # Whatever the cause, the other routes are still right.
             reason = _told(error)
         warn(
@@ -47,11 +46,8 @@ def quickened(
             PerformanceWarning,
         )
 
-    def replayed(plain: Density, example: Tensor) -> StandIn:
-        return Replayed(plain, example, replay_density)
-
     try:
-        return Route(_checked(replayed, target, position, replay_density), "replayed", reason)
+        return Route(_checked(Replayed, target, position), "replayed", reason)
     except Exception as error:
         # A large model loses little, and one that `vmap` refuses has had its warning.
         is_vectorised = getattr(getattr(target, "joint", None), "vectorised", True)
@@ -77,16 +73,13 @@ def _checked(
     build: Callable[[Density, Tensor], StandIn],
     target: AnyDensity,
     position: Tensor,
-    with_density: bool,
 ) -> AnyDensity:
     """The stand-in, built at one point and compared with the target at another."""
     first = trial_point(target, position)
     fast = build(target, first)
     second = trial_point(target, first)
-    fast.gradient(first)  # Anything that one run leaves behind shows in the next.
-    found, expected = [fast.gradient(second)], [target.gradient(second)]
-    if with_density:
-        found, expected = [*fast(second), *found], [*target(second), *expected]
+    fast(first), fast.gradient(first)  # Anything that one run leaves behind shows in the next.
+    found, expected = ([*one(second), one.gradient(second)] for one in (fast, target))
     if not agree(found, expected):
         raise UnrecordableError("its recording gives other values than the model")
     return cast(AnyDensity, fast)

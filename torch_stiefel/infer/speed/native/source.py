@@ -51,6 +51,11 @@ class Source:
         kernels = [f"KERNEL {name}{text}" for text, name in self._kernels.items()]
         self.text = "\n".join([header("scalars"), header("algebra"), *kernels, *functions])
 
+    @property
+    def left_to_torch(self) -> list[str]:
+        """The operators for which torch is called in every run."""
+        return [one.call.name for one in self.callbacks if not one.is_rare]
+
     def _function(self, name: str, program: Program) -> str:
         writer = Writer(program.variables)
         outer = [

@@ -52,7 +52,7 @@ static void density_at(const Thread& thread, const Real* x, double* density, Rea
   if (evaluate(thread, x, density, gradient)) undefined(gradient), *density = NAN;
 }
 
-// The tensors of a trajectory, in the order in which target.py passes them.
+// The tensors of a trajectory, in the order in which `Native.trajectory` passes them.
 enum {
   POSITION, GRADIENT, NOISE, SCALE, DIRECTIONS, STRETCH, STEP_SIZE, DENSITY,
   END, END_DENSITY, END_GRADIENT, ENERGY, ERROR, PATH

@@ -76,7 +76,7 @@ def sample_posterior(
         )
         example = position.repeat(options.num_chains, 1)
         moves[0] = Hamiltonian(
-            quickened(density, example, replay_density=True).target,
+            quickened(density, example).target,
             scale=scale,
             length=TRAJECTORY_LENGTH,
             target_acceptance=options.target_acceptance or 0.8,
