@@ -20,6 +20,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 DEVICE, HOST = torch.device("lazy", 0), torch.device("cpu")
 ROOT = str(Path(__file__).parents[2])
 _TORCH = str(Path(torch.__file__).parent) + "/"
+# These run operations for their callers, whose lines are the ones to report.
+_RELAYS = ("/geometry/batched.py", "/speed/program.py", "/_upstream/dispatch.py")
 aten, _Key, _Generator = torch.ops.aten, torch._C.DispatchKey, torch.Generator
 
 # On CUDA these read a status from the device. The `_ex` functions and QR do not.
@@ -268,7 +270,7 @@ class Simulator(TorchDispatchMode):
         self.waits.append(_event(kind))
 
     def _stray(self, kind):
-        frame = _caller(lambda path: not path.startswith(_TORCH))
+        frame = _caller(lambda path: not path.startswith(_TORCH) and not path.endswith(_RELAYS))
         path = frame.f_code.co_filename
         names_the_host = kind == "host tensor" and "cpu" in linecache.getline(path, frame.f_lineno)
         if path.startswith(ROOT) and not names_the_host:
@@ -289,8 +291,8 @@ def _is_racy(name, args):
 
 
 def _event(kind):
-    """At the line of this repository that asked for it, looking through the shared helpers."""
-    frame = _caller(lambda path: path.startswith(ROOT) and not path.endswith("/batched.py"))
+    """At the line of this repository that asked for it."""
+    frame = _caller(lambda path: path.startswith(ROOT) and not path.endswith(_RELAYS))
     return Event(kind, _place(frame))
 
 
