@@ -24,5 +24,5 @@ def small_eigh(monkeypatch):
 @pytest.fixture(autouse=True)
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
-    monkeypatch.setattr("torch_stiefel.infer.optim.fit._ELBO_STEPS", 2)
+    monkeypatch.setattr("torch_stiefel.infer.optim.variational.pilots._ELBO_STEPS", 2)
     monkeypatch.setattr("torch_stiefel.infer.optim.lbfgs._MAX_STEPS", 11)

@@ -50,15 +50,24 @@ def sampler_with_adaptation(make):
 def model_with_gaps(data, seen):
     frame = pyro.sample("frame", StiefelUniform(3, 2, dtype=data.dtype, device=data.device))
     with pyro.plate("rows", len(data), device=data.device):
-        sign = 2 * pyro.sample("side", dist.Bernoulli(data.new_full((), 0.3))) - 1
-        law = dist.LogNormal(sign * frame[0, 0], data.new_ones(()))
+        shift = pyro.sample("shift", dist.Bernoulli(data.new_full((), 0.3)))
+        law = dist.LogNormal(shift + frame[0].square().sum(), data.new_ones(()))
         pyro.sample("data", law, obs=data, obs_mask=seen)
 
 
 @case()
 def sampler_with_gaps(make):
     data = make.tensor([1.0, 2.0, math.nan])
-    return infer.sample(model_with_gaps, data, data.isfinite(), **HMC)
+    return infer.sample(model_with_gaps, data, data.isfinite(), align=True, **HMC)
+
+
+@case("approximate", "optimize")
+def optimisers(make):
+    data, options = make.frames(3, 2), {"max_steps": 2, "seed": 0, "progress": False}
+    return (
+        infer.approximate(users_model, data, num_starts=2, num_samples=3, **options),
+        infer.optimize(users_model, data, **options),
+    )
 
 
 @case()
@@ -162,6 +171,18 @@ def eigenmodel(make):
         model.edge_probabilities(posterior, covariates=covariates),
         model.fit(network, method="vi", batch_size=8, **start, **OPTIMISER),
         model.fit(network, method="map", **start, **OPTIMISER),
+    )
+
+
+@case("BilinearModel")
+def bilinear_model(make):
+    model = models.BilinearModel(1, outcome="count", node_effects=True)
+    counts = make.normal(5, 4).exp().floor()
+    posterior = model.fit(models.Network(counts, **make.like), **HMC)
+    return (
+        posterior,
+        model.expected_outcomes(posterior),
+        model.sample_predictive(posterior, 2, seed=0),
     )
 
 

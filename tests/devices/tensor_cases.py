@@ -187,6 +187,18 @@ def layers(make):
     return [_trained(layer, make) for layer in chosen]
 
 
+@case("low_rank", "singular_values", "tie", "plain_state_dict")
+def low_rank_layers(make):
+    layer = nn.low_rank(torch.nn.Linear(4, 6, **make.like), 2, bounds=(0, 1))
+    tied = nn.tie(torch.nn.Linear(4, 6, **make.like), layer)
+    return (
+        tied.weight.clone(),
+        nn.singular_values(layer),
+        nn.plain_state_dict(layer),
+        _trained(layer, make),
+    )
+
+
 @case("set_prior")
 def bayesian_layer(make):
     layer = nn.StiefelLinear(2, 4, **make.like)

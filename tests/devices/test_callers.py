@@ -73,7 +73,7 @@ def arrays_for_tensors(monkeypatch):
     return start
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.names])
 def test_modes_and_arrays_change_no_result(name, arrays_for_tensors):
     expected = results(name)
     refusals = arrays_for_tensors()

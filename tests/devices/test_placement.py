@@ -39,7 +39,10 @@ def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_e
     with Simulator(torch.float64).running() as simulator:
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
-    if name == "eigenmodel":  # It steers its trajectories in float32 on purpose.
+    if name in (
+        "eigenmodel",
+        "bilinear_model",
+    ):  # They steer their trajectories in float32 on purpose.
         steering = re.compile(r"networks/(likelihood|outcomes)|infer/speed/|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and steering.search(x.place)}
     assert not sorted({*strays, *simulator.loops, *simulator.races})
@@ -48,6 +51,8 @@ def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_e
 
 @pytest.mark.parametrize("name", SHAPES_SUFFICE)
 def test_meta_tensors_give_the_shapes_and_dtypes_of_real_ones(name):
+    if name == "priors" and torch.__version__ < "2.9":
+        pytest.skip("This torch cannot draw gamma variates on the meta device.")
     real, meta = (
         tensors_in(CASES[name].run(Inputs(device, torch.float32))) for device in ("cpu", "meta")
     )

@@ -85,6 +85,7 @@ def test_float64_is_left_in_peace(name, device):
     assert with_tf32(lambda: CALLS[name](Inputs(device))) == (False, False)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="The switch came with torch 2.9.")
 def test_cuda_has_a_switch_of_its_own():
     switch = torch.backends.cuda.matmul
     before, switch.fp32_precision = switch.fp32_precision, "tf32"

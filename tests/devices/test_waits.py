@@ -65,7 +65,7 @@ def test_maps(waits, build, expected, dtype):
 @pytest.mark.parametrize("method", ["cayley", "givens", "polar"])
 def test_layers(waits, method, size):
     layer, x = nn.StiefelLinear(*size, method=method, **make.like), make.normal(3, 4)
-    assert waits(lambda: layer(x).sum().backward()) == ({"svd": 1} if method == "polar" else {})
+    assert waits(lambda: layer(x).sum().backward()) == {}
 
 
 @pytest.mark.parametrize(

@@ -126,8 +126,8 @@ def test_the_batches_of_a_subsampled_plate_average_to_the_whole():
     @pyro.infer.config_enumerate
     def model(batch_size):
         mean = pyro.sample("mean", dist.Normal(0 * ONE, 1.0))
+        scale = pyro.sample("scale", dist.LogNormal(mean.expand(2), 1.0).to_event(1))
         with pyro.plate("rows", 6, subsample_size=batch_size) as rows:
-            scale = pyro.sample("scale", dist.LogNormal(mean.expand(2), 1.0).to_event(1))
             shift = pyro.sample("shift", dist.Bernoulli(logits=mean))
             centre = pyro.deterministic("centre", (mean + shift)[..., None], event_dim=1)
             pyro.sample("y", dist.Normal(centre, scale).to_event(1), obs=data[rows])
@@ -140,4 +140,4 @@ def test_the_batches_of_a_subsampled_plate_average_to_the_whole():
         parts = zip(*(Target(target.space, joint)(position) for joint in joints), strict=True)
         torch.testing.assert_close([sum(part) / 3 for part in parts], list(whole(position)))
         shapes = {name: value.shape for name, value in target.values(position).items()}
-    assert shapes == {"mean": (2,), "scale": (2, 6, 2)}
+    assert shapes == {"mean": (2,), "scale": (2, 2)}

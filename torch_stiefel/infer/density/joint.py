@@ -40,7 +40,11 @@ class PyroJoint:
         self.model, self.space, self.vectorised = model, space, vectorised
         self.obstacle = obstacle  # Why it does not run under `vmap`, if that was tried.
         self.unmapped = {site.name: site for site in space.sites if site.transform is None}
-        self._with_jacobians, self._rows = True, space.first_rows()
+        self._with_jacobians = True
+        self._rows = {
+            name: torch.arange(plate.batch_size, device=space.device)
+            for name, plate in space.subsampled.items()
+        }
 
     def on_rows(self, rows: Values) -> "PyroJoint":
         """The estimate from another batch than the first: indices for each subsampled plate."""

@@ -63,7 +63,6 @@ class ModelRun(Messenger):
         with_density: bool,
     ) -> None:
         super().__init__()
-        self.rows, self._local = rows, {site.name: site for site in space.sites if site.plates}
         self.space, self.unmapped, self.with_density = space, unmapped, with_density
         self.values: Values = {}
         self.laws: dict[str, Any] = {}
@@ -74,7 +73,7 @@ class ModelRun(Messenger):
             for name, site in space.discrete.items()
             if site.is_enumerated and name not in given
         ]
-        self._waiting = dict(given)
+        self._waiting, self._rows = dict(given), rows
         self._dims = space.discrete[self.enumerated[0]].batch_dims if self.enumerated else 0
         with self, Enumerating(-1 - self._dims) if self.enumerated else contextlib.nullcontext():
             model()
@@ -138,8 +137,8 @@ class ModelRun(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True  # Handlers around the call to `sample` have no part in this run.
         name, law = msg["name"], msg["fn"]
-        if name in self.rows:
-            msg["value"] = self.rows[name].to(law.device)
+        if name in self._rows:
+            msg["value"] = self._rows[name].to(law.device)
         if msg["is_observed"] or site_is_subsample(msg):
             return
         if name in self.unmapped and name in self._waiting:
@@ -155,8 +154,6 @@ class ModelRun(Messenger):
             batch = example.shape[: example.dim() - len(law.event_shape)]
             msg["value"] = example if self.with_density else law.expand(batch).sample()
         self.values[name], self.laws[name] = msg["value"], law
-        if name in self._local:
-            msg["value"] = self._local[name].batch_of(msg["value"], self.rows)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name, law, value = msg["name"], msg["fn"], msg["value"]

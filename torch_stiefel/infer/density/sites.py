@@ -1,7 +1,7 @@
 """The latent sites of a model, as one run of it shows them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -33,8 +33,6 @@ class Site:
     frames: stiefel | None
     # Under `obs_mask`, each entry's row of coordinates, counted from 1. Observed entries have 0.
     rows: Tensor | None = None
-    # The subsampled plates that it is in, with their dimensions. `shape` is that for all the data.
-    plates: dict[str, int] = field(default_factory=dict)
 
     def mapped_into(self, support: Constraint, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value at coordinates `x`, and the terms of the log-Jacobian."""
@@ -46,12 +44,6 @@ class Site:
         if self.rows is not None:
             jacobian = jacobian.reshape(*self.rows.shape, -1).sum(-1).where(self.rows > 0, 0)
         return value, jacobian
-
-    def batch_of(self, value: Tensor, indices: Mapping[str, Tensor]) -> Tensor:
-        """The part of a value that belongs to these entries of the subsampled plates."""
-        for name, dim in self.plates.items():
-            value = value.index_select(dim, indices[name].to(value.device))
-        return value
 
     def coordinates_of(self, support: Constraint, value: Tensor) -> Tensor:
         """The inverse of the site's map."""

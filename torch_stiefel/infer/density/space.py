@@ -20,12 +20,7 @@ from torch_stiefel.infer.density.sites import (
     masked_observations,
     sample_sites,
 )
-from torch_stiefel.infer.density.subsamples import (
-    Subsample,
-    at_full_size,
-    plate_dims,
-    subsampled_plates,
-)
+from torch_stiefel.infer.density.subsamples import Subsample, subsampled_around, subsampled_plates
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.transforms import PolarTransform
 
@@ -68,11 +63,18 @@ class Space:
         discrete = discrete_sites(nodes, joined)
         sites, derived, devices = [], {}, set()
         for name, node in nodes.items():
+            plate = subsampled_around(node, plates)
             if is_deterministic(node) or name in discrete:
-                if not plate_dims(node, plates):
+                if plate is None:
                     derived[name] = joined.get(name, node["value"])
             elif not node["is_observed"]:
-                sites.append(at_full_size(continuous_site(node, joined.get(name)), node, plates))
+                if plate is not None:
+                    raise ValueError(
+                        f"The latent site {name!r} is in the subsampled plate {plate!r}, and every "
+                        "step moves all the latent values. Drop subsample_size, or use Pyro's SVI "
+                        "with AutoStiefelNormal and create_plates."
+                    )
+                sites.append(continuous_site(node, joined.get(name)))
                 devices.add(node["value"].device)
         if not any(site.coordinate_shape.numel() for site in sites):
             raise ValueError(
@@ -91,13 +93,6 @@ class Space:
     def with_sites(self, sites: list[Site]) -> "Space":
         """The same model, with its continuous sites in other coordinates."""
         return Space(sites, self.derived, self.device, self.discrete, self.imputed, self.subsampled)
-
-    def first_rows(self) -> Values:
-        """The indices of each subsampled plate's first batch."""
-        return {
-            name: torch.arange(plate.batch_size, device=self.device)
-            for name, plate in self.subsampled.items()
-        }
 
     def anchored(self, method: str, values: Mapping[str, Tensor]) -> "Space":
         """The same sites, with each connected Stiefel one in a chart centred at its value."""

@@ -62,8 +62,7 @@ def position_of(model: Callable[[], object], space: Space, given: Mapping[str, T
         else:
             x = _random_coordinates(site, space.device)
         coordinates[site.name] = x
-        value = site.transform(x) if site.transform else site.mapped_into(support, x)[0]
-        return site.batch_of(value, space.first_rows())
+        return site.transform(x) if site.transform else site.mapped_into(support, x)[0]
 
     try:
         with poutine.block(), InitMessenger(place):

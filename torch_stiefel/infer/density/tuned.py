@@ -5,8 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_stiefel.infer.density.prior_gradients import prior_terms  # noqa: F401
-
 Values = dict[str, Tensor]
 
 # (values with a leading chain dimension, whether the log density is wanted) to the float64 log

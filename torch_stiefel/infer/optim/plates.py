@@ -20,12 +20,6 @@ class PlateBatches:
     """The indices that each subsampled plate yields. Pyro insists on `subsample_size` of them."""
 
     def __init__(self, space: Space) -> None:
-        if local := next((site for site in space.sites if site.plates), None):
-            raise ValueError(
-                f"The latent site {local.name!r} is in the subsampled plate "
-                f"{next(iter(local.plates))!r}, and every step moves all the latent values. Drop "
-                "subsample_size, or use Pyro's SVI with AutoStiefelNormal and create_plates."
-            )
         self.plates, self.device = space.subsampled, space.device
         self._shuffles = {
             name: Shuffle(plate.size, self.device, _PLATE_STREAM, number)

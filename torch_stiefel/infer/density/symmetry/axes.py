@@ -69,8 +69,8 @@ def families(space: Space, draws: Values) -> list[list[Bundle]]:
 
 
 def _is_batch_of(site: Site, batch: tuple[int, ...], scalars_count: bool) -> bool:
-    if site.frames or site.plates:  # A subsample does not show what its other entries would do.
-        return site.shape[:-2] == batch and not site.plates
+    if site.frames:
+        return site.shape[:-2] == batch
     return site.shape[: len(batch)] == batch and (scalars_count or len(site.shape) > len(batch))
 
 
