@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from torch_stiefel.infer.mcmc.moves import Move, Values
+from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values
 from torch_stiefel.infer.mcmc.windows import Window, extra_windows, schedule
 
 
@@ -23,6 +23,8 @@ def warm_up(
         after_window: Told that count whenever the moves' tuning is fit to be saved.
     """
 
+    learns = not all(isinstance(move, Gibbs) for move in moves)
+
     def run(window: Window, is_planned: bool) -> Iterator[bool]:
         history, remembered = [], range(0)
         for move in moves:
@@ -30,7 +32,7 @@ def warm_up(
         for iteration in range(window.start, window.stop):
             state = step(iteration)
             remembered = remembered or window.remembered(state)
-            if iteration in remembered:
+            if learns and iteration in remembered:
                 history.append(state)
             yield is_planned
         for move in moves:

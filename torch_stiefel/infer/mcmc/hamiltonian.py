@@ -72,17 +72,16 @@ class Hamiltonian(Adaptive):
         self._steps, self._most_steps = 0.0, math.inf
         if self._learns_length and window.purpose in ("learn", "length"):
             self._share_step_size()
-            chains, step = len(self.step_size), self.step_size[0].item()
-
-            def trial(start: State, noise: Tensor, num_steps: int) -> Proposal:
-                return propose(
-                    self.density, self.metric, start, noise, self.step_size, num_steps, True
-                )
-
-            pairs = math.ceil((24 if window.purpose == "length" else 8) / chains)
-            states = [State.of(state) for state in history]
-            self.length = step * choose_steps(
-                trial, self._watched, states, pairs, self.mean_steps, self.max_steps
+            pairs = math.ceil((24 if window.purpose == "length" else 8) / len(self.step_size))
+            self.length = self.step_size[0].item() * choose_steps(
+                self.density,
+                self.metric,
+                self.step_size,
+                self._watched,
+                [State.of(state) for state in history],
+                pairs,
+                self.mean_steps,
+                self.max_steps,
             )
 
     def tuning(self) -> Values:

@@ -15,6 +15,7 @@ _DIVERGENT_ENERGY_ERROR = 1000.0
 # so it pays where many coordinates add their errors.
 _TWO_STAGE_SIZE = 64
 _LIGHT_KICK = 4 * 0.211781
+_WATCHED_ENTRIES = 2**22
 
 
 class Density(Protocol):
@@ -75,7 +76,7 @@ class Proposal(NamedTuple):
     state: State
     energy: Tensor  # At the start, (chains,).
     energy_error: Tensor  # (chains,); infinite where the trajectory left the finite numbers.
-    path: Tensor | None = None  # (steps, chains, size), if asked for.
+    watched: Tensor | None = None  # (steps / stages, chains, ...), if asked for.
 
     @property
     def acceptance(self) -> Tensor:
@@ -98,27 +99,36 @@ def propose(
     noise: Tensor,
     step_size: Tensor,
     num_steps: int,
-    keep_path: bool = False,
+    watch: Callable[[Tensor], Tensor] | None = None,
 ) -> Proposal:
-    """Leapfrog from `state` with momentum from `noise`; `step_size` has shape (chains, 1)."""
-    light = _LIGHT_KICK if stages(noise.shape[-1]) == 2 else 1.0
+    """Leapfrog from `state` with momentum from `noise`; `step_size` has shape (chains, 1).
+
+    `watch` is applied to the positions on the way, in blocks of shape (steps, chains, size).
+    """
+    unit = stages(noise.shape[-1])
+    light = _LIGHT_KICK if unit == 2 else 1.0
     if compiled := getattr(density, "trajectory", None):  # All that follows, in one call.
         *last, energy, error, path = compiled(
-            *state, noise, step_size, *metric, num_steps, light, keep_path
+            *state, noise, step_size, *metric, num_steps, light, watch is not None
         )
-        return Proposal(State(*last), energy, error, path)
+        return Proposal(
+            State(*last), energy, error, watch(path[unit - 1 :: unit]) if watch else None
+        )
     diagonal, down, up = metric.factors()
-    has_low_rank = len(up) > 0
+    has_low_rank = up.shape[0] > 0
     energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
-    position, visited = state.position, []
+    position, visited, watched = state.position, [], []
     momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)
     for remaining in reversed(range(num_steps)):
         velocity = momentum * diagonal
         if has_low_rank:
             velocity.addmm_(momentum @ down, up)
         position = torch.addcmul(position, step_size, velocity)
-        if keep_path:
+        if watch and remaining % unit == 0:
             visited.append(position)
+            if not remaining or len(visited) * position.numel() > _WATCHED_ENTRIES:
+                watched.append(watch(torch.stack(visited)))
+                visited.clear()
         if remaining:
             kick = 2 - light if remaining % 2 else light
             momentum.addcmul_(step_size, density.gradient(position), value=kick)
@@ -126,4 +136,4 @@ def propose(
     momentum.addcmul_(step_size, end.gradient, value=light / 2)
     error = metric.kinetic_energy(momentum) - end.log_density - energy
     error = error.nan_to_num(math.inf, math.inf, math.inf)
-    return Proposal(end, energy, error, torch.stack(visited) if keep_path else None)
+    return Proposal(end, energy, error, torch.cat(watched) if watch else None)

@@ -164,7 +164,11 @@ def _begin(run: Run, density: ModelDensity, init: Mapping[str, Tensor]) -> tuple
 def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamiltonian:
     """Give the run its moves, and put it at `position` or where its checkpoint has it."""
     space, file = target.space, run.file
-    tuning = {name: run.settings[name] for name in ("target_acceptance", "max_steps")}
+    tuning = {
+        name: run.settings[name]
+        for name in ("target_acceptance", "max_steps")
+        if run.settings[name]
+    }
 
     def watched(position: Tensor) -> list[Tensor]:
         """Frames themselves, since their coordinates may hold slow parts that no one sees."""

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.mcmc.hmc import Proposal, State, stages
+from torch_stiefel.infer.mcmc.hmc import Density, State, propose, stages
+from torch_stiefel.infer.mcmc.metric import Metric
 
 # From positions (rows, size) to the parts, each (rows, ...), that are to mix well.
 Watched = Callable[[Tensor], Sequence[Tensor]]
@@ -29,32 +30,37 @@ _MAX_TRIALS = 3
 
 
 def choose_steps(
-    trial: Callable[[State, Tensor, int], Proposal],
+    density: Density,
+    metric: Metric,
+    step_size: Tensor,
     watched: Watched,
     history: list[State],
     pairs: int,
     steps: float,
     max_steps: int,
 ) -> float:
-    """The mean number of steps, from trials that start at states spread over `history`.
+    """The mean number of steps, from a guess and `pairs` of trials that start within `history`."""
+    seen = _features(
+        watched, torch.stack([one.position for one in history[:: 1 + len(history) // 48]])
+    )
+    sizes, centre = [part.shape[-1] for part in seen], torch.cat(seen, -1).mean(0)
 
-    `trial` takes a start, noise and a number of steps, and keeps its path. `steps` is a guess.
-    """
-    centre = _features(watched, torch.stack([state.position for state in history]))
-    sizes, centre = [part.shape[-1] for part in centre], torch.cat(centre, -1).mean(0)
+    def watch(positions: Tensor) -> Tensor:
+        return torch.cat(_features(watched, positions), -1) - centre
+
     starts = history[::-1][:: max(1, len(history) // pairs)][:pairs]
+    origins = watch(torch.stack([start.position for start in starts]))
     unit = stages(history[0].position.shape[1])
     for _ in range(_MAX_TRIALS):
         num_steps = unit * math.ceil(min(max_steps, max(3, _TRIAL_OVER_LENGTH * steps)) / unit)
         paths, weights = [], []
-        for start in starts:
+        for start, origin in zip(starts, origins, strict=True):
             noise = torch.randn_like(start.position)
             for sign in (1, -1):  # Opposite momenta cancel most of the noise in the curves.
-                proposal = trial(start, sign * noise, num_steps)
-                assert proposal.path is not None
-                path = torch.cat([start.position[None], proposal.path[unit - 1 :: unit]])
-                paths.append(torch.cat(_features(watched, path), -1) - centre)
-                weights.append(proposal.acceptance)
+                trial = propose(density, metric, start, sign * noise, step_size, num_steps, watch)
+                assert trial.watched is not None
+                paths.append(torch.cat([origin[None], trial.watched]))
+                weights.append(trial.acceptance)
         if torch.cat(weights).sum() < 1:  # Almost every trial failed.
             return steps / 2
         steps = _best_steps(torch.cat(paths, 1), torch.cat(weights), sizes, unit)
@@ -66,7 +72,7 @@ def choose_steps(
 def _features(watched: Watched, positions: Tensor) -> list[Tensor]:
     """A few entries of each part, (..., chains, entries), from positions (..., chains, size)."""
     rows = positions.flatten(0, 1)
-    rows = rows.where(rows.isfinite().all(-1, keepdim=True), rows[0])
+    rows = rows.where(rows.isfinite().all(-1, keepdim=True), 0)
     parts = [part.reshape(*positions.shape[:2], -1) for part in watched(rows) if part.numel()]
     return [part[..., :: _stride(part.shape[-1])].double() for part in parts]
 

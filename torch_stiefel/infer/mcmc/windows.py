@@ -80,7 +80,7 @@ class DualAveraging:
         """The next step size, after a transition with these acceptance probabilities (chains,)."""
         rates = acceptance.cpu().numpy()[:, None]
         self._count += 1
-        self._shortfall += self._target - (rates.mean() if self._is_shared else rates)
+        self._shortfall += self._target - (rates.sum() / rates.size if self._is_shared else rates)
         gain = (5 if self._is_shared else 10) * self._count**0.5 / (self._count + 10)
         latest = self._centre - gain * self._shortfall
         self._average = self._average + (latest - self._average) * self._count**-0.75

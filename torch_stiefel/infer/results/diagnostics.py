@@ -143,7 +143,9 @@ def _examine(entries: Tensor, count: int) -> _Finding:
     if entries.numel() == 0 or entries.shape[1] < LEAST_DRAWS:
         return _Finding(math.nan, math.nan, False)
     scores = _bulk_and_folded(entries)
-    ratios, sizes = (torch.stack(list(map(f, scores))) for f in (_rhat, _effective_size))
+    ratios, bulk = torch.stack([_rhat(one) for one in scores]), _effective_size(scores[0])
+    folded = _effective_size(scores[1]) if (ratios[1] > _RHAT_LIMIT).any() else bulk
+    sizes = torch.stack([bulk, folded])
     freedom = 2 * chains - 1
     chance = float(chdtri(freedom, _FALSE_ALARMS / (2 * count))) / freedom * 2 * chains
     trusted = sizes.nan_to_num(0.0).clamp(min=_LEAST_ESS_PER_CHAIN * chains)
