@@ -11,9 +11,10 @@ import torch
 
 from tests.released import cases
 from tests.support.targets import DOUBLE, short_sample
-from torch_stiefel import ConvergenceWarning, infer, models
+from torch_stiefel import ConvergenceWarning, infer
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.mcmc.run import Run
+from torch_stiefel.infer.results.archive import read_archive
 
 TINY = {"num_warmup": 20, "num_samples": 12, "num_chains": 2, "max_steps": 4}
 
@@ -160,12 +161,23 @@ def test_a_checkpoint_outlives_other_rounding_and_another_start(monkeypatch, tmp
     torch.testing.assert_close(resumed.samples, unbroken.samples)
 
 
-@pytest.mark.parametrize("stage", ["late", "finished"])
-def test_an_anchored_checkpoint_without_its_anchor_still_knows_its_data(stage, tmp_path):
-    stored = Path(cases.__file__).parent / "0.1.0" / f"ppca_hmc_{stage}.zip"
-    options = cases._HMC | {"seed": 3, "checkpoint": shutil.copy(stored, tmp_path)}
-    with pytest.raises(ValueError, match="other data"):
-        models.PPCA(2).fit(1.01 * cases.table(), **options, progress=False)
+@pytest.mark.parametrize(("stage", "saved"), [("early", 0), ("late", 10), ("finished", 40)])
+def test_an_anchored_checkpoint_of_0_1_0_resumes_from_another_start(stage, saved, tmp_path):
+    """That release wrote these by the same call without `init`, and stored no anchor."""
+    stored = Path(__file__).with_name(f"anchored_{stage}.zip")
+    options = {"num_warmup": 40, "num_samples": 40, "num_chains": 2, "checkpoint_every": 10}
+    options |= {"anchor": True, "init": {"frame": cases.frames()[1]}, "seed": 0}
+    options |= {"checkpoint": shutil.copy(stored, tmp_path), "progress": False}
+    if saved:
+        with pytest.raises(ValueError, match="other data"):
+            infer.sample(cases.own_model, 1.001 * cases.frames(), **options)
+    with pytest.warns(ConvergenceWarning) as caught:
+        frames = infer.sample(cases.own_model, cases.frames(), **options).samples["frame"]
+    assert ("holds too little" in str(caught[0].message)) == (not saved)
+    before = read_archive(stored.with_name("anchored_finished.zip"), "sampler checkpoint")[1]
+    before = before["samples/frame"]
+    assert torch.equal(frames[:, :saved], before[:, :saved])
+    assert (frames - before.mean((0, 1))).abs().max() < 6 * before.std((0, 1)).max()
 
 
 def test_signs_that_differ_are_named_and_can_be_undone():

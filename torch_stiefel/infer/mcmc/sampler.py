@@ -135,8 +135,11 @@ def sample(
     posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
     warn_about_run(posterior, run.done, option_names(sample))
     judged = {k: x for k, x in posterior.samples.items() if k not in density.space.discrete}
-    realign = None if align or is_aligned else lambda: undo_symmetries(density, samples)
-    warn_about_mixing(judged, option_names(sample), realign)
+
+    def realign(stride: int) -> Values:
+        return undo_symmetries(density, {name: x[:, ::stride] for name, x in samples.items()})
+
+    warn_about_mixing(judged, option_names(sample), None if align or is_aligned else realign)
     return posterior
 
 

@@ -17,6 +17,7 @@ CHECKED_ENTRIES = 128
 _RHAT_LIMIT = 1.01
 _FALSE_ALARMS = 0.005  # The share of healthy fits in which chance may pass for disagreement.
 _LEAST_ESS_PER_CHAIN = 100
+_REALIGNED_DRAWS = 200  # Of each chain: enough to see whether they then agree.
 _FOR_MODES = {
     "": "give a longer warm-up",
     "num_starts": "pass num_starts to start all in the best one",
@@ -61,14 +62,14 @@ def worst_diagnostics(draws: Tensor) -> tuple[float, float]:
 def warn_about_mixing(
     samples: Mapping[str, Tensor],
     taken: Collection[str] = (),
-    realign: Callable[[], Mapping[str, Tensor]] | None = None,
+    realign: Callable[[int], Mapping[str, Tensor]] | None = None,
 ) -> None:
     """Warn in plain words if Markov chains are not to be trusted.
 
     Args:
         samples: Draws of shape (chains, draws, ...).
         taken: The options that a warning may advise.
-        realign: Gives the draws with their symmetries undone. It is called only if chains disagree.
+        realign: Gives every k-th draw with the symmetries undone. It is called if chains disagree.
     """
     if not samples:
         return
@@ -78,7 +79,7 @@ def warn_about_mixing(
         return
     findings = _examine_all(samples)
     if realign and any(one.is_apart for one in findings.values()):
-        aligned = realign()
+        aligned = realign(max(1, length // _REALIGNED_DRAWS))
         after = _examine_all({name: aligned[name] for name in samples})
         agree = not any(one.is_apart for one in after.values())
         if agree or _excess(after) < _excess(findings) / 4:
@@ -88,7 +89,12 @@ def warn_about_mixing(
                 "before you take means or intervals.",
                 ConvergenceWarning,
             )
-            findings = after
+            # Neither unaligned nor thinned draws tell the ESS of these sites.
+            findings |= {
+                name: after[name]._replace(ess=math.nan)
+                for name, one in findings.items()
+                if one.is_apart
+            }
     if any(one.is_apart for one in findings.values()):
         warn(
             f"The chains disagree: {_apart(findings)}. Just above {_RHAT_LIMIT}, take more draws. "
@@ -194,7 +200,10 @@ def _bulk_and_folded(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
     """The scores of the ranks, and each entry's median."""
-    ordered, order = values.flatten(1).sort()
+    flat = values.flatten(1)
+    # NumPy sorts several times as fast, and this is most of the cost of the diagnostics.
+    order = torch.from_numpy(flat.numpy().argsort()) if flat.is_cpu else flat.argsort()
+    ordered = flat.gather(1, order)
     count = ordered.shape[1]
     # A rejected proposal repeats a value, and ties share their mean rank.
     index = torch.arange(count, device=values.device)
