@@ -89,7 +89,7 @@ def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_widths(rank, 
     law = dist.MultivariateNormal(mean, scale_tril=root)
     options = {"guide_rank": rank, "linear_response": linear_response, "num_starts": 1, **QUIET}
     posterior = approximate(
-        lambda: pyro.sample("x", law), num_particles=32, tolerance=0.05, **options
+        lambda: pyro.sample("x", law), num_particles=8, tolerance=0.05, **options
     )
     white = (posterior.samples["x"][0] - mean) / widths
     conditional = 1 / correlation.inverse().diagonal()
@@ -142,6 +142,18 @@ def test_a_subsampled_plate_gives_the_whole_datas_posterior():
     widths = covariance.diagonal().sqrt()
     assert ((draws.mean(0) - covariance @ inputs.T @ outputs).abs() < 0.3 * widths).all()
     torch.testing.assert_close(draws.std(0), widths, rtol=0.15, atol=0)
+
+
+def test_a_regression_on_uncentred_covariates_settles_with_its_exact_covariance():
+    inputs = 100 + torch.randn(200, 5, dtype=torch.float64)
+    outputs = inputs.sum(1) + torch.randn(200, dtype=torch.float64)
+    precision = inputs.T @ inputs + torch.eye(5)
+    posterior = approximate(regression, inputs, outputs, None, num_starts=1, **QUIET)
+    errors = posterior.samples["weights"][0] - torch.linalg.solve(precision, inputs.T @ outputs)
+    white = errors @ torch.linalg.cholesky(precision)
+    assert_mean(white, 0)
+    assert_mean(white[:, :, None] * white[:, None], torch.eye(5))
+    assert posterior.info["num_steps"] < 500
 
 
 def test_a_latent_site_in_a_subsampled_plate_is_refused():

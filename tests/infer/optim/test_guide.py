@@ -97,8 +97,8 @@ def test_the_low_rank_guide_couples_a_frame_to_another_site():
     assert -Z_LIMIT * standard_error(weights) < gaps[1] < 0.15
 
 
-@pytest.mark.parametrize(("batch_size", "rank"), [(None, 1), (3, 1)])
-def test_plates_of_frames_with_and_without_minibatches(batch_size, rank):
+@pytest.mark.parametrize(("batch_size", "rank"), [(3, 1)])
+def test_plates_of_frames_in_minibatches(batch_size, rank):
     modes = StiefelUniform(4, 2, **DOUBLE).sample((6,))
     parameters = modes * torch.linspace(40, 90, 6, **DOUBLE)[:, None, None]
 

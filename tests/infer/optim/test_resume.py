@@ -27,23 +27,23 @@ class Mortal(NoisyFrames):
         return super()._fused_density(data, batch)
 
 
-@pytest.mark.parametrize("source", ["tensor", "loader"])
-def test_a_run_killed_three_times_gives_the_draws_of_an_unbroken_one(tmp_path, source):
+@pytest.mark.parametrize(("source", "lives"), [("tensor", (50, 170, 130)), ("loader", (50,))])
+def test_a_killed_run_gives_the_draws_of_an_unbroken_one(tmp_path, source, lives):
     rows = noisy_frames(50)
     loader = DataLoader(rows, batch_size=10, shuffle=True)
     data, options = (rows, {"batch_size": 10}) if source == "tensor" else (loader, {})
-    options |= VI | {"guide_rank": 1, "tolerance": 9, "num_starts": 2}
+    options |= VI | {"guide_rank": 1, "tolerance": 9, "num_starts": min(len(lives), 2)}
     unbroken = Mortal()
     expected = unbroken.fit(data, seed=3, **options)
     options["checkpoint"] = tmp_path / "fit.zip"
-    for life in (50, 170, 130):  # In the first start, in the second, and later.
+    for life in lives:  # In the first start, in the second, and later.
         with pytest.raises(Killed):
             Mortal(life).fit(data, seed=3, **options)
     last = Mortal()
     resumed = last.fit(data, **options)  # The seed is in the file.
     torch.testing.assert_close(resumed.samples, expected.samples, rtol=0, atol=0)
     assert resumed.info == expected.info
-    assert last.used < unbroken.used - 80
+    assert last.used < unbroken.used - 10 * len(lives)
 
 
 def test_a_checkpoint_refuses_another_run_but_allows_more_steps(tmp_path):

@@ -35,7 +35,7 @@ class RowBatch(NamedTuple):
 
 def stream_seed(seed: int, *keys: int) -> int:
     """A seed for one use at one step, unrelated to those for other keys."""
-    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0]) >> 1
 
 
 def share_of(items: Tensor, processes: Processes) -> Tensor:

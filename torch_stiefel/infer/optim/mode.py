@@ -187,8 +187,3 @@ def _evaluate(
 
 def _rounding_unit(objective: Objective) -> float:
     return max(torch.finfo(site.dtype).eps for site in objective.space.sites)
-
-
-from torch_stiefel.infer.optim.fit import with_batches  # noqa: E402
-
-find_mode = with_batches(optimize)  # The old name and arguments.

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from enum import IntEnum
 from functools import partial
 from typing import Any
 
@@ -20,9 +21,16 @@ from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
 from torch_stiefel.infer.optim.minibatches import Minibatches, stream_seed
 from torch_stiefel.infer.optim.plates import PlateBatches
+from torch_stiefel.infer.optim.replayed import ReplayedJoint
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
+
+
+class Stream(IntEnum):
+    """The uses of random numbers in a variational fit."""
+
+    STEP, FACTOR, DRAW, ELBO, RESPONSE, START = range(6)
 
 
 class Objective:
@@ -55,6 +63,7 @@ class Objective:
         self.plates = PlateBatches(self.space)
         self.is_sampled = self.batches is not None or bool(self.space.subsampled)
         self._fused: FusedDensity | None = None
+        self._replayed: FusedDensity | None = None
         self._is_vectorised = False
 
     @contextmanager
@@ -65,7 +74,7 @@ class Objective:
             warnings.filterwarnings("ignore", "There is a performance drop")
             yield
 
-    def generator(self, stream: int, step: int = 0) -> torch.Generator:
+    def generator(self, stream: Stream, step: int = 0) -> torch.Generator:
         """Random numbers that depend on nothing that a checkpoint would have to hold."""
         return torch.Generator(self.space.device).manual_seed(stream_seed(self.seed, stream, step))
 
@@ -80,6 +89,11 @@ class Objective:
             for site, x in zip(sites, self.space.split(position), strict=True)
         }
         return [Centre(self.space, {k: x[row] for k, x in values.items()}) for row in range(count)]
+
+    def quicken(self, centre: Centre, rows: int) -> None:
+        """Record a user's model for this many positions at a time, if it takes no batches."""
+        if self._is_vectorised and not (self._fused or self.is_sampled):
+            self._replayed = ReplayedJoint(self.target(centre, 0), centre.position.repeat(rows, 1))
 
     def target(self, centre: Centre, step: int) -> Target:
         """This rank's estimate of the log density around `centre`, from the batch of this step."""
@@ -131,4 +145,4 @@ class Objective:
             fused = fused and self.tuned._fused_density(*self.args, **kwargs)
         model = partial(self.model, *self.args, **kwargs)
         joint = PyroJoint(model, centre.space, self._is_vectorised).on_rows(rows)
-        return Target(centre.space, joint, fused)
+        return Target(centre.space, joint, fused or self._replayed)

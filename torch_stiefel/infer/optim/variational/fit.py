@@ -12,12 +12,12 @@ from torch_stiefel._random import seeded
 from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.minibatches import stream_seed
-from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.checkpoint import VariationalCheckpoint
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.pilots import Search, count_starts, elbo_of
 from torch_stiefel.infer.optim.variational.response import small_sites, widened
-from torch_stiefel.infer.optim.variational.run import DRAW_STREAM, State
+from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import window_length
 from torch_stiefel.infer.options import advice, checked
 from torch_stiefel.infer.processes import Processes
@@ -146,6 +146,7 @@ def _fit(
 ) -> tuple[State, list[float]]:
     """The last state, also after Ctrl-C, and the ELBO that each start reached."""
     centres = objective.starts(init, count_starts(objective, init, settings["num_starts"]))
+    objective.quicken(centres[0], settings["num_particles"])
     search = Search(objective, centres, getattr(init, "widths", {}))
     if file and file.fields:
         file.resume(search)
@@ -194,12 +195,12 @@ def _fill(
     gaussian: Gaussian,
     conditionals: Mapping[str, Callable[[Values], Tensor]],
 ) -> None:
-    centre, generator = gaussian.centre, objective.generator(DRAW_STREAM)
+    centre, generator = gaussian.centre, objective.generator(Stream.DRAW)
     space, target = centre.space, objective.target(centre, 0)
     entries = space.size + sum(value.numel() for value in space.derived.values())
     length = next(iter(draws.samples.values())).shape[1]
     block = max(1, _BLOCK_ENTRIES // entries)
-    with seeded(stream_seed(objective.seed, DRAW_STREAM, 1)):
+    with seeded(stream_seed(objective.seed, Stream.DRAW, 1)):
         for start in range(0, length, block):
             noise = gaussian.noise(min(block, length - start), generator)
             values = target.mapped(centre.position + gaussian.offsets(*noise))

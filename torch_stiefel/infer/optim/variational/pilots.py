@@ -12,11 +12,9 @@ from torch_stiefel._random import seeded
 from torch_stiefel.constraints import is_disconnected
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.minibatches import stream_seed
-from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.run import (
-    ELBO_STREAM,
-    START_STREAM,
     State,
     UndefinedGradientError,
     ascend,
@@ -75,7 +73,7 @@ class Search:
 
     def _ascend(self, start: int, settings: dict[str, Any]) -> Iterator[State]:
         if self.state is None:
-            with seeded(stream_seed(self.objective.seed, START_STREAM, start)):
+            with seeded(stream_seed(self.objective.seed, Stream.START, start)):
                 self.state = State.first(self.objective, self.centres[start], self.widths)
         for state in ascend(self.objective, self.state, settings):
             self.state = state
@@ -84,7 +82,7 @@ class Search:
 
 def elbo_of(objective: Objective, gaussian: Gaussian, num_particles: int) -> dict[str, float]:
     """The ELBO and its Monte Carlo error. Every fit meets the same noise and batches."""
-    centre, generator = gaussian.centre, objective.generator(ELBO_STREAM)
+    centre, generator = gaussian.centre, objective.generator(Stream.ELBO)
     estimates = []
     for step in range(_ELBO_STEPS if centre.space.size < _HUGE else _ELBO_STEPS // 4):
         offsets = gaussian.offsets(*gaussian.noise(num_particles, generator))

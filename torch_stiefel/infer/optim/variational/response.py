@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.space import Space
-from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.run import RESPONSE_STREAM
 
 _MOST_COORDINATES = 64
 _MOST_ENTRIES = 2**24  # In the columns together. The solver holds a dozen copies of them.
@@ -20,7 +19,7 @@ _BLOCK_ENTRIES, _BLOCK_ROWS = 2**22, 32
 _LEAST_PAIRS, _MOST_PAIRS = 2, 16
 _USUAL_PRODUCTS, _MOST_PRODUCTS = 8, 20
 _SETTLED = 0.01  # The share of a variance that one more product may still add.
-_DIFFERENCE = {torch.float64: 1e-3, torch.float32: 0.1}  # In standard deviations.
+_DIFFERENCE = {torch.float64: 0.01, torch.float32: 0.1}  # In standard deviations.
 
 
 def small_sites(space: Space, skipped: Collection[str]) -> list[str]:
@@ -34,6 +33,13 @@ def small_sites(space: Space, skipped: Collection[str]) -> list[str]:
     return names
 
 
+def unit_columns(space: Space, names: Collection[str]) -> tuple[Tensor, Tensor]:
+    """Where those sites' coordinates are, and for each a unit vector among the rows of H."""
+    places = torch.arange(space.size, device=space.device).split(space.sizes)
+    index = torch.cat([x for x, s in zip(places, space.sites, strict=True) if s.name in names])
+    return index, (torch.arange(2 * space.size, device=space.device)[:, None] == index).double()
+
+
 def widened(
     objective: Objective, gaussian: Gaussian, names: list[str], num_gradients: int
 ) -> Gaussian | None:
@@ -43,16 +49,13 @@ def widened(
     The work is sized to twice the fit's `num_gradients`, which come far cheaper in batches.
     """
     space, scale = gaussian.centre.space, gaussian.scale
-    places = torch.arange(space.size, device=space.device).split(space.sizes)
-    index = torch.cat([x for x, s in zip(places, space.sites, strict=True) if s.name in names])
-    units = scale.new_zeros(2 * space.size, len(index), dtype=torch.float64)
-    units[index] = torch.eye(len(index), dtype=torch.float64, device=space.device)
+    index, units = unit_columns(space, names)
     pairs = min(num_gradients // (len(index) * _USUAL_PRODUCTS), _MOST_ENTRIES // space.size)
     pairs = min(max(pairs, _LEAST_PAIRS), _MOST_PAIRS)
-    solutions = _solve(_Hessian(objective, gaussian, range(pairs)), units)
+    solutions = _solve(Hessian(objective, gaussian, range(pairs)), units)
     # They have found the soft directions of those draws and batches, so fresh ones measure them.
     basis = torch.linalg.qr(torch.cat([solutions, units], 1))[0]
-    fresh = _Hessian(objective, gaussian, range(pairs, 2 * pairs))
+    fresh = Hessian(objective, gaussian, range(pairs, 2 * pairs))
     inverse = _positive_inverse(basis.mT @ fresh.times(basis))
     if inverse is None:
         return None
@@ -63,13 +66,13 @@ def widened(
     return Gaussian(gaussian.centre, scale.index_fill(0, index, 0), torch.cat(factors, 1))
 
 
-class _Hessian:
+class Hessian:
     """H in units of the scales, from fixed pairs of mirrored draws, each on its own batch."""
 
     def __init__(self, objective: Objective, gaussian: Gaussian, pairs: range) -> None:
         self.objective, self.gaussian, self.pairs = objective, gaussian, []
         for number in pairs:
-            own, shared = gaussian.noise(1, objective.generator(RESPONSE_STREAM, number))
+            own, shared = gaussian.noise(1, objective.generator(Stream.RESPONSE, number))
             own = own.sign()  # Signs have the variance exactly, so a few of them go further.
             offsets = gaussian.offsets(own, shared)
             positions = gaussian.centre.position + torch.stack([offsets, -offsets])
@@ -97,7 +100,7 @@ class _Hessian:
         return torch.cat([target.gradient(block) for block in blocks]).view_as(positions)
 
 
-def _solve(hessian: _Hessian, units: Tensor) -> Tensor:
+def _solve(hessian: Hessian, units: Tensor) -> Tensor:
     """Block conjugate gradients, in Dubrulle's form: the residuals are kept orthonormal."""
     solutions, residuals, directions = torch.zeros_like(units), units, units
     weights = units.mT @ units

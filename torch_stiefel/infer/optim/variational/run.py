@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.optim.centre import Centre
-from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.scales import first_scales
+from torch_stiefel.infer.optim.variational.approach import approached
 from torch_stiefel.infer.optim.variational.ascent import Pace, advanced, elbo_gradient
+from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.windows import Window, rate_share, unrest, window_length
 
-STEP_STREAM, FACTOR_STREAM, DRAW_STREAM, ELBO_STREAM, RESPONSE_STREAM, START_STREAM = range(6)
 _JITTER = 0.5  # In units of the scale, like the next.
 _FIRST_FACTOR = 0.1  # At zero the factor would have no gradient.
 _HOLD = sum(map(window_length, range(3)))
@@ -40,8 +41,11 @@ class State(NamedTuple):
     @classmethod
     def first(cls, objective: Objective, centre: Centre, widths: Mapping[str, Tensor]) -> "State":
         """At `centre`. A model that knows the `widths` has found the optimum by itself."""
-        scale = first_scales(objective, centre, widths)
-        if not widths:  # Mirrored draws would balance for ever on a saddle point.
+        if widths:
+            scale = first_scales(objective, centre, widths)
+        else:
+            centre, scale = approached(objective, centre)
+            # Mirrored draws would balance for ever on a saddle point.
             jitter = torch.minimum(scale, _FIRST_CEILING * _uniform_scale(centre))
             centre = centre.moved(_JITTER * jitter * torch.randn_like(scale))
         start = cls._at_rest(0, Gaussian(centre, scale, scale.new_empty(len(scale), 0)))
@@ -67,30 +71,39 @@ class State(NamedTuple):
 def ascend(objective: Objective, state: State, settings: Mapping[str, Any]) -> Iterator[State]:
     """The state after each further step, until the fit settles or reaches `max_steps`."""
     reach, uniform = state.iterate.centre.reach(), _uniform_scale(state.iterate.centre)
+    is_first = True
     while state.step < settings["max_steps"]:
         if state.unrest < settings["tolerance"]:
             if state.iterate.rank or not settings["guide_rank"]:
                 return
-            state = state.with_factor(settings["guide_rank"], objective.generator(FACTOR_STREAM))
-        state = _step(objective, state, settings, reach, uniform)
+            state = state.with_factor(settings["guide_rank"], objective.generator(Stream.FACTOR))
+        if is_first or not state.window.length:
+            coupling, is_first = Coupling.at(objective, state.average, state.window.number), False
+        state = _step(objective, state, settings, coupling, reach, uniform)
         if state.window.is_full:
-            state = _close_window(state, uniform, objective.is_sampled)
+            state = _close_window(state, coupling, uniform, objective.is_sampled)
         yield state
 
 
 def _step(
-    objective: Objective, state: State, settings: Mapping[str, Any], reach: Tensor, uniform: Tensor
+    objective: Objective,
+    state: State,
+    settings: Mapping[str, Any],
+    coupling: Coupling | None,
+    reach: Tensor,
+    uniform: Tensor,
 ) -> State:
-    iterate, generator = state.iterate, objective.generator(STEP_STREAM, state.step)
+    iterate, generator = state.iterate, objective.generator(Stream.STEP, state.step)
     noise = iterate.noise(settings["num_particles"] // 2, generator)
     narrowing: Tensor | float = 1.0
     if state.step < state.hold:
         iterate = iterate._replace(scale=iterate.scale.minimum(uniform))
         narrowing = (_ceiling(state.step, state.hold) * uniform / iterate.scale).clamp(max=1)
     gradient, failed = elbo_gradient(objective, iterate, *noise, state.step, narrowing)
-    pace = state.pace.after(gradient)
+    pace = state.pace.after(coupling.slope(gradient, noise[0]) if coupling else gradient)
+    velocity = coupling.step(pace.velocity) if coupling else pace.velocity
     rate = settings["learning_rate"] * rate_share(state.window.number)
-    iterate = advanced(iterate, pace.velocity, rate, reach)
+    iterate = advanced(iterate, velocity, rate, reach)
     window = state.window.including(iterate, pace.velocity, failed)
     return state._replace(step=state.step + 1, iterate=iterate, pace=pace, window=window)
 
@@ -110,9 +123,11 @@ def _uniform_scale(centre: Centre) -> Tensor:
     return centre.by_site(lambda site: site.frames.n**-0.5 if site.frames else math.inf)
 
 
-def _close_window(state: State, uniform: Tensor, is_sampled: bool) -> State:
+def _close_window(
+    state: State, coupling: Coupling | None, uniform: Tensor, is_sampled: bool
+) -> State:
     window, average = state.window, state.window.average(state.iterate)
-    measure = unrest(state.average, average, window.slope, is_sampled)
+    measure = unrest(state.average, average, window.slope, coupling, is_sampled)
     if state.step <= state.hold:  # A fit that the ceiling has touched is not yet the ELBO's.
         ceiling = _ceiling(state.step - window.length, state.hold) * uniform
         measure = measure.where((average.scale <= ceiling).all(), math.inf)

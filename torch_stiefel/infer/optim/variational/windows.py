@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _FIRST_LENGTH = 25
@@ -68,7 +69,9 @@ class Window(NamedTuple):
         return Gaussian(centre, diagonal.sqrt(), self.factor)
 
 
-def unrest(earlier: Gaussian, later: Gaussian, slope: Tensor, is_sampled: bool) -> Tensor:
+def unrest(
+    earlier: Gaussian, later: Gaussian, slope: Tensor, coupling: Coupling | None, is_sampled: bool
+) -> Tensor:
     """How far from settled the fit is, in posterior standard deviations.
 
     It is the root mean square change between two windows' averages, or the root mean square slope
@@ -76,7 +79,8 @@ def unrest(earlier: Gaussian, later: Gaussian, slope: Tensor, is_sampled: bool) 
     But a standard deviation shrinks as the data grow. So that the steps need not grow too, a huge
     fit by batches asks of a small site only that little is left to gain for each coordinate.
     """
-    shift = earlier.centre.offset_to(later.centre).square() / later.variance
+    shift = earlier.centre.offset_to(later.centre) * later.variance.rsqrt()
+    shift = (coupling.distance(shift) if coupling else shift).square()
     stretch = (later.variance / earlier.variance).log().square() / 2
     sites = slope.square().sum(0).split(later.centre.space.sizes)
     least = len(shift) / _MANY_COORDINATES if is_sampled else 0

@@ -1,0 +1,65 @@
+"""Newton's steps for the means of the small sites, which are often strongly correlated.
+
+Steps in each coordinate's own units would creep along a valley such as that of a regression on
+uncentred covariates. This changes the path of the fit, and not where it ends.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.variational.gaussian import Gaussian
+from torch_stiefel.infer.optim.variational.response import Hessian, small_sites, unit_columns
+
+_FIRST_WINDOW = 2  # Earlier, the curvature may be nothing like that at the end.
+_LARGEST_SPACE = 10_000
+_PAIRS, _RIDGE = 2, 1e-5
+
+
+class Coupling(NamedTuple):
+    """The Cholesky factor of the Hessian among the coordinates at `index`, and its inverse."""
+
+    index: Tensor
+    root: Tensor
+    inverse: Tensor
+
+    @classmethod
+    def at(cls, objective: Objective, gaussian: Gaussian, window: int) -> "Coupling | None":
+        """For the window that follows this average. A checkpoint need not hold it."""
+        space = gaussian.centre.space
+        names = small_sites(space, ())
+        if window < _FIRST_WINDOW or space.size > _LARGEST_SPACE or not names:
+            return None
+        index, units = unit_columns(space, names)
+        block = Hessian(objective, gaussian, range(_PAIRS)).times(units)[index]
+        identity = identity_like(block, len(index))
+        root, failure = torch.linalg.cholesky_ex((block + block.mT) / 2 + _RIDGE * identity)
+        root = root.where((failure == 0) & root.isfinite().all(), identity)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        return cls(index, root.to(space.dtype), inverse.to(space.dtype))
+
+    def slope(self, rows: Tensor, own: Tensor) -> Tensor:
+        """A gradient laid out as in `Pace`, with the mean's row in uncorrelated coordinates.
+
+        The scales' row loses the noise that correlation predicts from `own`, whose mean is zero.
+        """
+        rows, own = self._times(self.inverse, rows), own[:, self.index]
+        across = own @ self.root @ self.root.mT - own * self.root.square().sum(1)
+        rows[1, self.index] += (own * across).mean(0)
+        return rows
+
+    def step(self, rows: Tensor) -> Tensor:
+        """A step from those coordinates back to the sites' own."""
+        return self._times(self.inverse.mT, rows)
+
+    def distance(self, shift: Tensor) -> Tensor:
+        """A shift (size,) of the mean, in those coordinates."""
+        return self._times(self.root.mT, shift[None])[0]
+
+    def _times(self, matrix: Tensor, rows: Tensor) -> Tensor:
+        rows = rows.clone()
+        rows[0, self.index] = matrix @ rows[0, self.index]
+        return rows
