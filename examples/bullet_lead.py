@@ -62,9 +62,8 @@ def main() -> None:
             )
         print(f"  × {factor:<4}{model.credible_cones(short)}")
 
-    print("\nWith κ unknown, and a prior wide enough for the first:")
-    wide = torch.distributions.LogNormal(1.0, 2.0)
-    model = LangevinModel(free_axes=True, concentration_prior=wide)
+    print("\nWith κ unknown, and a prior that is weak at any scale:")
+    model = LangevinModel(free_axes=True, concentration_prior="weak")
     posterior = model.fit(frames, **sampling)
     print(posterior.summary("concentration"))
     print(model.credible_cones(posterior))

@@ -1,5 +1,6 @@
 """The Bayesian model of frames drawn from one matrix Langevin law."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -277,7 +278,11 @@ class LangevinModel(FrameModel):
 
     def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
         if options["init"]:  # Only the general engines have been given a start.
-            return super()._run(data, method, options)
+            with warnings.catch_warnings():
+                if self.frame_prior is None and self.axes_prior is None:
+                    # Negating a column of both G and H changes nothing, so either side will do.
+                    warnings.filterwarnings("ignore", "The site 'axes' is on O")
+                return super()._run(data, method, options)
         del options["init"]
         with validation_off():
             settings = ChainOptions(**options)
