@@ -22,7 +22,7 @@ def test_the_product_of_plane_rotations():
 
 
 def test_three_dimensions_are_yaw_pitch_and_roll():
-    rotations = Rotation.random(20, rng=0)
+    rotations = Rotation.random(20, 0)
     expected = torch.tensor(rotations.as_euler("zyx") * [1, -1, 1])
     torch.testing.assert_close(rotation_to_euler(torch.tensor(rotations.as_matrix())), expected)
 

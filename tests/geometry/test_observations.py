@@ -22,7 +22,7 @@ def test_frames_rounded_to_three_digits_are_projected(extra, p, dtype):
 
 
 def test_arrays_lists_and_scipy_rotations_are_read():
-    rotations = Rotation.random(5, rng=0)
+    rotations = Rotation.random(5, 0)
     matrices = rotations.as_matrix()
     reversed_view = matrices[::-1].copy()[::-1]
     for form in (rotations, reversed_view, matrices.tolist(), list(torch.tensor(matrices))):
@@ -50,7 +50,7 @@ def test_faults_are_counted_located_and_dropped():
 
 
 def test_masked_entries_count_as_missing():
-    frames = np.ma.array(Rotation.random(4, rng=0).as_matrix())
+    frames = np.ma.array(Rotation.random(4, 0).as_matrix())
     frames[1, 0, 0] = np.ma.masked
     assert valid_frames(frames).tolist() == [True, False, True, True]
 

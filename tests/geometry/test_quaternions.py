@@ -15,7 +15,7 @@ from torch_stiefel.geometry.quaternions import (
 
 
 def test_both_directions_agree_with_scipy():
-    rotations = Rotation.random(200, rng=0)
+    rotations = Rotation.random(200, 0)
     matrices = torch.tensor(rotations.as_matrix())
     quaternions = torch.tensor(rotations.as_quat(canonical=True))
     torch.testing.assert_close(rotation_to_quaternion(matrices), quaternions)

@@ -141,7 +141,7 @@ def test_infinite_concentrations_get_a_clear_message():
     with pytest.raises(ValueError, match="agree exactly in one direction"):
         stats.fit_langevin(Rotation.from_euler("z", np.arange(9.0)[:, None]))
     with pytest.raises(ValueError, match="too few"):
-        stats.fit_langevin(Rotation.random(3, rng=0))
+        stats.fit_langevin(Rotation.random(3, 0))
     with pytest.raises(ValueError, match="only one observation"):
         stats.fit_langevin(uniform_frames(1, 3, 2))
 

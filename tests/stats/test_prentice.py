@@ -46,7 +46,7 @@ def test_comparisons_of_groups_and_lead_systems(data_file):
 
 @given(st.integers(1, 30), st.sampled_from([torch.float32, torch.float64]))
 def test_mean_rotation_agrees_with_scipy(count, dtype):
-    rotations = Rotation.random(count, rng=count)
+    rotations = Rotation.random(count, count)
     expected = torch.tensor(rotations.mean().as_matrix())
     torch.testing.assert_close(stats.mean_rotation(rotations), expected)
     frames = torch.tensor(rotations.as_matrix()[..., :2], dtype=dtype)
@@ -97,7 +97,7 @@ def test_statistics_do_not_depend_on_the_coordinates():
 
 def test_tiny_spreads_keep_their_statistics():
     vectors = np.random.default_rng(0).normal(size=(50, 3)) * [1, 2, 3]
-    pole = Rotation.random(rng=1)
+    pole = Rotation.random(None, 1)
     wide, narrow = (Rotation.from_rotvec(scale * vectors) * pole for scale in (1e-3, 1e-5))
     for statistic in (
         lambda sample: stats.one_sample_test(sample, pole).statistic,

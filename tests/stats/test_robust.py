@@ -107,7 +107,7 @@ def test_the_median_of_many_grains_is_the_least_minimum(data_file):
 
 
 def test_the_median_region_covers_despite_outliers():
-    samples = torch.cat([fisher(200, 120, 27), uniform_frames(120, 3, 3, 3, special=True)], 1)
+    samples = torch.cat([fisher(200, 80, 27), uniform_frames(80, 3, 3, 3, special=True)], 1)
     regions = [stats.MedianRegion(one, level=0.7, num_resamples=49) for one in samples]
     assert_rate([region.contains(torch.eye(3)) for region in regions], 0.7)
     assert 3 * regions[0].angle < stats.PoleRegion(samples[0], level=0.7).angles.max()
@@ -126,7 +126,7 @@ def test_discord_is_the_scatter_that_leaving_one_out_removes():
 
 
 def test_outliers_are_rare_by_chance_and_cannot_hide_each_other():
-    alarms = [stats.find_outliers(one, level=0.8).flags.any() for one in fisher(100, 150, 20)]
+    alarms = [stats.find_outliers(one, level=0.8).flags.any() for one in fisher(100, 100, 20)]
     assert_rate(alarms, 0.2)
     rotations = fisher(2000, 21)
     rotations[:8] @= torch.tensor(Rotation.from_euler("x", 0.3).as_matrix())

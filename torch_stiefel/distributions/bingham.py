@@ -9,6 +9,7 @@ from torch_stiefel.distributions.bingham_langevin import BinghamLangevin
 from torch_stiefel.geometry import batched
 from torch_stiefel.special import log_bingham_normalizer
 from torch_stiefel.special.bingham import log_fisher_bingham_normalizer
+from torch_stiefel.special.spectral import gradient_of
 
 
 class MatrixBingham(BinghamLangevin):
@@ -87,6 +88,6 @@ class Bingham(MatrixBingham):
         """The entropy against the uniform probability measure, which is at most 0."""
         eigenvalues = batched.eigvalsh(self._precise()[0])
         gaps = eigenvalues - eigenvalues[..., -1:]
-        moments = torch.func.grad(lambda values: log_bingham_normalizer(values).sum())(gaps)
+        moments = gradient_of(log_bingham_normalizer, gaps)
         entropy = log_bingham_normalizer(gaps) - (gaps * moments).sum(-1)
         return entropy.to(self.quadratic.dtype).expand(self.batch_shape)

@@ -1,5 +1,6 @@
 """The co-clustering matrix of a mixture."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ def co_clustering(probabilities: Any, *, sort: bool = True, ax: Any = None) -> A
         The axes.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    names, columns = labels_of(probabilities, 0), labels_of(probabilities, 1)
+    names: Sequence[Hashable] | None = labels_of(probabilities, 0)
+    columns = labels_of(probabilities, 1)
     if isinstance(probabilities, Posterior):
         names = probabilities.labels("observation")
         probabilities = LangevinMixture().co_clustering(probabilities)

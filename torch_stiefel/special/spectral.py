@@ -5,6 +5,7 @@ the singular vectors are constants here, and what they contribute is written out
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,9 +49,17 @@ def spectral_value(matrix: Tensor, function: OfSingularValues, special: bool) ->
     return _WithCurvature.apply(matrix, value, function, special)
 
 
+def gradient_of(function: OfSingularValues, values: Tensor) -> Tensor:
+    """The gradient of a function of each row. In inference mode, torch 2.8's would be zero."""
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            return gradient_of(function, values.clone())
+    return torch.func.grad(lambda x: function(x).sum())(values)
+
+
 def spectral_gradient(matrix: Tensor, function: OfSingularValues, special: bool) -> Tensor:
     """The gradient of `spectral_value`, U diag(∇function) Vᵀ, itself differentiable once."""
-    gradient = torch.func.grad(lambda values: function(values).sum())
+    gradient = partial(gradient_of, function)
     left, values, right = decompose(matrix, special)
     # Zero in value, and F in its derivative.
     change = (matrix - matrix.detach()) @ right

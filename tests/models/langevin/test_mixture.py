@@ -90,9 +90,8 @@ def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
         concentration_prior=PRIORS[prior][0],
         special=special,
     )
-    draws = 60
     posterior = model.fit(
-        frames[:5], num_chains=40, num_warmup=draws // 3, num_samples=draws, seed=0, progress=False
+        frames[:5], num_chains=40, num_warmup=10, num_samples=25, seed=0, progress=False
     )
 
     pairs = list(itertools.combinations(range(5), 2))

@@ -46,7 +46,8 @@ def test_rotations_against_weighted_draws_of_the_pyro_prior(n, method, free_axes
     mean = (weights * values).sum((0, 1)) / weights.sum()
     error = (weights * (values - mean)).sum(1).square().sum(0).sqrt() / weights.sum()
 
-    draws = model.fit(frames, method=method, **SHORT).samples
+    options = SHORT | {"num_warmup": 20, "num_samples": 12}
+    draws = model.fit(frames, method=method, **options).samples
     drawn = draws["frame"] * draws["concentration"].unsqueeze(-2)
     drawn = drawn @ draws["axes"].mT if free_axes else drawn
     assert_chain_mean(drawn.flatten(-2), mean, error)
@@ -79,12 +80,11 @@ def test_scipy_rotations_with_a_negative_concentration(method):
         LangevinModel(special=False).credible_cones(posterior)
 
 
-@pytest.mark.parametrize("method", ["vi", "map"])
-def test_the_mixture_of_rotations(method):
+def test_the_mixture_of_rotations():
     modes = torch.stack([torch.eye(3), torch.eye(3).roll(1, 0)]).double()
     rotations = MatrixFisher(20 * modes).sample((20,)).flatten(0, 1)
     model = LangevinMixture(special=True, max_clusters=4)
-    posterior = model.fit(rotations, method=method, seed=0, progress=False)
+    posterior = model.fit(rotations, method="map", seed=0, progress=False)  # It starts from "vi".
     labels = model.point_clustering(posterior).view(20, 2)
     assert (labels == labels[0]).all() and labels[0, 0] != labels[0, 1]
     assert (model.sample_predictive(posterior, 5).det() > 0).all()

@@ -59,8 +59,8 @@ class Grid:
         The likelihood is tempered where the precision of log κ would exceed `sharpest`.
         """
         family, counts = self.family, counts.unsqueeze(-1)
-        kappa = torch.ones_like(sums[..., 0, :])
-        for _ in range(2):  # The second pass allows for columns of unlike concentration.
+
+        def near(kappa: Tensor) -> RoughPosterior:
             alignment = (family.mode(sums * kappa.unsqueeze(-2)) * sums).sum(-2)
             residual, half = family.separate(counts - alignment, kappa)
             temper = (sharpest / ((counts - 1) * half)).clamp(max=1).unsqueeze(-1)
@@ -69,6 +69,8 @@ class Grid:
             root = (strength.square() + half.square()).sqrt()
             normalizer = half * (half / (root + strength) - (half + root).log())
             cost = residual.unsqueeze(-1) * strength + (counts - 1).unsqueeze(-1) * normalizer
-            found = RoughPosterior(self.cells, (self._log_prior - temper * cost).log_softmax(-1))
-            kappa = family.concentration(found.expect(self.cells))
-        return found
+            return RoughPosterior(self.cells, (self._log_prior - temper * cost).log_softmax(-1))
+
+        # The second pass allows for columns of unlike concentration.
+        first = near(torch.ones_like(sums[..., 0, :]))
+        return near(family.concentration(first.expect(self.cells)))

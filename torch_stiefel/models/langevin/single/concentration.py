@@ -75,7 +75,7 @@ def concentration_move(
         return {"position": position, "acceptance": acceptance}
 
     if method == "exchange":
-        return RandomWalk(exchange, scale, target_acceptance or 0.25)
+        return RandomWalk(exchange, scale, target_acceptance or 0.33)
     if method == "rejected_metropolis":
         return RandomWalk(walk, scale, target_acceptance or 0.35)
     given = augmented if method == "rejected_hmc" else direct
