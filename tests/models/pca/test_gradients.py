@@ -18,6 +18,7 @@ from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.optim.minibatches import RowBatch
 from torch_stiefel.models import PPCA, FunctionalPCA, SparsePPCA
+from torch_stiefel.models.pca.sparse_priors import ResolvedNormalGammaFrame
 
 
 def assert_fused_matches(model, data, tolerance=1e-8, **batch):
@@ -51,6 +52,22 @@ def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
     build = partial(PPCA, noise=kind) if is_dense else partial(SparsePPCA, prior=kind, scale=0.7)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-4
     assert_fused_matches(build(rank, center=center), with_gaps(data, 0.1 * missing), tolerance)
+
+
+def test_the_sparse_priors_coordinates_for_hmc_differ_by_their_jacobian():
+    data, plain, resolved = spiked_rows(12, 5, [4.0])[0], SparsePPCA(2), SparsePPCA(2)
+    resolution = data.new_tensor([0.1, 0.4])
+    resolved._resolved = ResolvedNormalGammaFrame(data[0], 2, plain.scale, resolution)
+    assert_fused_matches(resolved, data)
+    trace = poutine.trace(resolved).get_trace(data)
+    values = {name: site["value"] for name, site in trace.nodes.items() if name[0] != "_"}
+    latent = ["frame_variance", "frame_noise", "variance_gaps", "noise_variance", "mean_offset"]
+    given = {name: values[name] for name in latent}
+    expected = poutine.trace(poutine.condition(plain, given)).get_trace(data).log_prob_sum()
+    stretches = values["frame_entries"] / values["frame_noise"]
+    torch.testing.assert_close(trace.log_prob_sum() + stretches.log().sum(), expected)
+    start = resolved._resolved.converted(given)
+    torch.testing.assert_close(start["frame_entries"], values["frame_entries"])
 
 
 @pytest.mark.parametrize("center", [False, True])

@@ -33,7 +33,9 @@ class Whitening(NamedTuple):
     def __call__(self, rows: Tensor) -> Tensor:
         """Whiten (..., rows, points), leaving zeros at the missing points."""
         rows = torch.where(self.seen, rows, 0)
-        earlier = rows.gather(-1, self.previous.expand_as(rows))
+        earlier = rows[
+            ..., torch.arange(len(self.seen), device=rows.device)[:, None], self.previous
+        ]
         return (rows - self.carry * earlier) * (1 - self.carry.square()).rsqrt()
 
     def log_density(self, distance: Tensor, variance: Tensor) -> Tensor:

@@ -203,7 +203,7 @@ class ComponentModel(ReadyModel):
             return model.log_predictive_density(posterior, held_out)
 
         check_count("num_folds", num_folds, 2, data.count)
-        order = torch.randperm(data.count, generator=generator, device=generator.device)
+        order = torch.randperm(data.count, generator=generator, device="cpu")
         for fold in range(num_folds):
             is_held = order % num_folds == fold
             training, held_out = (

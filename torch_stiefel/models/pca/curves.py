@@ -37,6 +37,7 @@ class Curves:
     priors: dict[str, Prior]
     waves: Waves | None
     start: Values
+    seeks_mode: bool = False
 
     @property
     def is_concentrated(self) -> bool:

@@ -1,6 +1,7 @@
 """Functional PCA: a low-rank SVD with smooth components and autocorrelated noise."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import pyro
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 from torch_stiefel._checks import check_choice
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
+from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca import curves
@@ -47,6 +49,7 @@ class FunctionalPCA(ComponentModel):
 
     K is approximated by sine waves, whose weights are the latent site `frame_weights`. The error is
     below 1e-4 for the central 99.8% of ρ's prior; a posterior beyond that range gives a warning.
+    The frame is the polar factor of their sum X. For "map", XᵀX is held near its prior mean.
 
     Each prior is a distribution in the data's units. All but the length scale's may be "flat".
 
@@ -112,9 +115,11 @@ class FunctionalPCA(ComponentModel):
         if waves is None:
             frame = pyro.sample("frame", StiefelUniform(rows.features, self.rank, **kind))
         else:
-            law, frame_of = waves.weights(values["length_scale"], self.rank)
-            frame = frame_of(pyro.sample("frame_weights", law))
-            frame = pyro.deterministic("frame", frame, event_dim=2)
+            law, curves_of = waves.weights(values["length_scale"], self.rank)
+            matrix = curves_of(pyro.sample("frame_weights", law))
+            frame = pyro.deterministic("frame", polar(matrix), event_dim=2)
+            if parsed.seeks_mode:
+                pyro.factor("frame_size", waves.hold(matrix))
         mean = recorded_mean(rows.centre, like.dtype) if self.center else like
         with pyro.plate("rows", rows.count, dim=-1):
             noisy = _law_of_rows(mean, values | {"frame": frame}, parsed.places)
@@ -159,6 +164,9 @@ class FunctionalPCA(ComponentModel):
 
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
+
+    def _run(self, data: Curves, method: str, options: dict[str, Any]) -> Posterior:
+        return super()._run(replace(data, seeks_mode=method == "map"), method, options)
 
     def _fused_density(self, data: Any) -> FusedDensity | None:
         parsed = self._parse(data)

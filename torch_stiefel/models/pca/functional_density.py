@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.curves import Curves
 from torch_stiefel.models.pca.spiked import LOG_TWO_PI
@@ -18,7 +19,7 @@ class FunctionalDensity:
 
     def __init__(self, curves: Curves) -> None:
         self.priors, self.waves, self.lags = curves.priors, curves.waves, curves.places.diff()
-        self.is_uneven = bool((self.lags != 1).any())
+        self.is_uneven, self.seeks_mode = bool((self.lags != 1).any()), curves.seeks_mode
         self.data = data = curves.rows.values - curves.rows.centre
         self.squares, self.products = data.square().sum(0), (data[:, 1:] * data[:, :-1]).sum(0)
 
@@ -29,8 +30,9 @@ class FunctionalDensity:
             names = "length_scale", "frame_weights"
             length_scale, weights = (values[name].detach().requires_grad_() for name in names)
             with torch.enable_grad():
-                law, frame_of = self.waves.weights(length_scale, weights.shape[-1])
-                frame, share = frame_of(weights), law.log_prob(weights)
+                law, curves_of = self.waves.weights(length_scale, weights.shape[-1])
+                frame, share = polar(matrix := curves_of(weights)), law.log_prob(weights)
+                share = share + self.waves.hold(matrix) if self.seeks_mode else share
             density, gradients = self._likelihood(frame.detach(), values, with_density)
             pulls = gradients.pop("frame"), torch.ones_like(share)
             pulled = torch.autograd.grad((frame, share), (length_scale, weights), pulls)

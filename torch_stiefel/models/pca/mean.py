@@ -36,6 +36,11 @@ class MeanOffset:
             self.unit = like.new_full((), math.sqrt(rows.total_variance / len(like) / rows.count))
         self.prior = self._prior(math.sqrt(rows.count * (1 if by_column else rows.features)))
 
+    @property
+    def variance(self) -> float:
+        """Of the default or the flat prior, in the data's units, for isotropic noise."""
+        return _PRIOR_WIDTHS**2 * self.rows.total_variance if self.choice is None else math.inf
+
     def sample(self) -> Tensor:
         """Sample the offset in a Pyro model, and give the mean."""
         shift = self.unit * pyro.sample("mean_offset", self.prior)

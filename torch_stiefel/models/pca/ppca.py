@@ -10,17 +10,28 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._checks import check_choice
+from torch_stiefel._random import seeded
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.pca.eigenbasis import Eigenbasis
+from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
-from torch_stiefel.models.pca.spectrum import Solution, is_concentrated, scatter_matrix
+from torch_stiefel.models.pca.spectrum import (
+    Solution,
+    fits_one_chart,
+    is_concentrated,
+    turn_variances,
+)
+from torch_stiefel.models.pca.spiked import Covariance
 from torch_stiefel.models.pca.spiked_model import Components, Pull, SpikedModel
+from torch_stiefel.models.pca.wide import SpanAndRotation, count_strong
 
 # With fewer features, the product with the covariance is no part of a gradient's cost.
 _LEAST_FEATURES_TO_ROTATE = 32
@@ -142,23 +153,54 @@ class PPCA(SpikedModel):
     def _run(self, data: Rows, method: str, options: dict[str, Any]) -> Posterior:
         if method != "hmc":
             return super()._run(data, method, options)
-        options.setdefault("anchor", self._suits_a_chart(data, options))
-        if not self._is_rotation_invariant(data):
-            return super()._run(data, method, options)
-        # In the covariance's eigenbasis a gradient costs features × rank, not features² × rank.
-        spectrum, basis = torch.linalg.eigh(scatter_matrix(data).div_(data.count))
-        spectrum, basis = spectrum.flip(0), basis.flip(1).to(data.like.dtype)
-        rotated = torch.cat([block @ basis for block in data.centred_blocks()])
-        turned = replace(
-            data, source=rotated, centre=0 * data.centre, variances=spectrum, is_uncorrelated=True
-        )
-        options["init"] = _turned(options["init"], basis.mT)
-        posterior = super()._run(turned, method, options)
-        samples = self._align(_turned(posterior.samples, basis))
+        is_wide, init = data.features > data.count, options["init"]
+        chart = {"anchor": self._suits_a_chart(data, options)}
+        if not self._is_rotation_invariant(data) or (is_wide and resumes_first_release(options)):
+            return super()._run(data, method, chart | options)
+        basis = Eigenbasis(data)
+        is_ours = "anchor" not in options and init["frame"] is self._classical(data).frame
+        if is_wide and is_ours and (strong := count_strong(basis.rows, self.rank)):
+            posterior = self._sample_wide(basis.rows, strong, options)
+        else:
+            posterior = super()._run(
+                basis.rows, method, chart | options | {"init": basis.turned(init)}
+            )
+        samples = self._align(basis.turned(posterior.samples, back=True))
         if "mean" in samples:
             samples["mean"] += data.centre
         posterior.samples = samples
         return posterior
+
+    def _sample_wide(self, rows: Rows, strong: int, options: dict[str, Any]) -> Posterior:
+        """Sample `SpanAndRotation`, and then the mean given each draw."""
+        keep, like = options.get("keep"), rows.like
+        scales = "variances", "noise_variance"
+        sites = ["frame", *scales, *("mean_offset", "mean") * self.center]
+        wanted = sites if keep is None else [keep] if isinstance(keep, str) else list(keep)
+        if not wanted or not set(wanted) <= set(sites):
+            raise ValueError(f"keep must name some of the sites {sites}, but is {keep!r}.")
+        has_mean = any(name.startswith("mean") for name in wanted)
+        rows = replace(rows, like=like.double())
+        offset = self._offset(rows)
+        priors = dict(zip(scales, (self._variance_law(rows), self._noise_law(rows)), strict=True))
+        model = SpanAndRotation(
+            rows, strong, priors, offset.variance if self.center else 0, self._align
+        )
+        own = {
+            "init": model.start | {name: options["init"][name] for name in scales},
+            "anchor": fits_one_chart(turn_variances(rows, rows.variances[:strong])),
+            "keep": sites[:3] if has_mean else wanted,
+        }
+        posterior = sample(model, **options | own)
+        draws = posterior.pooled()
+        if has_mean:
+            with seeded(posterior.info["seed"]):
+                draws["mean_offset"] = offset.redrawn(draws["frame"][..., 0], Covariance.of(draws))
+            draws["mean"] = offset.unit * draws["mean_offset"]
+        samples = {
+            name: draws[name].to(like).unflatten(0, (posterior.num_chains, -1)) for name in wanted
+        }
+        return Posterior(samples, stats=posterior.stats, dims=self.dims, info=posterior.info)
 
     def _suits_a_chart(self, rows: Rows, options: Mapping[str, Any]) -> bool:
         start = options["init"]
@@ -173,11 +215,9 @@ class PPCA(SpikedModel):
         has_plain_priors = self.frame_prior is None and not isinstance(
             self.mean_prior, Distribution
         )
-        is_tall = _LEAST_FEATURES_TO_ROTATE <= rows.features <= rows.count
         is_full = isinstance(rows.matrix, Tensor) and rows.is_complete
-        return (
-            type(self) is PPCA and has_plain_priors and is_tall and is_full and not self._by_column
-        )
+        is_plain = type(self) is PPCA and has_plain_priors and not self._by_column
+        return is_plain and is_full and rows.features >= _LEAST_FEATURES_TO_ROTATE
 
     def _align(self, samples: Values) -> Values:
         if "variances" not in samples:
@@ -186,14 +226,3 @@ class PPCA(SpikedModel):
             return samples | {"variances": samples["variances"].sort(descending=True).values}
         frame, variances = align_columns(samples["frame"], samples["variances"])
         return samples | {"frame": frame, "variances": variances}
-
-
-def _turned(values: Mapping[str, Tensor], rotation: Tensor) -> Values:
-    """The values with the sites that have a feature axis multiplied by `rotation`."""
-    turned = dict(values)
-    for name in {"frame", "mean", "mean_offset"} & set(values):
-        value = torch.as_tensor(values[name]).to(rotation)
-        axis = -2 if name == "frame" else -1
-        if value.shape[axis:][:1] == rotation.shape[:1]:  # The sampler reports a wrong shape.
-            turned[name] = (value.movedim(axis, -1).contiguous() @ rotation.mT).movedim(-1, axis)
-    return turned

@@ -102,6 +102,11 @@ class Rows:
         )
 
     @cached_property
+    def solutions(self) -> dict[int, Any]:
+        """Classical PCA by rank, kept because it may take many passes."""
+        return {}
+
+    @cached_property
     def standardised(self) -> "Rows":
         """The same rows with each column divided by its standard deviation."""
         spread, ones = self.variances.sqrt(), torch.ones_like(self.variances)

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.geometry.frames import log_abs_det
 
 # The kernel at this many length scales, and its spectrum at as many inverse ones, is below 4e-6.
 _REACH = 5.0
@@ -62,7 +62,16 @@ class Waves:
     def weights(
         self, length_scale: Tensor, rank: int
     ) -> tuple[dist.Independent, Callable[[Tensor], Tensor]]:
-        """The law of z (..., waves, rank), and the function from z to the frame."""
+        """The law of z (..., waves, rank), and the function from z to X (..., points, rank)."""
         spread, factor = self.scales(length_scale)
         law = dist.Normal(spread.new_zeros(rank), spread, validate_args=False).to_event(2)
-        return law, lambda z: polar(((factor * z).mT @ self.basis.mT).mT)
+        return law, lambda z: ((factor * z).mT @ self.basis.mT).mT
+
+    def hold(self, curves: Tensor) -> Tensor:
+        """A log factor that keeps XᵀX near points · I, as it is in a typical draw from the prior.
+
+        The frame does not change with the size of X. Without this, the density would rise for ever
+        as X shrinks: it would have no mode, and the prior would smooth nothing on the way.
+        """
+        gram, waves = curves.mT @ curves / len(self.basis), self.basis.shape[1]
+        return waves / 2 * (log_abs_det(gram) - (gram.diagonal(0, -2, -1) - 1).sum(-1))

@@ -25,6 +25,12 @@ class Solution(NamedTuple):
 
 def tipping_bishop(rows: Rows, rank: int) -> Solution:
     """The solution, with variances kept above zero. Large data take a few passes."""
+    if rank not in rows.solutions:
+        rows.solutions[rank] = _solve(rows, rank)
+    return rows.solutions[rank]
+
+
+def _solve(rows: Rows, rank: int) -> Solution:
     is_small = isinstance(rows.source, Tensor) and min(rows.count, rows.features) <= _EXACT_SIDE
     values, frame = _exact(rows, rank) if is_small else _by_subspace_iteration(rows, rank)
     # Zeros for missing values shrink the diagonal by the share seen, the rest by its square.
@@ -76,14 +82,23 @@ def _by_subspace_iteration(rows: Rows, rank: int) -> tuple[Tensor, Tensor]:
 
 def is_concentrated(rows: Rows, variances: Tensor, noise: Tensor) -> bool:
     """Whether the frame's posterior stays near these components, so that one chart suits it."""
-    count = rows.count * rows.observed_share
     total = variances.double().sort(descending=True).values + noise
-    # The large-sample variance of the angle by which two eigenvectors turn into each other.
-    between = total[:-1] * total[1:] / total.diff().square() / count
-    outwards = (rows.features - len(total)) * total * noise / (total - noise).square() / count
-    return fits_one_chart(between, outwards)
+    return fits_one_chart(turn_variances(rows, total), tilt_variances(rows, variances, noise))
 
 
-def fits_one_chart(between: Tensor, outwards: Tensor) -> bool:
+def turn_variances(rows: Rows, eigenvalues: Tensor) -> Tensor:
+    """The large-sample variance of the angle by which each eigenvector turns into the next."""
+    count = rows.count * rows.observed_share
+    return eigenvalues[:-1] * eigenvalues[1:] / eigenvalues.diff().square() / count
+
+
+def tilt_variances(rows: Rows, variances: Tensor, noise: Tensor) -> Tensor:
+    """The large-sample mean square of the angle by which each column leaves the frame's span."""
+    ratio, count = noise.double() / variances.double(), rows.count * rows.observed_share
+    return (rows.features - len(variances)) * ratio * (1 + ratio) / count
+
+
+def fits_one_chart(between: Tensor, outwards: Tensor | None = None) -> bool:
     """From the mean squared angles of columns towards their neighbours and out of their span."""
-    return bool((between < _CHART_ANGLE_VARIANCE).all() and (outwards < _CHART_TILT).all())
+    is_upright = outwards is None or (outwards < _CHART_TILT).all()
+    return bool(is_upright and (between < _CHART_ANGLE_VARIANCE).all())
