@@ -15,6 +15,7 @@ from torch_stiefel.models.pca.smoothness import Waves
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The (chains disagree|effective sample)|Trajectories",
     "error::torch_stiefel.PerformanceWarning",
+    "error::torch_stiefel.PriorWarning",
 )
 QUIET = {"progress": False, "seed": 0}
 
@@ -89,6 +90,29 @@ def test_a_length_scale_beyond_the_waves_is_reported():
     parsed = model._parse(noisy_curves()[0])
     with pytest.warns(ApproximationWarning, match="beyond its prior's range"):
         model._finish(Posterior({"length_scale": torch.full((1, 5), 15.0)}), parsed)
+
+
+def test_the_mode_is_reached_in_float32_too():
+    data = noisy_curves(10, 20)[0]
+    single, double = (
+        FunctionalPCA(1).fit(rows, method="map", tolerance=1e-3, **QUIET)
+        for rows in (data.float(), data)
+    )
+    assert single.info["converged"] and double.info["converged"]
+    torch.testing.assert_close(
+        single.samples, double.samples, rtol=0.01, atol=0.002, check_dtype=False
+    )
+
+
+def test_noise_that_absorbs_a_component_is_reported():
+    model = FunctionalPCA(2, smooth=False)
+    parsed = model._parse(noisy_curves()[0])
+    sizes = parsed.start["singular_values"][None, None]
+    draws = {"singular_values": sizes, "autocorrelation": sizes.new_full((1, 1), 0.99)}
+    assert "notes" not in model._finish(Posterior(draws), parsed).info
+    draws["singular_values"] = sizes / 3
+    with pytest.warns(UserWarning, match=r"has absorbed.*autoregressive=False"):
+        assert "absorbed" in repr(model._finish(Posterior(draws), parsed).summary())
 
 
 def test_predictions_are_those_of_the_dense_normal_law():

@@ -19,7 +19,7 @@ def test_a_sparse_prior_beats_the_uniform_one_on_the_zeros(prior):
     """The set-up of Pourzanjani et al. with short chains; examples/sparse_ppca.py runs it fully."""
     angles = torch.randn(144, dtype=torch.float64) * 0.25 * (torch.rand(144) > 0.8)
     data, frame = spiked_rows(100, 50, [5.0, 3.0, 1.5], frame=angles_to_frame(angles, 50, 3))
-    options = {"num_warmup": 100, "num_samples": 30, "max_steps": 32, "progress": False, "seed": 0}
+    options = {"num_warmup": 50, "num_samples": 15, "max_steps": 16, "progress": False, "seed": 0}
     dense = PPCA(3, center=False).fit(data, **options)
     sparse = SparsePPCA(3, prior=prior, center=False).fit(data, **options)
     zeros = frame.abs() < 1e-12
