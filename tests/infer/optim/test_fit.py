@@ -66,6 +66,23 @@ def test_a_weak_column_keeps_its_place_from_ten_random_starts():
     assert_near_evidence(info, 10 * log_evidence(parameter), 0.5)
 
 
+def test_a_weak_component_keeps_its_scale():
+    noise, strengths = torch.randn(60, 60), torch.tensor([200.0, 60.0, 22.0])
+    frame = StiefelUniform(60, 3).sample()
+    matrix = frame * strengths @ frame.T + (noise + noise.T) / 2**0.5
+
+    def model():
+        frame = pyro.sample("frame", StiefelUniform(60, 3))
+        scales = pyro.sample("scales", dist.HalfNormal(200.0).expand([3]).to_event(1))
+        pyro.factor("matrix", -(matrix - frame * scales @ frame.T).square().sum() / 4)
+
+    posterior = approximate(model, num_starts=2, tolerance=0.3, align=True, keep="scales", **QUIET)
+    # The noise moves each by √2, and a collapsed one would be near 1.
+    assert (posterior.samples["scales"][0].mean(0) - strengths).abs().max() < Z_LIMIT * 2**0.5
+    first, second = posterior.info["start_elbos"]
+    assert abs(first - second) < 10  # A collapse costs over 100 nats.
+
+
 def test_the_best_elbo_wins_over_the_highest_peak():
     means, widths = torch.tensor([-4.0, 4.0]), torch.tensor([0.02, 1.0])
     law = dist.MixtureSameFamily(

@@ -1,4 +1,4 @@
-"""Closing in on a posterior that is thousands of its own standard deviations away."""
+"""Closing in on a posterior from a start that is random, or far in its standard deviations."""
 
 import math
 from itertools import islice
@@ -11,35 +11,34 @@ from torch_stiefel.infer.optim.lbfgs import Point, iterates
 from torch_stiefel.infer.optim.objective import Objective
 from torch_stiefel.infer.optim.scales import first_scales
 
-_FAR, _FLAT = 10.0, 0.003  # Root mean square slopes, in nats per standard deviation.
+_FAR, _FLAT = 10.0, 0.01  # Root mean square slopes, in nats per standard deviation.
 _NOISE_MARGIN = 3.0
-_MAX_ROUNDS, _ROUND_STEPS, _LAST_STEPS = 10, 20, 150
+_MAX_ROUNDS, _LAST_ROUNDS, _ROUND_STEPS = 10, 3, 30
 
 
-def approached(objective: Objective, centre: Centre) -> tuple[Centre, Tensor]:
-    """A centre at which the slope is moderate, and the scales there.
+def approached(objective: Objective, centre: Centre, is_random: bool) -> tuple[Centre, Tensor]:
+    """A centre near the posterior, and the scales there.
 
-    L-BFGS gets there in far fewer steps than noisy ascent. It climbs the mean over a fixed pair of
-    draws, not the density itself, whose top may be down the funnel of a hierarchical scale.
+    L-BFGS gets there in far fewer steps than noisy ascent, and no column spreads on the way. It
+    climbs the mean over a fixed pair of draws, not the density itself, whose top may be down the
+    funnel of a hierarchical scale.
     """
-    scale = first_scales(objective, centre, {})
-    for done in range(_MAX_ROUNDS):
-        white = _round(objective, centre, scale, _FAR, _ROUND_STEPS)
-        if white is None and done and not objective.is_sampled:
-            # The way here may have ended far along a narrow valley, where the slope is gentle.
-            white = _round(objective, centre, scale, _FLAT, _LAST_STEPS)
-            return centre if white is None else centre.moved(scale * white), scale
-        if white is None:
+    start = place = centre, first_scales(objective, centre, {})
+    for _ in range(_MAX_ROUNDS):
+        if (moved := _round(objective, *place, _FAR)) is None:
             break
-        centre = centre.moved(scale * white)
-        scale = first_scales(objective, centre, {})
-    return centre, scale
+        place = moved
+    # A gentle slope may still be long. One batch is no guide to that.
+    if (is_random or place is not start) and not objective.is_sampled:
+        for _ in range(_LAST_ROUNDS):
+            place = _round(objective, *place, _FLAT) or place
+    return place
 
 
 def _round(
-    objective: Objective, centre: Centre, scale: Tensor, slope: float, max_steps: int
-) -> Tensor | None:
-    """A move in units of `scale` to where the slope is `slope`, or None if it is no more now."""
+    objective: Objective, centre: Centre, scale: Tensor, slope: float
+) -> tuple[Centre, Tensor] | None:
+    """A climb towards where the slope is `slope`, or None if it is no more than that now."""
     signs = objective.shared(torch.randn_like(scale).sign())
     signs = signs * centre.by_site(lambda site: 0.0 if site.frames else 1.0)  # They have no funnel.
     pair = torch.stack([signs, -signs])
@@ -56,7 +55,8 @@ def _round(
         near += _NOISE_MARGIN * (point.gradient - elbo(origin, 1)[1]).double().norm().item()
     if not point.gradient.double().norm() > near:
         return None
-    for reached in islice(iterates(elbo, point, centre.reach() / scale), max_steps):
+    for reached in islice(iterates(elbo, point, centre.reach() / scale), _ROUND_STEPS):
         if reached.gradient.double().norm() < near:
             break
-    return reached.position if reached.position.any() else None
+    centre = centre.moved(scale * reached.position)
+    return centre, first_scales(objective, centre, {})

@@ -15,7 +15,7 @@ from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.checkpoint import VariationalCheckpoint
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.pilots import Search, count_starts, elbo_of
+from torch_stiefel.infer.optim.variational.pilots import Search, elbo_of
 from torch_stiefel.infer.optim.variational.response import small_sites, widened
 from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import window_length
@@ -145,9 +145,8 @@ def _fit(
     bar: tqdm,
 ) -> tuple[State, list[float]]:
     """The last state, also after Ctrl-C, and the ELBO that each start reached."""
-    centres = objective.starts(init, count_starts(objective, init, settings["num_starts"]))
-    objective.quicken(centres[0], settings["num_particles"])
-    search = Search(objective, centres, getattr(init, "widths", {}))
+    search = Search(objective, init, settings["num_starts"])
+    objective.quicken(search.centres[0], settings["num_particles"])
     if file and file.fields:
         file.resume(search)
     try:

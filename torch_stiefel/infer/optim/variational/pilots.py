@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_stiefel._random import seeded
 from torch_stiefel.constraints import is_disconnected
-from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream
+from torch_stiefel.infer.optim.starts import WarmStart
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.run import (
     State,
@@ -25,27 +25,22 @@ _ELBO_STEPS = 32
 _HUGE = 100_000  # Coordinates. A quarter of the steps then give the ELBO to many digits.
 
 
-def count_starts(objective: Objective, init: Mapping[str, Tensor], num_starts: int) -> int:
-    """How many starts differ: only one, if `init` leaves nothing to chance."""
-    is_fixed = all(
-        site.name in init and torch.as_tensor(init[site.name]).shape == site.shape
-        for site in objective.space.sites
-    )
-    return 1 if is_fixed or hasattr(init, "widths") else max(num_starts, 1)
-
-
 class Search:
-    """Rough fits from each of `centres` in turn, if there are several, and then the best in full.
+    """Rough fits from each start in turn, if there are several, and then the best in full.
 
     Attributes:
+        centres: The starts. There is only one if `init` leaves nothing to chance.
         state: The fit that is under way.
         elbos: Those of the rough fits that are done.
     """
 
-    def __init__(
-        self, objective: Objective, centres: list[Centre], widths: Mapping[str, Tensor]
-    ) -> None:
-        self.objective, self.centres, self.widths = objective, centres, widths
+    def __init__(self, objective: Objective, init: Mapping[str, Tensor], num_starts: int) -> None:
+        is_fixed = isinstance(init, WarmStart) or all(
+            site.name in init and torch.as_tensor(init[site.name]).shape == site.shape
+            for site in objective.space.sites
+        )
+        self.objective, self.init = objective, init
+        self.centres = objective.starts(init, 1 if is_fixed else max(num_starts, 1))
         self.state: State | None = None
         self.elbos: list[float] = []
         self._leader: State | None = None
@@ -74,7 +69,7 @@ class Search:
     def _ascend(self, start: int, settings: dict[str, Any]) -> Iterator[State]:
         if self.state is None:
             with seeded(stream_seed(self.objective.seed, Stream.START, start)):
-                self.state = State.first(self.objective, self.centres[start], self.widths)
+                self.state = State.first(self.objective, self.centres[start], self.init)
         for state in ascend(self.objective, self.state, settings):
             self.state = state
             yield state

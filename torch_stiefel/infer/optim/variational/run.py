@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.scales import first_scales
+from torch_stiefel.infer.optim.starts import WarmStart
 from torch_stiefel.infer.optim.variational.approach import approached
 from torch_stiefel.infer.optim.variational.ascent import Pace, advanced, elbo_gradient
 from torch_stiefel.infer.optim.variational.coupling import Coupling
@@ -39,12 +40,13 @@ class State(NamedTuple):
     hold: int = 0  # Until this step the draws of frames are kept narrow.
 
     @classmethod
-    def first(cls, objective: Objective, centre: Centre, widths: Mapping[str, Tensor]) -> "State":
-        """At `centre`. A model that knows the `widths` has found the optimum by itself."""
+    def first(cls, objective: Objective, centre: Centre, init: Mapping[str, Tensor]) -> "State":
+        """At `centre`, which came from `init`."""
+        widths = init.widths if isinstance(init, WarmStart) else {}
         if widths:
             scale = first_scales(objective, centre, widths)
         else:
-            centre, scale = approached(objective, centre)
+            centre, scale = approached(objective, centre, len(init) < len(centre.values))
             # Mirrored draws would balance for ever on a saddle point.
             jitter = torch.minimum(scale, _FIRST_CEILING * _uniform_scale(centre))
             centre = centre.moved(_JITTER * jitter * torch.randn_like(scale))
