@@ -56,7 +56,7 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.1, help="of the exponential prior on κ ≥ 5")
     arguments = parser.parse_args()
     torch.manual_seed(arguments.seed)
-    sampling = {"num_warmup": 500, "num_samples": 1000}
+    sampling = {"num_warmup": 500, "num_samples": 2000}
     if arguments.quick:
         warnings.simplefilter("ignore", ConvergenceWarning)
         sampling = {"num_warmup": 30, "num_samples": 30}

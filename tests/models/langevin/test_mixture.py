@@ -20,7 +20,8 @@ from torch_stiefel.special import log_langevin_normalizer
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 PRIORS = {
     "gamma": (dist.Gamma(3.0, 0.75), gamma(3, scale=1 / 0.75)),
-    "truncated": (TruncatedExponential(0.5, 2.0), expon(2, 2)),
+    # Wide, so that a split proposes κ far from its prior, and the ratio of the two matters.
+    "truncated": (TruncatedExponential(0.04, 2.0), expon(2, 25)),
     "weibull": (dist.Weibull(4.0, 2.0), weibull_min(2, scale=4)),
 }
 KAPPA = torch.tensor([60.0, 25.0], dtype=torch.float64)
@@ -91,7 +92,7 @@ def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
         special=special,
     )
     posterior = model.fit(
-        frames[:5], num_chains=40, num_warmup=10, num_samples=25, seed=0, progress=False
+        frames[:5], num_chains=40, num_warmup=20, num_samples=25, seed=0, progress=False
     )
 
     pairs = list(itertools.combinations(range(5), 2))
