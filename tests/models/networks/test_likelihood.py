@@ -19,6 +19,7 @@ from tests.support.montecarlo import assert_mean
 from tests.support.networks import KINDS, OUTCOMES, plain_predictor, random_problem
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models import Eigenmodel
+from torch_stiefel.models.networks.likelihood import blocks
 from torch_stiefel.models.networks.likelihood.batches import PairBatches
 from torch_stiefel.models.networks.outcomes.links import LINKS
 
@@ -99,8 +100,11 @@ def test_the_likelihood_is_scipys(kind, outcome):
         ("bipartite", "ordinal", 0, 0.6),
     ],
 )
-def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(kind, outcome, zeros, zero_weight):
+def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(
+    kind, outcome, zeros, zero_weight, monkeypatch
+):
     model, network, values = random_problem(kind, outcome, 11, zeros=zeros)
+    monkeypatch.setattr(blocks, "_MOST_PLACES", 16)  # So that the mask misses some pairs.
     network._zero_weight = zero_weight
     batches, whole = PairBatches(network, 24), flattened(*by_pyro(model, values, network))
     assert batches.uses_blocks == bool(zeros)

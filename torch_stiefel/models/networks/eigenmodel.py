@@ -21,6 +21,8 @@ from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.predictor import Side
 from torch_stiefel.models.networks.starts.modes import compare_modes, starts_by_sign
 
+_FEW_PAIRS = 50_000
+
 
 class Eigenmodel(NetworkModel):
     """Hoff's eigenmodel of an undirected network: P(i ~ j) = F(c + βᵀxᵢⱼ + aᵢ + aⱼ + (QΛQᵀ)ᵢⱼ).
@@ -119,13 +121,16 @@ class Eigenmodel(NetworkModel):
     ) -> tuple[Values, dict[str, Any]]:
         """Hoff's own model starts at the best of a mode for each count of negative eigenvalues.
 
-        A sparse network's mode fits its noise, and that of node effects may lie down their funnel.
-        So VI and the richer models start from the rough fit.
+        A large sparse network's mode fits its noise, and that of node effects may lie down their
+        funnel. So VI on all but small networks, and the richer models, start from the rough fit.
         """
         is_plain = self.outcome == "binary" and not self.node_effects
-        is_asked = not is_worth_sampling(network)
-        if not (is_plain and network._nodes.allow_all_pairs) or (method == "vi" and not is_asked):
-            return super()._found_start(network, method, options)
+        is_small = network._nodes.num_pairs <= _FEW_PAIRS and not network._is_share
+        is_asked = options.get("num_starts") and not is_worth_sampling(network)
+        is_affordable = is_small or is_asked if method == "vi" else network._nodes.allow_all_pairs
+        if not (is_plain and is_affordable):
+            start, findings = super()._found_start(network, method, options)
+            return start, findings | {"modes": []}
         random_starts = checked(num_starts=options.pop("num_starts", 0))["num_starts"]
         starts = self._allowed(network, starts_by_sign(self._joint(network)))
         density = ModelDensity(self, (network,), {})

@@ -8,6 +8,7 @@ import torch
 from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel.geometry.batched import svdvals
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.starts import WarmStart, optima
@@ -18,12 +19,14 @@ from torch_stiefel.models.networks.density import NetworkDensity
 from torch_stiefel.models.networks.likelihood.batches import (
     PairBatches,
     default_batch_size,
+    edge_stride,
     is_worth_sampling,
 )
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.starts.relaxation import rough_fit
 
 _MANY_PAIRS, _MOST_DRAWN_ENTRIES = 500_000, 2**27
+_MOST_COORDINATES_TO_WIDEN = 2**16  # Linear response holds dozens of copies of them.
 _LEAST_SIGNAL = 0.03
 
 
@@ -83,11 +86,17 @@ class FittedNetwork(NetworkDensity):
         if method == "hmc":
             return {"num_warmup": 200}
         if method == "vi" and is_worth_sampling(data):
-            defaults = {"batch_size": default_batch_size(data), "tolerance": 0.25}
+            size = sum(data.shape[: len(set(self._sides))]) * (self.rank + self.node_effects)
+            batch_size = checked(batch_size=options.get("batch_size"))["batch_size"]
+            defaults: dict[str, Any] = {"batch_size": batch_size or default_batch_size(data)}
+            # A sample of the edges is so noisy that long steps would let the widths wander off.
+            is_noisy = edge_stride(data, defaults["batch_size"]) > 1
+            defaults["learning_rate"], defaults["tolerance"] = (
+                (0.1, 1.0) if is_noisy else (0.3, 0.5)
+            )
+            defaults["linear_response"] = size <= _MOST_COORDINATES_TO_WIDEN
             if data._nodes.num_pairs > _MANY_PAIRS:
-                nodes = sum(data.shape[: len(set(self._sides))])
-                affordable = _MOST_DRAWN_ENTRIES // (nodes * (self.rank + self.node_effects))
-                defaults["num_samples"] = max(16, min(200, affordable))
+                defaults["num_samples"] = max(16, min(200, _MOST_DRAWN_ENTRIES // size))
             return defaults
         is_shared = method in ("vi", "map") and options.get("distributed")
         return {"batch_size": data.num_dyads} if is_shared else {}
@@ -153,7 +162,11 @@ class FittedNetwork(NetworkDensity):
             return []
         draws, n = frames[0][0], frames[0].shape[-2]
         signal = draws.mean(0).square().sum(0)
-        if not (dead := int((signal < _LEAST_SIGNAL + 1.5 / n + 2 / len(draws)).sum())):
+        is_faint = signal < _LEAST_SIGNAL + 1.5 / n + 2 / len(draws)
+        # Sorting mixes live columns of like scale, but leaves the angles between draws alone.
+        cosines = svdvals(draws[:4].mT @ draws[4:8]).mean(0)
+        is_random = cosines < _LEAST_SIGNAL + 2 * (self.rank / n) ** 0.5
+        if not (dead := int(torch.minimum(is_faint.sum(), is_random.sum()))):
             return []
         remedy = f"Lower the rank to {self.rank - dead}." if dead < self.rank else "Try HMC."
         return [

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_stiefel._checks import check_choice
 from torch_stiefel._labels import labels_of, positions_of
+from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks import reading
@@ -227,6 +228,14 @@ class Network:
             part = part.clone(memory_format=torch.contiguous_format)
             torch.distributed.all_reduce(part)
         return part
+
+    def _sums_by_node(self, pairs: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The sums of the values of these pairs by row and by column, over all shares."""
+        rows, columns = (
+            self._total(add_at_(values.new_zeros(size), 0, ends, values))
+            for size, ends in zip(self.shape, pairs, strict=True)
+        )
+        return (rows + columns,) * 2 if self.kind == "undirected" else (rows, columns)
 
     def _matrix(self) -> Tensor:
         """The outcomes of all pairs, with NaN where there is none, as on the diagonal."""

@@ -17,6 +17,7 @@ _NOISE_MEMORY = 0.95
 _OUTLIER = 5.0  # A jump in the gradient counts as at most this many standard deviations.
 _SCALE_RATE, _FACTOR_RATE = 0.25, 0.5  # Shares of the learning rate.
 _LARGEST_LOG_STEP = 0.2
+_TALL = 100  # Rows for each column.
 
 
 class Pace(NamedTuple):
@@ -70,6 +71,29 @@ def elbo_gradient(
     retreat = torch.zeros_like(gradient[:, :1])
     retreat[1].fill_(-1)
     return torch.where(failed, retreat, gradient), failed
+
+
+def without_swelling(pace: Pace, gaussian: Gaussian) -> Pace:
+    """Keep a tall frame's first rows from paying for the steps of all the others.
+
+    The chart keeps Q orthonormal by moving its first p rows by Q₂ᵀ(step). Damping leaves the other
+    rows a slight common drift along Q₂, which adds up to √n standard deviations there and throws
+    those rows far out. So that part of the step is replaced by one from its own gradient.
+    """
+    centre, velocity = gaussian.centre, pace.velocity
+    start = 0
+    for site, size in zip(centre.space.sites, centre.space.sizes, strict=True):
+        start += size
+        if site.frames and len(site.shape) == 2 and site.frames.n >= _TALL * site.frames.p:
+            rest = centre.values[site.name][site.frames.p :]
+            block = slice(start - rest.numel(), start)
+            scale, gradient, step = (
+                x[block].view(rest.shape) for x in (gaussian.scale, pace.gradient[0], velocity[0])
+            )
+            typical = (rest * scale).square().sum(0).sqrt()
+            own = typical * (typical * (rest.mT @ (gradient / scale)) / 4).clamp(-0.5, 0.5)
+            step.addcdiv_(rest @ (own - rest.mT @ (step * scale)), scale)
+    return pace
 
 
 def advanced(gaussian: Gaussian, velocity: Tensor, rate: float, reach: Tensor) -> Gaussian:

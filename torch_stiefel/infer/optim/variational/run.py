@@ -12,7 +12,12 @@ from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.scales import first_scales
 from torch_stiefel.infer.optim.starts import WarmStart
 from torch_stiefel.infer.optim.variational.approach import approached
-from torch_stiefel.infer.optim.variational.ascent import Pace, advanced, elbo_gradient
+from torch_stiefel.infer.optim.variational.ascent import (
+    Pace,
+    advanced,
+    elbo_gradient,
+    without_swelling,
+)
 from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.windows import Window, rate_share, unrest, window_length
@@ -103,6 +108,7 @@ def _step(
         narrowing = (_ceiling(state.step, state.hold) * uniform / iterate.scale).clamp(max=1)
     gradient, failed = elbo_gradient(objective, iterate, *noise, state.step, narrowing)
     pace = state.pace.after(coupling.slope(gradient, noise[0]) if coupling else gradient)
+    pace = without_swelling(pace, iterate)
     velocity = coupling.step(pace.velocity) if coupling else pace.velocity
     rate = settings["learning_rate"] * rate_share(state.window.number)
     iterate = advanced(iterate, velocity, rate, reach)

@@ -1,13 +1,10 @@
 """Batches of pairs whose log likelihood is unbiased for the whole network's.
 
-A sparse network's log likelihood is that of the empty network, plus what each edge adds to it,
-less the unobserved pairs' share. Each of the three sums is sampled by itself, so no step asks
-whether a pair is an edge, and the edges may be spread over processes. The first sum is sampled in
-small complete blocks, whose predictors are matrix products. A node enters them about as often as
-it has edges, since that is where its non-edges are improbable.
+A sparse network's batch has some of its edges and some blocks of other pairs. The blocks leave out
+the edges and missing pairs that their mask holds. Any others they count as zeros, which the lists
+of those pairs take back. Each part is sampled by itself, so the edges may be spread over processes.
 """
 
-import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -15,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.optim.minibatches import TensorBatches, share_of, stream_seed
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.models.networks.likelihood.blocks import Blocks, BlockSampler
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.reading import MAX_NODES
 
@@ -37,27 +34,6 @@ class Listed(NamedTuple):
     outcomes: Tensor | None
     weight: Tensor | float
     zero_weight: float = 0.0
-
-
-class Blocks(NamedTuple):
-    """In each block, the pairs of a `left` node with a `right` one, all taken to be zeros."""
-
-    left: Tensor  # (width, blocks), like the rest. Each row runs through memory in order.
-    right: Tensor
-    left_weights: Tensor
-    right_weights: Tensor
-
-    def pairs(self) -> tuple[Tensor, Tensor]:
-        """Rows and columns that broadcast to (blocks, width, width)."""
-        return self.left.T.contiguous().unsqueeze(-1), self.right.T.contiguous().unsqueeze(-2)
-
-    def weights(self, network: Network, dtype: torch.dtype) -> Tensor:
-        """One for each of those pairs, flat."""
-        left, right = (x.T.to(dtype).contiguous() for x in self[2:])
-        weights = left.unsqueeze(-1) * right.unsqueeze(-2)
-        if network.kind != "bipartite":
-            weights.masked_fill_(torch.eq(*self.pairs()), 0)
-        return weights.flatten()
 
 
 class Batch(NamedTuple):
@@ -85,6 +61,11 @@ def default_batch_size(network: Network) -> int:
     return max(_PAIRS_PER_NODE * max(network.shape), for_edges, _LEAST_PAIRS)
 
 
+def edge_stride(network: Network, batch_size: int) -> int:
+    """A batch has one in so many of the edges."""
+    return max(1, -(-network._counts[0] * _PAIRS_PER_EDGE // batch_size))
+
+
 def is_worth_sampling(network: Network) -> bool:
     """Whether a batch costs under half of all the pairs, or is the only choice."""
     size = default_batch_size(network)
@@ -109,15 +90,6 @@ def observed_pairs(network: Network, chosen: Tensor | slice, weight: float) -> B
     return Batch((Listed(rows, columns, outcomes, weights),))
 
 
-def degrees(network: Network, pairs: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The sums of the values of these pairs by row and by column, over all shares."""
-    rows, columns = (
-        network._total(add_at_(values.new_zeros(size), 0, ends, values))
-        for size, ends in zip(network.shape, pairs, strict=True)
-    )
-    return (rows + columns,) * 2 if network.kind == "undirected" else (rows, columns)
-
-
 class PairBatches:
     """The `Minibatches` of a network: about `batch_size` pairs, and a quarter as many edges."""
 
@@ -129,29 +101,37 @@ class PairBatches:
 
     def trial(self) -> Batch:
         """A batch small enough for autograd through the Pyro code."""
-        small = copy.copy(self) if self.uses_blocks else PairBatches(self.network, self.batch_size)
-        small.batch_size = min(self.batch_size, _TRIAL_PAIRS)
-        return small.draw(0, 0, Processes(distributed=False))
+        size = min(self.batch_size, _TRIAL_PAIRS)
+        if not self.uses_blocks:
+            return PairBatches(self.network, size).draw(0, 0, Processes(distributed=False))
+        return self._sparse_batch(size, 0, 0, Processes(distributed=False))
 
     def draw(self, seed: int, step: int, processes: Processes) -> Batch:
-        network = self.network
-        # A share of the edges is split no further.
-        sharing = Processes(distributed=False) if network._is_share else processes
-        if not self.uses_blocks:
-            chosen, weight = self._observed.draw(seed, step, sharing)
-            return observed_pairs(network, chosen, weight * processes.count / sharing.count)
-        listed = []
-        for pairs, outcomes, count in self._lists:
-            # Every stride-th of the sorted pairs gives each node its due, and each pair its turn.
-            stride = max(1, -(-count * _PAIRS_PER_EDGE // self.batch_size))
-            turn = slice((stream_seed(seed) + step) % stride, None, stride)
+        if self.uses_blocks:
+            return self._sparse_batch(self.batch_size, seed, step, processes)
+        sharing = self._sharing(processes)
+        chosen, weight = self._observed.draw(seed, step, sharing)
+        return observed_pairs(self.network, chosen, weight * processes.count / sharing.count)
+
+    def _sharing(self, processes: Processes) -> Processes:
+        """A share of the edges is split no further."""
+        return Processes(distributed=False) if self.network._is_share else processes
+
+    def _sparse_batch(self, size: int, seed: int, step: int, processes: Processes) -> Batch:
+        network, sharing = self.network, self._sharing(processes)
+        listed, stride = [], edge_stride(network, size)
+        # Every stride-th of the sorted pairs gives each node its due, and each pair its turn.
+        turn = slice((stream_seed(seed) + step) % stride, None, stride)
+        weight = stride * processes.count
+        for pairs, outcomes, zero_weight in self._lists:
             rows, columns = (share_of(ends[turn], sharing).contiguous() for ends in pairs)
             outcomes = None if outcomes is None else share_of(outcomes[turn], sharing)
-            weight = stride * processes.count
-            listed.append(Listed(rows, columns, outcomes, weight, -weight * network._zero_weight))
+            listed.append(Listed(rows, columns, outcomes, weight, weight * zero_weight))
         generator = torch.Generator(network.device).manual_seed(stream_seed(seed, step))
-        blocks = Blocks(*(share_of(part.T, processes).T for part in self._blocks(generator)))
-        weights = blocks.left_weights * (processes.count * network._zero_weight)
+        count = max(1, size // self.width**2)
+        start, stop = (count * (processes.rank + k) // processes.count for k in range(2))
+        blocks = self._sampler.draw(count, self.width, generator).some(slice(start, stop))
+        weights = blocks.left_weights * processes.count
         return Batch(tuple(listed), blocks._replace(left_weights=weights))
 
     def sweep(self, processes: Processes) -> Iterator[Batch]:
@@ -164,42 +144,19 @@ class PairBatches:
         return TensorBatches(torch.arange(len(rows), device=rows.device), self.batch_size)
 
     @cached_property
-    def _lists(self) -> list[tuple[Tensor, Tensor | None, int]]:
-        """The edges and the missing pairs, tile by tile, with their outcomes and their counts."""
-        network = self.network
-        edges, order = _tiled(network.edges)
-        outcomes = network._values if network.weights is None else network.weights[order]
-        lists = (edges, outcomes), (_tiled(network.missing)[0], None)
-        return [(*one, count) for one, count in zip(lists, network._counts, strict=False) if count]
+    def _sampler(self) -> BlockSampler:
+        return BlockSampler(self.network)
 
     @cached_property
-    def _chances(self) -> list[tuple[Tensor, Tensor]]:
-        """For each side, the running sums of the nodes' chances, and the chances' inverses."""
-        network, found = self.network, []
-        ones = torch.ones((), dtype=torch.float64, device=network.device)
-        for counts in degrees(network, network.edges, ones.expand(network.edges.shape[1])):
-            chances = counts + counts.mean() / 2 + 0.01
-            chances = chances / chances.sum()
-            found.append((chances.cumsum(0), chances.reciprocal().to(network.dtype)))
-        return found
-
-    def _blocks(self, generator: torch.Generator) -> Blocks:
-        """Slots go to the nodes in order. A block takes one from each stretch of slots."""
-        count, like = max(1, self.batch_size // self.width**2), {"device": self.network.device}
-        slots, nodes, weights = count * self.width, [], []
-        for running, inverses in self._chances:
-            offset = running.new_empty(()).uniform_(generator=generator)
-            # How many nodes' stretches of the running sum end at or before each slot.
-            ends = (running[:-1] * slots - offset).ceil_().long().clamp_(0, slots)
-            one = ends.new_ones(())
-            drawn = add_at_(ends.new_zeros(slots + 1), 0, ends, one.expand(len(ends))).cumsum(0)
-            shifts = torch.randint(count, (self.width, 1), generator=generator, **like)
-            places = shifts + torch.arange(count, **like)
-            places -= count * (places >= count)
-            nodes.append(drawn[:-1].view(self.width, count).gather(1, places))
-            weights.append(inverses.take(nodes[-1]))
-        num_sampled = slots * self.width * (2 if self.network.kind == "undirected" else 1)
-        return Blocks(nodes[0], nodes[1], weights[0] / num_sampled, weights[1])
+    def _lists(self) -> list[tuple[Tensor, Tensor | None, float]]:
+        """Pairs, their outcomes if they have any, and the weight of zeros in their place."""
+        network, (held_edges, held_missing) = self.network, self._sampler.mask.held
+        lists: list[tuple[Tensor, Tensor | None, float]] = []
+        for chosen, zero_weight in ((held_edges, 0.0), (~held_edges, -network._zero_weight)):
+            pairs, order = _tiled(network.edges[:, chosen])
+            lists.append((pairs, network._values[chosen][order], zero_weight))
+        lists.append((_tiled(network.missing[:, ~held_missing])[0], None, -network._zero_weight))
+        return [one for one in lists if one[0].numel()]
 
 
 def _tiled(pairs: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.networks.likelihood.batches import Batch, Blocks, Listed
+from torch_stiefel.models.networks.likelihood.batches import Batch, Listed
+from torch_stiefel.models.networks.likelihood.blocks import Blocks
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
 from torch_stiefel.models.networks.predictor import Predictor
@@ -31,8 +32,8 @@ class SampledPairs:
                 sums.add_listed(Listed(*part))  # type: ignore[arg-type]
         if (blocks := self.batch.blocks) is not None:
             count = max(1, 2 * piece // len(blocks.left) ** 2)
-            for parts in zip(*(part.split(count, 1) for part in blocks), strict=True):
-                sums.add_blocks(Blocks(*parts))
+            for start in range(0, blocks.left.shape[1], count):
+                sums.add_blocks(blocks.some(slice(start, start + count)))
         in_factors = (x.to(values["intercept"].dtype) for x in sums.in_factors)
         return sums.total, sums.gradients | self.predictor.pulled(values, *in_factors)
 
@@ -68,8 +69,6 @@ class _Sums:
         add_at_(self.in_factors[1], -1, columns, first.mul_(slopes))
 
     def add_blocks(self, blocks: Blocks) -> None:
-        if not blocks.left.numel():  # There are more processes than blocks.
-            return
         ends = blocks.left.flatten(), blocks.right.flatten()
         first, second = (
             x.unflatten(-1, blocks.left.shape).permute(0, 3, 1, 2).contiguous()

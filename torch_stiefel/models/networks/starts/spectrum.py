@@ -8,7 +8,6 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torch_stiefel.models.networks.likelihood.batches import degrees
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
 
@@ -38,12 +37,12 @@ class Scores:
         network, ones = self.network, torch.ones_like(self.values)
         partners = [size - (network.kind != "bipartite") for size in network.shape[::-1]]
         if network._zeros is None:
-            absent = degrees(network, network.missing, ones[: network.missing.shape[1]])
+            absent = network._sums_by_node(network.missing, ones[: network.missing.shape[1]])
             counts = [size - x for size, x in zip(partners, absent, strict=True)]
         else:
-            counts = list(degrees(network, self.pairs, ones))
+            counts = list(network._sums_by_node(self.pairs, ones))
         caution = _CAUTION * network.num_dyads / max(1, network._counts[0])
-        sums = degrees(network, self.pairs, self.values)
+        sums = network._sums_by_node(self.pairs, self.values)
         return [
             self.mean + (total + self.constant * size) / (count + 2 * caution)
             for total, size, count in zip(sums, partners, counts, strict=True)
@@ -63,7 +62,7 @@ class Scores:
         scale = np.ones((size, 1))
         if by_degree:
             ones = self.values.new_ones(()).expand(network.edges.shape[1])
-            sides = degrees(network, network.edges, ones)[: 1 if is_symmetric else 2]
+            sides = network._sums_by_node(network.edges, ones)[: 1 if is_symmetric else 2]
             scale = torch.cat([(x + x.mean() + 0.01).rsqrt() for x in sides]).cpu().numpy()[:, None]
 
         def times(vectors: Any) -> Any:
