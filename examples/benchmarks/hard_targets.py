@@ -152,26 +152,33 @@ def rows(flags: Any) -> Iterator[list[object]]:
         ]
 
 
-def healthy_fits(flags: Any) -> Iterator[list[object]]:
-    """Default fits of one posterior under many seeds: any warning is a false alarm."""
+def healthy_problems(device: str) -> dict[str, Callable[..., infer.Posterior]]:
+    """Fits of posteriors that HMC finds easy, so that any warning is a false alarm."""
     random = np.random.default_rng(0)
     frame = np.linalg.qr(random.standard_normal((60, 2)))[0]
     scores = frame * [70, -50] @ frame.T + random.standard_normal((60, 60))
     edges = np.tril(scores > 0.8, -1)
-    network = torch.tensor(edges | edges.T, dtype=torch.float64, device=flags.device)
+    network = torch.tensor(edges | edges.T, dtype=torch.float64, device=device)
     table = random.standard_normal((200, 2)) * [4, 2.5] @ frame.T + random.standard_normal(
         (200, 60)
     )
-    options = {"num_warmup": 20, "num_samples": 20} if flags.quick else {}
-    for name, model, data in (
-        ("Eigenmodel, 60 nodes", models.Eigenmodel(2), network),
-        ("PPCA, 60 features", models.PPCA(2), torch.tensor(table, device=flags.device)),
-    ):
-        counts = np.zeros(3, int)
-        for seed in range(flags.seed, flags.seed + (1 if flags.quick else flags.fits)):
-            warns, fit = _watched(partial(model.fit, data, seed=seed, progress=False, **options))
-            counts += [1, any((infer.rhat(x) > 1.01).any() for x in fit.samples.values()), warns]
-        yield [name, *counts]
+    return {
+        "Eigenmodel, 60 nodes": partial(models.Eigenmodel(2).fit, network),
+        "PPCA, 60 features": partial(models.PPCA(2).fit, torch.tensor(table, device=device)),
+    }
+
+
+def alarms(fit: Callable[..., infer.Posterior], **options: Any) -> tuple[bool, bool]:
+    """Whether any R-hat passes 1.01, and whether the fit warns."""
+    warns, posterior = _watched(partial(fit, progress=False, **options))
+    return any((infer.rhat(draws) > 1.01).any() for draws in posterior.samples.values()), warns
+
+
+def healthy_fits(flags: Any) -> Iterator[list[object]]:
+    options = {"num_warmup": 20, "num_samples": 20} if flags.quick else {"compile": True}
+    seeds = range(flags.seed, flags.seed + (1 if flags.quick else flags.fits))
+    for name, fit in healthy_problems(flags.device).items():
+        yield [name, len(seeds), *np.sum([alarms(fit, seed=one, **options) for one in seeds], 0)]
 
 
 def main() -> None:
