@@ -24,5 +24,17 @@ def small_eigh(monkeypatch):
 @pytest.fixture(autouse=True)
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
-    monkeypatch.setattr("torch_stiefel.infer.optim.variational.pilots._ELBO_STEPS", 2)
-    monkeypatch.setattr("torch_stiefel.infer.optim.lbfgs._MAX_STEPS", 11)
+    limits = {
+        "infer.optim.variational.pilots._ELBO_STEPS": 2,
+        "infer.optim.variational.approach._MAX_ROUNDS": 1,
+        "infer.optim.variational.approach._ROUND_STEPS": 2,
+        "infer.optim.scales._MAX_ROUNDS": 2,
+        "infer.optim.scales._REFINEMENTS": 1,
+        "infer.optim.lbfgs._MAX_STEPS": 3,
+        "infer.optim.lbfgs._CHECK_EVERY": 2,
+        "models.networks.starts.relaxation._STEPS": 4,
+        "models.networks.starts.relaxation._ANNEALED_BY": 1,
+        "models.networks.starts.relaxation._PRUNED_AT": 2,
+    }
+    for name, limit in limits.items():
+        monkeypatch.setattr(f"torch_stiefel.{name}", limit)

@@ -182,7 +182,8 @@ class Simulator(TorchDispatchMode):
         on_device = bool(ours) if wanted is None else wanted.type == DEVICE.type
         if not (ours or on_device):
             result = func(*args, **kwargs)
-            if not theirs and isinstance(result, torch.Tensor) and result.numel() > 1:
+            is_new = not theirs and isinstance(result, torch.Tensor)
+            if is_new and result.is_cpu and result.numel() > 1:
                 self._stray("host tensor")
             return result
         self._check(func, args, kwargs, bool(ours), theirs, on_device)
@@ -278,8 +279,10 @@ class Simulator(TorchDispatchMode):
 
 
 def _contested(name, args):
-    """Where an atomic sum has three or more terms. Two give the same in either order."""
+    """Where an atomic sum has three or more terms. Two, or whole numbers, suit any order."""
     total, dim, index, terms = args[:4]
+    if not (total.frac().any() or terms.frac().any()):
+        return torch.zeros_like(total, dtype=torch.bool)
     add = torch.scatter_add if "scatter" in name else torch.index_add
     return add((total != 0).long(), dim, index, (terms != 0).long()) > 2
 

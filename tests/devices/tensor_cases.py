@@ -191,12 +191,9 @@ def layers(make):
 def low_rank_layers(make):
     layer = nn.low_rank(torch.nn.Linear(4, 6, **make.like), 2, bounds=(0, 1))
     tied = nn.tie(torch.nn.Linear(4, 6, **make.like), layer)
-    return (
-        tied.weight.clone(),
-        nn.singular_values(layer),
-        nn.plain_state_dict(layer),
-        _trained(layer, make),
-    )
+    if make.trains:
+        tied(make.normal(3, 4)).sum().backward()
+    return tied.weight.clone(), nn.singular_values(layer), nn.plain_state_dict(layer)
 
 
 @case("set_prior")

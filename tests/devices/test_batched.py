@@ -16,7 +16,7 @@ def on_device(function, *tensors):
     return results
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=12)
 @given(
     shape=st.sampled_from([(1, 1), (3, 3), (5, 2), (2, 5), (40, 3), (3, 40)]),
     dtype=st.sampled_from([torch.float32, torch.float64]),

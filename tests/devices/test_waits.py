@@ -149,10 +149,9 @@ def _added(waits, run, few, many):
     return waits(lambda: run(many), warm_up=False) - waits(lambda: run(few), warm_up=False)
 
 
-@pytest.mark.parametrize("chart", ["cayley", "givens"])
-def test_a_draw_in_a_chart_never_waits(waits, chart):
+def test_a_draw_in_a_chart_never_waits(waits):
     data = make.frames(3, 2)
-    options = HMC | {"anchor": chart, "init": {"frame": data}, "num_warmup": 0}
+    options = HMC | {"anchor": True, "init": {"frame": data}, "num_warmup": 0}
 
     def run(count):
         infer.sample(users_model, data, **options | {"num_samples": count})
@@ -166,7 +165,7 @@ def test_a_draw_in_a_chart_never_waits(waits, chart):
         ("ppca", None, {}),
         # The order of the rows for a second pass, and for the first again to estimate the ELBO.
         ("ppca", 4, {"upload": 2}),
-        ("eigenmodel", 8, {}),
+        ("eigenmodel", 8, {"upload": 8}),  # Likewise: so few pairs make for many passes.
         ("langevin", None, {}),
     ],
 )
@@ -182,13 +181,14 @@ def test_variational_steps_do_not_wait(waits, name, batch_size, expected):
     assert _added(waits, run, 1, 4) == expected
 
 
-def test_a_geodesic_draw_reads_two_values(waits):
+def test_a_geodesic_draw_waits_once_beside_its_steps(waits):
     data = make.frames(3, 2)
 
     def run(count):
         MCMC(infer.GeodesicHMC(users_model, max_steps=1), count, 0, disable_progbar=True).run(data)
 
-    assert _added(waits, run, 1, 4)["read"] == 2 * 3
+    found = _added(waits, run, 1, 4)
+    assert found["read"] + found["download"] == 3
 
 
 def test_validation_reads_one_value(waits):

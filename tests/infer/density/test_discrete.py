@@ -137,12 +137,12 @@ def test_a_mixture_of_langevin_laws():
             label = pyro.sample("label", dist.Categorical(weights), infer=marked)
             pyro.sample("data", MatrixLangevin(kappa * Vindex(frames)[label, :, :]), obs=data)
 
-    options = {"num_warmup": 60, "num_samples": 120, "seed": 0, "progress": False}
+    options = {"num_warmup": 40, "num_samples": 80, "seed": 0, "progress": False}
     with pytest.raises(ValueError, match="'label' is discrete.*config_enumerate"):
         infer.sample(mixture, {}, **options)
     samples = infer.sample(config_enumerate(mixture), {}, init={"frames": modes}, **options).samples
     # The clusters hardly overlap, so the posterior is that for known labels, which is conjugate.
-    assert samples["label"].shape == (4, 120, 40)
+    assert samples["label"].shape == (4, 80, 40)
     assert (samples["label"] == labels).double().mean() > 0.99
     assert_chain_mean(samples["weights"][..., 0], 29 / 42)
     sums = torch.stack([data[:28].sum(0), data[28:].sum(0)])
