@@ -56,10 +56,14 @@ def _compiler() -> tuple[list[str], str]:
     found = next(filter(shutil.which, ["c++", "g++", "clang++"]), "c++")
     command = shlex.split(os.environ.get("CXX") or found) + _FLAGS.split()
     probe = ["-dM", "-E", "-x", "c++", "-"]
-    with contextlib.suppress(CompilerError):
+    try:
         macros = _run([*command, "-march=native", *probe], "")
-        return [*command, "-march=native"], "".join(sorted(macros.splitlines()))
-    return command, "".join(sorted(_run(command + probe, "").splitlines()))
+        command.append("-march=native")
+    except CompilerError:
+        macros = _run(command + probe, "")
+    if "__clang__" not in macros:  # GCC always comes with OpenMP.
+        command.append("-fopenmp")
+    return command, "".join(sorted(macros.splitlines()))
 
 
 def _run(command: list[str], source: str) -> str:

@@ -1,11 +1,7 @@
 """A target whose density, gradient and whole trajectories run in compiled code."""
 
 import contextlib
-import ctypes
-import math
-import time
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,8 +15,6 @@ from torch_stiefel.infer.speed.native.source import Source, header
 from torch_stiefel.infer.speed.program import Function, Program, UnrecordableError, record
 from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.replay import Density, StandIn
-
-_SECONDS_FOR_A_THREAD = 1e-4  # Less work than this does not pay for starting one.
 
 
 class Native(StandIn):
@@ -50,8 +44,6 @@ class Native(StandIn):
         # Threads would fight over Python's lock, and torch brings its own.
         threads = 1 if left else torch.get_num_threads()
         self._runner = Runner(source, load(self._text(source)), threads, 2 * example.nbytes)
-        self._seconds = 0.0
-        self._seconds = min(_time(partial(self.gradient, example)) for _ in range(3))
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         density, gradient = self._run("evaluate", position)
@@ -89,20 +81,15 @@ class Native(StandIn):
         likes = position, log_density, position, log_density, log_density
         path = position.new_empty(num_steps, rows, size) if keep_path else None
         outputs = *map(torch.empty_like, likes), path
-        options = num_steps, rank, ctypes.c_double(light_kick)
-        threads = self._threads_for(rows * num_steps)
-        self._runner.run("integrate_rows", [*inputs, *outputs], rows, threads, *options)
+        self._runner.run("integrate_rows", [*inputs, *outputs], rows, num_steps, rank, light_kick)
         return outputs
 
     def _run(self, name: str, position: Tensor) -> list[Tensor]:
         rows, examples = position.shape[0], self._programs[name].outputs
         outputs = [one.new_empty(rows, *one.shape[1:]) for one in examples]
         tensors = [_ready(position, self._dtype, rows, self._size), *outputs]
-        self._runner.run(f"{name}_rows", [*tensors], rows, self._threads_for(rows))
+        self._runner.run(f"{name}_rows", tensors, rows)
         return outputs
-
-    def _threads_for(self, gradients: int) -> int:
-        return math.ceil(gradients * self._seconds / _SECONDS_FOR_A_THREAD)
 
     def _add_sites(self, name: str, method: Callable[[Tensor], Values], example: Tensor) -> None:
         """Compile a method that gives sites' values too, if it needs nothing from torch."""
@@ -141,9 +128,3 @@ def _ready(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
     if tensor.shape == shape and tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous():
         return tensor
     return tensor.to("cpu", dtype).expand(shape).contiguous()
-
-
-def _time(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start

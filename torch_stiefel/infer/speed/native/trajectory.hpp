@@ -2,7 +2,11 @@
 // and `PROGRAM_BYTES`, past which a thread's memory has room for two more rows.
 // Threads take rows as they come free, and a row's result does not depend on which one took it.
 
+#ifdef _OPENMP
+#include <omp.h>
+#else
 #include <pthread.h>
+#endif
 
 struct Job {
   void (*do_row)(const Job&, const Thread&, long row);
@@ -30,13 +34,19 @@ static void* work(void* given) {
 
 static void share(Job job, const Thread* threads, int count) {
   Worker workers[count];
-  pthread_t helpers[count];
   for (int k = 0; k < count; ++k) workers[k] = {&job, threads + k};
+  if (count == 1) return (void)work(workers);
+#ifdef _OPENMP  // As a rule these are torch's own threads, which wake far sooner than new ones.
+#pragma omp parallel num_threads(count)
+  work(workers + omp_get_thread_num());
+#else
+  pthread_t helpers[count];
   int started = 1;
   while (started < count && !pthread_create(helpers + started, nullptr, work, workers + started))
     ++started;
   work(workers);
   for (int k = 1; k < started; ++k) pthread_join(helpers[k], nullptr);
+#endif
 }
 
 // Where the model would raise, as for a failed factorisation, it is not defined.
