@@ -2,7 +2,7 @@
 
 Both sides run 4 chains of 500 + 1000 iterations in float64 on both cores, from random starts. The
 figure is the smallest bulk ESS over the sites that the data identify, summed chain by chain. Our
-time is the whole call, with its checks and diagnostics; NumPyro's is its compiled chains alone.
+time includes the checks and diagnostics of the call; NumPyro's is that of its chains alone.
 """
 
 import multiprocessing
@@ -10,7 +10,7 @@ import os
 import statistics
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -100,61 +100,45 @@ def arguments_of(case: Case) -> tuple[Any, ...]:
     return data if isinstance(data, tuple) else (data,)
 
 
-def compare(names: Sequence[str], flags: Any) -> None:
-    size = (
-        {"num_warmup": 10, "num_samples": 20}
-        if flags.quick
-        else {"num_warmup": 500, "num_samples": 1000}
-    )
+def rate_row(title: str, ours: Sequence[Fit], theirs: Sequence[Fit], compiled: bool) -> list[str]:
+    cells, rates = [title], []
+    for fits in (ours, theirs):
+        seconds = [fit.seconds - compiled * fit.compiling for fit in fits]
+        rates.append([fit.ess / time for fit, time in zip(fits, seconds, strict=True)])
+        cells += [figure(statistics.median(seconds)), spread(rates[-1])]
+    return [*cells, ratio(*rates)]
+
+
+def rows_of(name: str, flags: Any, starts: list[list[str]]) -> Iterator[list[str]]:
+    """The model's two rows of rates. Its row of compilation times is added to `starts`."""
+    case, fits = CASES[name], partial(our_fits, name, flags.device)
+    warmup, draws = (10, 20) if flags.quick else (500, 1000)
+    size = {"num_warmup": warmup, "num_samples": draws, "num_chains": 4}
     seeds = range(flags.seed, flags.seed + (1 if flags.quick else flags.repeats))
-    runs = [size | {"seed": seed} for seed in seeds]
-    cold = [{"num_warmup": 0, "num_samples": 4, "compile": True}]
-    colds = {name: our_fits(name, flags.device, CORES, cold)[0] for name in names}
-    rows, starts = [], []
-    for name in names:
-        case = CASES[name]
-        peer = [
-            summarised(run.samples, case.sites, sum(run[1:4]), run.compile_seconds)
-            for run in numpyro_runs(
-                case.numpyro_model,
-                arguments_of(case),
-                case.sites,
-                num_chains=4,
-                seeds=seeds,
-                **size,
-            )
-        ]
-        compiled = partial(
-            our_fits, name, flags.device, CORES, [one | {"compile": True} for one in runs]
-        )
-        if flags.quick:
-            warm = compiled()
-        else:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                warm = pool.submit(compiled).result()
-        running = [fit._replace(seconds=fit.seconds - fit.compiling) for fit in peer]
-        # A second thread only slows torch's small operations.
-        uncompiled = our_fits(name, flags.device, 1, runs)
-        for title, ours, theirs in (("compiled", warm, running), ("uncompiled", uncompiled, peer)):
-            rates = [[fit.ess / fit.seconds for fit in fits] for fits in (ours, theirs)]
-            cells = [
-                spread(values)
-                for fits, rate in zip((ours, theirs), rates, strict=True)
-                for values in ([statistics.median(fit.seconds for fit in fits)], rate)
-            ]
-            rows.append([f"{name}, {title}", *cells, ratio(*rates)])
-        fits = colds[name], warm[0], peer[0]
-        starts.append(
-            [
-                name,
-                *(figure(fit.compiling) for fit in fits),
-                *(figure(fit.mean) for fit in fits[1:]),
-            ]
-        )
+    runs = numpyro_runs(case.numpyro_model, arguments_of(case), case.sites, seeds=seeds, **size)
+    peer = [summarised(run.samples, case.sites, sum(run[1:4]), run.compile_seconds) for run in runs]
+    cold = warm = fits(CORES, [size | {"num_warmup": 0, "num_samples": 4, "compile": True}])
+    if not flags.quick:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            options = [size | {"seed": seed, "compile": True} for seed in seeds]
+            warm = pool.submit(fits, CORES, options).result()
+    times = [figure(one[0].compiling) for one in (cold, warm, peer)]
+    starts.append([name, *times, figure(warm[0].mean), figure(peer[0].mean)])
+    yield rate_row(f"{name}, compiled", warm, peer, compiled=True)
+    # A second thread only slows torch's small operations.
+    uncompiled = fits(1, [size | {"seed": seed} for seed in seeds])
+    yield rate_row(f"{name}, uncompiled", uncompiled, peer, compiled=False)
+
+
+def compare(names: Sequence[str], flags: Any) -> None:
     header = ["Model", "Our seconds", "Our ESS/s", "NumPyro's seconds", "NumPyro's ESS/s", "Ratio"]
-    print_table("Uncompiled rows count NumPyro's compilation", header, rows)
-    header = ["Model", "Cold, s", "Second process, s", "NumPyro, s", "Our mean", "NumPyro's mean"]
-    print_table("Compilation, and the mean of one scale", header, starts)
+    starts: list[list[str]] = []
+    try:
+        rows = (row for name in names for row in rows_of(name, flags, starts))
+        print_table("Compiled rows leave out both sides' compilation", header, rows)
+    finally:
+        header = ["Model", "Cold, s", "Second process, s", "NumPyro, s", "Our mean", "NumPyro's"]
+        print_table("Compilation, and the mean of one scale", header, starts)
 
 
 def main() -> None:

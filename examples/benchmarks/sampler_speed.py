@@ -15,15 +15,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 
 from examples.benchmarks import plain_models
 from examples.benchmarks.harness import figure, print_table, spread, time_once
-from examples.benchmarks.peers import run_numpyro, run_pyro, smallest_ess
+from examples.benchmarks.own_models import our_fit
+from examples.benchmarks.peers import CORES, run_numpyro, run_pyro, smallest_ess
 from examples.common import argument_parser, protein_network
-from torch_stiefel import ConvergenceWarning, PerformanceWarning, infer
+from torch_stiefel import ConvergenceWarning, infer
 from torch_stiefel.models import Eigenmodel, Network
 
 HEADER = [
@@ -89,20 +89,12 @@ def compiled_fit(
     case: Case, device: str, cache: str, options: dict[str, Any]
 ) -> tuple[float, Result]:
     """In a new process: the seconds spent compiling, and the rest of the run."""
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-    warnings.simplefilter("error", PerformanceWarning)  # A fallback would not be what is measured.
-    from torch_stiefel.infer.speed import compiled
-
-    compile_target, spent = compiled.compile_target, []
-
-    def timed(*arguments: Any) -> Any:
-        target, seconds = time_once(partial(compile_target, *arguments))
-        spent.append(seconds)
-        return target
-
-    with mock.patch.object(compiled, "compile_target", timed):
-        result = plain_fit(case, device, compile=True, **options)
-    return spent[0], result._replace(seconds=result.seconds - spent[0])
+    os.environ["TORCH_STIEFEL_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+    torch.set_num_threads(CORES)
+    options = case.options | options | {"compile": True}
+    posterior, seconds, compiling = our_fit(case.model, case.arguments, device, options)
+    ess, gradients = least_ess(posterior.samples, case.sites), posterior.stats["num_steps"].sum()
+    return compiling, Result(seconds - compiling, ess, gradients.item())
 
 
 def numpyro_fit(case: Case, warmup: int, draws: int, seed: int) -> tuple[Result, float, float]:

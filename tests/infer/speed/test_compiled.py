@@ -9,10 +9,10 @@ from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import PerformanceWarning
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
-from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.mcmc.hmc import State, propose
 from torch_stiefel.infer.mcmc.metric import Metric
-from torch_stiefel.infer.speed import accelerator
+from torch_stiefel.infer.speed import fused
 from torch_stiefel.infer.speed.replay import StandIn
 from torch_stiefel.infer.speed.routes import quickened
 
@@ -26,7 +26,7 @@ def sphere(data):
 
 
 def compiled(model, rows=3):
-    plain, position = Problem(model, (), {}).start({}, rows)
+    plain, position = ModelDensity(model, (), {}).start({}, rows)
     return plain, quickened(plain, position, compile=True).target, position
 
 
@@ -88,12 +88,12 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
     torch.testing.assert_close(fast.values(beyond - 3), plain.values(beyond - 3))
 
 
-def test_the_graph_for_accelerators_keeps_failures_and_no_state(monkeypatch):
-    monkeypatch.setattr(accelerator, "compile_graph", lambda graph, _: graph)
-    plain, position = Problem(walled, (), {}).start({}, 2)
+def test_the_graph_for_inductor_keeps_failures_and_no_state(monkeypatch):
+    monkeypatch.setattr(fused, "compile_graph", lambda graph, _: graph)
+    plain, position = ModelDensity(walled, (), {}).start({}, 2)
     beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
-    fused = accelerator.Fused(plain, position)
-    torch.testing.assert_close(fused(beyond), plain(beyond), equal_nan=True)
+    fast = fused.Fused(plain, position)
+    torch.testing.assert_close(fast(beyond), plain(beyond), equal_nan=True)
 
     def changing(x):
         signs = torch.tensor([1.0, 1.0], **DOUBLE)
@@ -103,9 +103,9 @@ def test_the_graph_for_accelerators_keeps_failures_and_no_state(monkeypatch):
 
     stand_in = StandIn(changing)
     stand_in.gradient = lambda x: changing(x)[1]
-    fused = accelerator.Fused(stand_in, torch.ones(2, 2, **DOUBLE))
+    fast = fused.Fused(stand_in, torch.ones(2, 2, **DOUBLE))
     for x in torch.randn(3, 2, 2, **DOUBLE):
-        torch.testing.assert_close(fused(x), changing(x))
+        torch.testing.assert_close(fast(x), changing(x))
 
 
 @pytest.mark.parametrize("read", [bool, lambda x: x.tolist()], ids=["if", "tolist"])

@@ -1,6 +1,6 @@
 """The recorded gradient against the model's own, away from where it was recorded."""
 
-import subprocess
+import runpy
 import sys
 
 import pyro
@@ -12,8 +12,9 @@ from pyro.nn import PyroModule, PyroSample
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import ConvergenceWarning, PerformanceWarning
+from torch_stiefel._upstream import dispatch
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.density.preparation import Problem
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.speed import program, replay, routes
 from torch_stiefel.infer.speed.routes import quickened
 from torch_stiefel.models import PPCA, Eigenmodel, FunctionalPCA, SparsePPCA
@@ -73,7 +74,7 @@ class Bayesian(PyroModule):
 
 
 def targets(model, *args):
-    plain, position = Problem(model, args, {}).start({}, 3)
+    plain, position = ModelDensity(model, args, {}).start({}, 3)
     return plain, quickened(plain, position).target, position
 
 
@@ -160,25 +161,17 @@ def test_large_models_are_not_recorded(monkeypatch):
     assert quickened(plain, position)[:2] == (plain, "plain")
 
 
-WITHOUT_PRIVATE_NAMES = """
-import pyro, torch, torch._dynamo  # Torch itself needs the names to import this.
-del torch.utils._python_dispatch.TorchDispatchMode, torch._C._dispatch_has_kernel_for_dispatch_key
-from torch_stiefel import infer
-
-def model():
-    x = pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))
-    pyro.factor("f", torch.special.log_ndtr(x))
-
-infer.sample(model, num_warmup=5, num_samples=5, compile=True, progress=False)
-"""
-
-
-def test_a_fit_survives_the_loss_of_private_names():
-    run = subprocess.run(
-        [sys.executable, "-c", WITHOUT_PRIVATE_NAMES], capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    assert "could not be compiled" in run.stderr and "TorchDispatchMode" in run.stderr
+@pytest.mark.parametrize("compile", [False, True])
+def test_an_import_and_a_fit_survive_the_loss_of_private_names(compile, monkeypatch):
+    monkeypatch.delattr("torch.utils._python_dispatch.TorchDispatchMode")
+    monkeypatch.setitem(sys.modules, "torch._inductor", None)
+    with monkeypatch.context() as at_import:  # Some releases of torch call this one themselves.
+        at_import.delattr("torch._C._dispatch_has_kernel_for_dispatch_key")
+        runpy.run_path(dispatch.__file__)["add_missing_batching_rules"]()
+        runpy.run_path(routes.__file__)
+    with pytest.warns(PerformanceWarning, match="ImportError|ModuleNotFoundError"):
+        posterior = short_sample(probit, num_warmup=5, num_samples=5, compile=compile)
+    assert posterior.info["route"] == "plain" and posterior.samples["x"].isfinite().all()
 
 
 def test_wrong_steering_cannot_bias_the_draws(monkeypatch):

@@ -1,5 +1,7 @@
 """The one way in: the fastest stand-in for a target that passes a check, or why there is none."""
 
+import contextlib
+import os
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -62,9 +64,10 @@ def quickened(
 
 
 def _compiled(plain: Density, example: Tensor) -> StandIn:
-    if example.is_cpu:
-        return Native(plain, example)
-    from torch_stiefel.infer.speed.accelerator import Fused  # Slow to import.
+    if example.is_cpu and os.name == "posix":
+        with contextlib.suppress(TooLargeError):  # Then fusing loops matters more than overhead.
+            return Native(plain, example)
+    from torch_stiefel.infer.speed.fused import Fused  # Slow to import.
 
     return Fused(plain, example)
 

@@ -36,8 +36,8 @@ class Native(StandIn):
             self._add_sites("mapped", plain.mapped, example)
             self._add_sites("values", plain.values, example)
         source = Source(programs)
-        # Torch is called for each chain, where a replay calls it once for all.
-        if rows * len(left := source.left_to_torch) > calls:
+        # Torch is called for each chain, where a replay calls it once for all, at half the cost.
+        if 2 * rows * len(left := source.left_to_torch) > calls:
             raise UnrecordableError(
                 f"too many of its operators have no C++ form, such as {left[0]}"
             )

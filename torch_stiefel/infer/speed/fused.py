@@ -1,4 +1,4 @@
-"""Compiling for a device other than the CPU, where Inductor fuses the kernels."""
+"""Compiling with Inductor, which fuses kernels: for accelerators, Windows and very large models."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
