@@ -61,7 +61,9 @@ def test_a_trajectory_is_the_samplers_own_on_any_number_of_threads():
     directions = StiefelUniform(size, 2, **DOUBLE).sample().mT
     metric = Metric(0.5 + torch.rand(size, **DOUBLE), directions, noise.new_tensor([0.3, 2]))
     step = noise.new_tensor([[1e-6], [0.05], [0.1], [0.02], [1e200]])
-    found, expected = (propose(one, metric, state, noise, step, 6, True) for one in (fast, plain))
+    found, expected = (
+        propose(one, metric, state, noise, step, 6, torch.clone) for one in (fast, plain)
+    )
     assert found.energy_error.isinf().tolist() == [False] * 4 + [True]
     torch.testing.assert_close(found.path[:, :4], expected.path[:, :4], rtol=1e-6, atol=1e-6)
     for one, other in zip(

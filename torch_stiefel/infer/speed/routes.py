@@ -29,9 +29,7 @@ class Route(NamedTuple, Generic[AnyDensity]):
         return {"route": self.name, "route_reason": self.reason}
 
 
-def quickened(
-    target: AnyDensity, position: Tensor, *, compile: bool = False, replay_density: bool = True
-) -> Route[AnyDensity]:
+def quickened(target: AnyDensity, position: Tensor, *, compile: bool = False) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
 
     The target must not change from call to call, since its constants are copied.
