@@ -117,12 +117,15 @@ def rows_of(name: str, flags: Any, starts: list[list[str]]) -> Iterator[list[str
     seeds = range(flags.seed, flags.seed + (1 if flags.quick else flags.repeats))
     runs = numpyro_runs(case.numpyro_model, arguments_of(case), case.sites, seeds=seeds, **size)
     peer = [summarised(run.samples, case.sites, sum(run[1:4]), run.compile_seconds) for run in runs]
-    cold = warm = fits(CORES, [size | {"num_warmup": 0, "num_samples": 4, "compile": True}])
+    # This short fit also takes a new process's lazy imports, which are timed for neither side.
+    first = size | {"num_warmup": 0, "num_samples": 4, "compile": True}
+    cold = cached = warm = fits(CORES, [first])
     if not flags.quick:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             options = [size | {"seed": seed, "compile": True} for seed in seeds]
-            warm = pool.submit(fits, CORES, options).result()
-    times = [figure(one[0].compiling) for one in (cold, warm, peer)]
+            cached = pool.submit(fits, CORES, [first, *options]).result()
+        warm = cached[1:]
+    times = [figure(time) for time in (cold[0].seconds, cached[0].seconds, peer[0].compiling)]
     starts.append([name, *times, figure(warm[0].mean), figure(peer[0].mean)])
     yield rate_row(f"{name}, compiled", warm, peer, compiled=True)
     # A second thread only slows torch's small operations.
@@ -138,7 +141,7 @@ def compare(names: Sequence[str], flags: Any) -> None:
         print_table("Compiled rows leave out both sides' compilation", header, rows)
     finally:
         header = ["Model", "Cold, s", "Second process, s", "NumPyro, s", "Our mean", "NumPyro's"]
-        print_table("Compilation, and the mean of one scale", header, starts)
+        print_table("Seconds to the first draws, and the mean of one scale", header, starts)
 
 
 def main() -> None:

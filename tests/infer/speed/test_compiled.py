@@ -65,7 +65,7 @@ def test_a_trajectory_is_the_samplers_own_on_any_number_of_threads():
         propose(one, metric, state, noise, step, 6, torch.clone) for one in (fast, plain)
     )
     assert found.energy_error.isinf().tolist() == [False] * 4 + [True]
-    torch.testing.assert_close(found.path[:, :4], expected.path[:, :4], rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(found.watched[:, :4], expected.watched[:, :4], rtol=1e-6, atol=1e-6)
     for one, other in zip(
         [*found.state, *found[1:3]], [*expected.state, *expected[1:3]], strict=True
     ):

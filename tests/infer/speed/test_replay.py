@@ -44,6 +44,12 @@ def branches_on_its_data():
     pyro.factor("f", -(scalar() - (data[data > 1] if data.sum() > 0 else 0)).square().sum())
 
 
+def regression():
+    data = torch.arange(1200, **DOUBLE).view(40, 30).sin()
+    weights = scalar(60).view(30, 2)
+    pyro.factor("f", (data @ weights).cos().sum() + (weights.T @ data.T).sin().sum())
+
+
 def probit():
     pyro.factor("f", torch.special.log_ndtr(4 * scalar(30)).sum())
 
@@ -85,6 +91,7 @@ def targets(model, *args):
         writes_in_place,
         branches_on_its_data,
         probit,
+        regression,
         indexes,
         changes_its_literals,
         Bayesian(),

@@ -3,21 +3,18 @@
 That skips Python, Pyro and autograd. Views, work on constants and unused results drop out too.
 """
 
-import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in
 from torch_stiefel.infer.speed.program import Function, record
 from torch_stiefel.infer.speed.pruning import pruned
+from torch_stiefel.infer.speed.shortcuts import Step, shortcut
 
-Step = Callable[[], object]
-
-_ERFC_IS_NORMAL = -12.0  # Down to here Φ does not underflow, even in float32.
 _ARITHMETIC = ("add", "sub", "mul", "div", "add_", "sub_", "mul_", "div_")
 
 
@@ -30,10 +27,13 @@ class Recording:
     def __init__(self, function: Function, example: Tensor, keep_checks: bool = True) -> None:
         program = pruned(record(function, example), keep_checks)
         self.input, self._outputs, variables = program.input, program.outputs, program.variables
-        self._steps = [_indexing_step(call, variables) or _step(call) for call in program.calls]
+        self._steps = [
+            shortcut(call, variables) or _indexing_step(call, variables) or _step(call)
+            for call in program.calls
+        ]
 
     def __call__(self, x: Tensor) -> list[Tensor]:
-        with torch.inference_mode():
+        with torch.inference_mode(), np.errstate(all="ignore"):
             self.input.copy_(x)
             for step in self._steps:
                 step()
@@ -45,8 +45,6 @@ def _step(call: Call) -> Step:
     args, kwargs, results = _with_tensor_scalars(call), call.kwargs, call.results
     if call.name in ("clone", "_to_copy"):
         return partial(results[0].copy_, args[0])
-    if call.name == "special_log_ndtr" and results[0].is_cpu:
-        return partial(_log_ndtr, args[0], results[0])
     if call.overwritten and _returns_nothing_new(call):
         owner = Tensor if call.name.endswith("_") else torch
         direct = partial(getattr(owner, call.name, call.operator), *args, **kwargs)
@@ -101,14 +99,6 @@ def _with_tensor_scalars(call: Call) -> tuple[Any, ...]:
     like = call.results[0]
     first, second = (x if isinstance(x, Tensor) else like.new_full((), x) for x in call.args[:2])
     return (first, second, *call.args[2:]) if len(call.args) == 2 else call.args
-
-
-def _log_ndtr(z: Tensor, out: Tensor) -> None:
-    """Torch's own is not vectorised, and is most of the cost of a probit model."""
-    if z.min() > _ERFC_IS_NORMAL:
-        torch.mul(z, -math.sqrt(0.5), out=out).erfc_().mul_(0.5).log_()
-    else:
-        torch.special.log_ndtr(z, out=out)
 
 
 def _runs(step: Step) -> bool:

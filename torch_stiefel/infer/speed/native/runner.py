@@ -11,7 +11,8 @@ from torch import Tensor
 from torch_stiefel._upstream.dispatch import memory_of
 from torch_stiefel.infer.speed.native.source import Callback, Source
 from torch_stiefel.infer.speed.program import placed
-from torch_stiefel.infer.speed.recording import Step, call_and_copy
+from torch_stiefel.infer.speed.recording import call_and_copy
+from torch_stiefel.infer.speed.shortcuts import Step
 
 _TRIAL_EVERY = 32
 _AskTorch = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int, ctypes.c_int)
