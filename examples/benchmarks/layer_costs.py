@@ -1,0 +1,104 @@
+"""What a layer costs outside a training pass, and low-rank weights against geotorch's.
+
+Everything is in float32. `layers` times the training pass of orthogonal weights.
+"""
+
+import importlib.util
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrizations
+
+from examples.benchmarks.harness import print_table, ratio, spread, time_calls, time_once
+from examples.common import argument_parser
+from torch_stiefel.nn import low_rank, orthogonal
+
+IMPORT = "import time, torch; t = time.perf_counter(); import torch_stiefel.nn; "
+IMPORT += "print(time.perf_counter() - t)"
+
+
+def inference_rows(size: int, device: str) -> Iterator[list[str]]:
+    inputs, plain = torch.randn(1, size, device=device), None
+    for name, register in [
+        ("A plain layer", lambda layer: layer),
+        ("Ours", orthogonal),
+        ("torch's Cayley map", partial(parametrizations.orthogonal, orthogonal_map="cayley")),
+    ]:
+        layer = register(nn.Linear(size, size, device=device))
+        with torch.no_grad():
+            seconds = time_calls(partial(layer, inputs))
+        plain = plain or seconds
+        yield [name, spread(seconds, 1e3), ratio(seconds, plain)]
+
+
+def registration_rows(size: int, device: str, rounds: int) -> Iterator[list[str]]:
+    def seconds(register: Callable[[nn.Module], object], weight: torch.Tensor) -> list[float]:
+        layers = (nn.ParameterDict({"weight": weight.clone()}) for _ in range(rounds))
+        return [time_once(partial(register, layer))[1] for layer in layers]
+
+    fresh = nn.Linear(size, size, device=device).weight.detach()
+    for name, weight in [
+        ("torch's default initialisation", fresh),
+        ("An orthogonal matrix", torch.linalg.qr(fresh).Q.contiguous()),
+        ("Any other matrix", torch.randn_like(fresh)),
+    ]:
+        ours, torchs = (seconds(one, weight) for one in (orthogonal, parametrizations.orthogonal))
+        yield [name, spread(ours), spread(torchs), ratio(ours, torchs)]
+
+
+def low_rank_rows(size: int, rank: int, device: str) -> Iterator[list[str]]:
+    if not importlib.util.find_spec("geotorch"):
+        print("geotorch is not installed, so there is nothing to compare with.")
+        return
+    import geotorch
+
+    inputs, slope = torch.randn(32, size, device=device), torch.randn(size, size, device=device)
+    ours, theirs = (nn.Linear(size, size, bias=False, device=device) for _ in range(2))
+    building = [
+        time_once(partial(low_rank, ours, rank))[1],
+        # Its default, a matrix exponential of the full size, is many times slower still.
+        time_once(partial(geotorch.low_rank, theirs, "weight", rank, triv="cayley"))[1],
+    ]
+    peer = [time_once(lambda: theirs(inputs).sum().backward())[1]]
+    for name, call in [
+        ("ms for 32 rows through the layer and back", lambda: ours(inputs).sum().backward()),
+        ("The same, with our weight formed", lambda: ours.weight.backward(slope)),
+    ]:
+        seconds = time_calls(call)
+        yield [name, spread(seconds, 1e3), spread(peer, 1e3), ratio(peer, seconds)]
+    state = [sum(one.nbytes for one in each.state_dict().values()) for each in (ours, theirs)]
+    for name, (our, their), scale in [
+        ("MiB of state", state, 2**-20),
+        ("s to register", building, 1),
+    ]:
+        yield [name, spread([our], scale), spread([their], scale), ratio([their], [our])]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--low-rank", action="store_true", help="compare with geotorch instead")
+    options = parser.parse_args()
+    torch.manual_seed(options.seed)
+    device, shrink, rounds = options.device, *((32, 1) if options.quick else (1, 3))
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads")
+    if options.low_rank or options.quick:
+        size, header = 4096 // shrink, ["", "Ours", "geotorch", "Times better"]
+        print_table(f"{size} × {size} at rank 16", header, low_rank_rows(size, 16, device))
+    if not options.low_rank:
+        size, header = 768 // shrink, ["", "ms", "Times a plain layer's"]
+        title = f"One row through {size} × {size}, without gradients"
+        print_table(title, header, inference_rows(size, device))
+        size, header = 2048 // shrink, ["Weight", "Ours, s", "torch, s", "Ours ÷ torch"]
+        print_table(f"Registering {size} × {size}", header, registration_rows(size, device, rounds))
+        seconds = [
+            float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(rounds)
+        ]
+        print(f"\nImporting nn after torch takes {spread(seconds)} s.")
+
+
+if __name__ == "__main__":
+    main()
