@@ -6,6 +6,7 @@ import torch
 from tests.support.frames import haar
 from torch_stiefel.geometry import angles_to_frame, frame_to_angles
 from torch_stiefel.geometry.frames import manifold_dimension, orthonormality_residual
+from torch_stiefel.geometry.sweeps import sweep_frame
 
 SIZES = [(1, 1), (2, 1), (2, 2), (7, 3), (8, 8), (9, 2), (40, 4), (300, 3)]
 
@@ -62,3 +63,16 @@ def test_errors_name_the_cause():
         frame_to_angles(-torch.eye(3))
     with pytest.raises(ValueError, match="has 3 angles"):
         angles_to_frame(torch.zeros(4), 3, 2)
+
+
+@pytest.mark.parametrize(("n", "p"), [(2, 2), (16, 16), (50, 3), (400, 3), (6000, 2)])
+@pytest.mark.parametrize("kind", ["small", "large", "right angles"])
+def test_the_written_gradient_matches_autograd_through_plain_sweeps(n, p, kind):
+    angles = torch.randn(2, manifold_dimension(n, p), dtype=torch.float64)
+    scaled = {"small": angles / n**0.5, "large": 3 * angles}
+    angles = scaled.get(kind, angles.sign() * math.pi / 2).requires_grad_()
+    slope = torch.randn(2, n, p, dtype=torch.float64)
+    frames = angles_to_frame(angles, n, p), sweep_frame(angles, n, p)
+    torch.testing.assert_close(*frames, atol=1e-13, rtol=0)
+    gradients = (torch.autograd.grad(one, angles, slope) for one in frames)
+    torch.testing.assert_close(*gradients, atol=1e-11, rtol=0)

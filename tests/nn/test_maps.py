@@ -154,11 +154,11 @@ def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(meth
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
 @pytest.mark.parametrize("least", [1.0, 0.8, 0.3, 1e-3])
-@pytest.mark.parametrize("spikes", [1, 100], ids=["one apart", "spread"])
+@pytest.mark.parametrize("spikes", [1, 140], ids=["one apart", "spread"])
 def test_the_large_polar_map_matches_the_svd_however_conditioned(dtype, least, spikes):
     double, eps = torch.promote_types(dtype, torch.float64), torch.finfo(dtype).eps
-    left, right = torch.linalg.qr(torch.randn(2, 2, 100, 100, dtype=double))[0]
-    values = torch.ones(2, 1, 100, dtype=torch.float64)
+    left, right = torch.linalg.qr(torch.randn(2, 2, 140, 140, dtype=double))[0]
+    values = torch.ones(2, 1, 140, dtype=torch.float64)
     values[0, :, :spikes] = torch.linspace(least, 1, spikes)
     values[1, :, :1] = min(1 / least, 2.5)
     x = (left * values @ right).to(dtype).requires_grad_()

@@ -174,7 +174,7 @@ def test_reanchoring_reaches_the_far_side_of_the_chart(method):
         moved(layer, scale=0.1)
         optimizer = torch.optim.SGD(layer.parameters(), 0.1)
         for _ in range(15):
-            train(optimizer, lambda layer=layer: layer.weight.trace(), 10)
+            train(optimizer, lambda layer=layer: layer.weight.diagonal().sum(), 10)
             if again:
                 reanchor(layer, optimizer)
         errors.append((layer.weight + torch.eye(6, 2)).norm())

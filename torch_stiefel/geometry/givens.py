@@ -7,20 +7,15 @@ from torch.nn.functional import pad
 from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_dimensions, check_real, check_tall
 from torch_stiefel._modes import full_precision
-from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._upstream.autograd import has_values, in_forward_mode, is_tracing
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     manifold_dimension,
     polish,
     warn_if_rounded,
 )
-from torch_stiefel.geometry.sweeps import (
-    Sweeps,
-    from_chunks,
-    padded_length,
-    sweep_columns,
-    to_chunks,
-)
+from torch_stiefel.geometry.quick_sweeps import QuickFrame
+from torch_stiefel.geometry.sweeps import Sweeps, from_chunks, sweep_frame, to_chunks
 
 
 @takes_arrays
@@ -44,7 +39,7 @@ def angles_to_frame(angles: Tensor, n: int, p: int) -> Tensor:
             f"but angles has shape {tuple(angles.shape)}."
         )
     warn_if_rounded(angles)
-    return rotations_to_frame(angles.cos(), angles.sin(), n, p)
+    return turned_frame(angles, n, p)
 
 
 @takes_arrays
@@ -74,23 +69,11 @@ def angle_planes(n: int, p: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return first, second - first - 1
 
 
-def rotations_to_frame(cosines: Tensor, sines: Tensor, n: int, p: int) -> Tensor:
-    """`angles_to_frame` from the angles' cosines and sines, whose squares must sum to 1."""
-    # Every sweep gets the same shape. Row i takes a right angle, which deposits the carried row
-    # there; a spare last row takes the opposite one, which picks up the new column.
-    rows = padded_length(n + 1)
-    count = cosines.shape[-1]
-    unmoved, deposit, pick_up = count, count + 1, count + 2
-    i = torch.arange(p, device=cosines.device).unsqueeze(-1)
-    j = torch.arange(rows, device=cosines.device)
-    table = torch.where((j > i) & (j < n), i * n - i * (i + 1) // 2 + j - i - 1, unmoved)
-    table = table.masked_fill(j == i, deposit).masked_fill(j == rows - 1, pick_up).flatten()
-    cosines = pad(pad(cosines, (0, 1), value=1.0), (0, 2))
-    sines = pad(pad(pad(sines, (0, 1)), (0, 1), value=1.0), (0, 1), value=-1.0)
-    columns = sweep_columns(
-        *(part.index_select(-1, table).unflatten(-1, (p, rows)) for part in (cosines, sines))
-    )
-    return polish(from_chunks(columns, n))
+def turned_frame(angles: Tensor, n: int, p: int) -> Tensor:
+    """`angles_to_frame` without checks."""
+    if in_forward_mode() or is_tracing():
+        return polish(sweep_frame(angles, n, p))
+    return QuickFrame.apply(angles, n, p)
 
 
 def reduce_to_angles(frame: Tensor) -> Tensor:
@@ -108,5 +91,5 @@ def reduce_to_angles(frame: Tensor) -> Tensor:
 def _undo_sweep(angles: Tensor, columns: Tensor) -> Tensor:
     """The rows after the first, once the sweep is undone."""
     cosines, sines = pad(angles.cos(), (1, 0)), pad(angles.sin(), (1, 0), value=1.0)
-    undone = Sweeps.prepare(cosines, sines).inverse()(to_chunks(columns))[0]
+    undone = Sweeps.prepare(cosines, sines).inverse()(to_chunks(columns))
     return from_chunks(undone, columns.shape[-2])[..., 1:, :]

@@ -11,17 +11,16 @@ their ratios, so an underflow does no harm.
 A matrix of k columns is held in chunks of c rows with shape (..., chunks, k, c).
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing
+from torch_stiefel.geometry.frames import manifold_dimension
 
-_CHUNK = 16
-# A recurrence this short is one matrix, unless that matrix has to be built row by row.
-_LONGEST_DIRECT = 80
+CHUNK = 16
 
 
 class _Level(NamedTuple):
@@ -41,19 +40,19 @@ class Sweeps(NamedTuple):
     last: Tensor  # (..., m, m): at [j, l], the recurrence between the largest chunks
 
     @classmethod
-    def prepare(cls, cosines: Tensor, sines: Tensor, differentiable: bool = True) -> "Sweeps":
+    def prepare(cls, cosines: Tensor, sines: Tensor) -> "Sweeps":
         """From shape (..., rows)."""
         levels: list[_Level] = []
         decays = cosines
-        while not levels or decays.shape[-1] > (_CHUNK if differentiable else _LONGEST_DIRECT):
+        while not levels or decays.shape[-1] > CHUNK:
             chunks = _cut(decays)
             size = chunks.shape[-1]
-            inside, outside = _products(chunks, differentiable).split([size, 1], -2)
+            inside, outside = _products(chunks).split([size, 1], -2)
             leaving, between = inside.split([1, size], -1)
             decay, entering = outside.split([1, size], -1)
             levels.append(_Level(between, leaving.mT.contiguous(), entering))
             decays = decay.flatten(-3)
-        last = _products(decays, differentiable)[..., :-1, 1:].mT
+        last = _products(decays)[..., :-1, 1:].mT
         return cls(_cut(cosines).unsqueeze(-2), _cut(sines).unsqueeze(-2), tuple(levels), last)
 
     def inverse(self) -> "Sweeps":
@@ -70,22 +69,22 @@ class Sweeps(NamedTuple):
         parts = self.cosines.unbind(-4), self.sines.unbind(-4), self.last.unbind(-3), *levels
         return [Sweeps(c, s, tuple(own), last) for c, s, last, *own in zip(*parts, strict=True)]
 
-    def __call__(self, chunks: Tensor) -> tuple[Tensor, Tensor]:
-        """Sweep a matrix, starting from t = 0. Also gives the t that meets each row."""
+    def __call__(self, chunks: Tensor) -> Tensor:
+        """Sweep a matrix, starting from t = 0."""
         carried = _scan(self.sines * chunks, self.levels, self.last)
-        return torch.addcmul(self.cosines * chunks, self.sines, carried, value=-1), carried
+        return torch.addcmul(self.cosines * chunks, self.sines, carried, value=-1)
 
 
 def padded_length(rows: int) -> int:
     """The least number of rows, from `rows` up, that fills whole chunks."""
-    return rows + -rows % min(rows, _CHUNK)
+    return rows + -rows % min(rows, CHUNK)
 
 
 def _cut(values: Tensor) -> Tensor:
     length = values.shape[-1]
     if padded_length(length) > length:
         values = pad(values, (0, padded_length(length) - length))
-    return values.unflatten(-1, (-1, min(length, _CHUNK)))
+    return values.unflatten(-1, (-1, min(length, CHUNK)))
 
 
 def to_chunks(matrix: Tensor) -> Tensor:
@@ -98,13 +97,10 @@ def from_chunks(chunks: Tensor, rows: int) -> Tensor:
     return chunks.mT.flatten(-3, -2)[..., :rows, :]
 
 
-def _products(decays: Tensor, differentiable: bool) -> Tensor:
+def _products(decays: Tensor) -> Tensor:
     """From (..., c) to (..., c + 1, c + 1): at [l, j], decays j to l − 1 multiplied, if j ≤ l."""
     size = decays.shape[-1] + 1
-    if not differentiable:  # The derivative of cumprod divides by its input, and synchronises.
-        ones = decays.new_ones(size, size)
-        factors = torch.addcmul(ones.triu(), ones.tril(-1), pad(decays, (1, 0)).unsqueeze(-1))
-        return factors.cumprod(-2).mul_(ones.tril())
+    # Not cumprod, whose derivative divides by its input, and synchronises.
     first, *units = torch.eye(size, dtype=decays.dtype, device=decays.device).unbind()
     rows = [first.expand(*decays.shape[:-1], -1)]
     for decay, unit in zip(decays.unsqueeze(-1).unbind(-2), units, strict=True):
@@ -126,59 +122,35 @@ def _scan(sources: Tensor, levels: tuple[_Level, ...], last: Tensor) -> Tensor:
     return torch.addcmul(within, inflow.unsqueeze(-1), entering)
 
 
-def sweep_columns(cosines: Tensor, sines: Tensor) -> Tensor:
-    """p columns in chunks, from p sweeps given as (..., p, rows) with cos² + sin² = 1.
+def angle_table(n: int, p: int, device: torch.device) -> Tensor:
+    """At [i, j], which angle sweep i turns row j by. Three more follow the frame's own: `spread`.
 
-    Column i starts as the last unit vector, and goes through sweeps i, i − 1, …, 0. Each sweep
-    must end with t = 0, which makes it orthogonal, and `rows` must be a `padded_length`.
+    Every sweep gets the same shape. Row i takes a right angle, which deposits the carried row
+    there; a spare last row takes the opposite one, which picks up the new column.
     """
-    if in_forward_mode() or is_tracing():
-        return _sweep_columns(cosines, sines, differentiable=True)
-    return _SweepColumns.apply(cosines, sines)
+    rows, count = padded_length(n + 1), manifold_dimension(n, p)
+    pick_up, unmoved, deposit = count, count + 1, count + 2
+    i, j = torch.arange(p, device=device).unsqueeze(-1), torch.arange(rows, device=device)
+    table = torch.where((j > i) & (j < n), i * n - i * (i + 1) // 2 + j - i - 1, unmoved)
+    return table.masked_fill(j == i, deposit).masked_fill(j == rows - 1, pick_up)
 
 
-def _sweep_columns(cosines: Tensor, sines: Tensor, differentiable: bool) -> Tensor:
-    sweeps, rows = Sweeps.prepare(cosines, sines, differentiable), cosines.shape[-1]
-    unit = (torch.arange(rows, device=cosines.device) == rows - 1).to(cosines.dtype)
-    *new_columns, columns = sweeps(_cut(unit).unsqueeze(-2))[0].unbind(-4)
+def spread(angles: Tensor, table: Tensor) -> Tensor:
+    """From the frame's angles to (..., p, rows)."""
+    extra = torch.arange(-1, 2, dtype=angles.dtype, device=angles.device) * (math.pi / 2)
+    angles = torch.cat([angles, extra.expand(*angles.shape[:-1], 3)], -1)
+    return angles.index_select(-1, table.flatten()).unflatten(-1, table.shape)
+
+
+def sweep_frame(angles: Tensor, n: int, p: int) -> Tensor:
+    """The frame (..., n, p), in steps that can be traced and differentiated to any order.
+
+    Column i starts as the last unit vector, and goes through sweeps i, i − 1, …, 0.
+    """
+    turns = spread(angles, angle_table(n, p, angles.device))
+    sweeps, rows = Sweeps.prepare(turns.cos(), turns.sin()), padded_length(n + 1)
+    unit = (torch.arange(rows, device=angles.device) == rows - 1).to(angles.dtype)
+    *new_columns, columns = sweeps(_cut(unit).unsqueeze(-2)).unbind(-4)
     for sweep, column in zip(sweeps.unbind()[-2::-1], new_columns[::-1], strict=False):
-        columns = torch.cat([column, sweep(columns)[0]], -2)
-    return columns
-
-
-class _SweepColumns(torch.autograd.Function):
-    """The gradient undoes the sweeps one by one, so no state between them is stored.
-
-    A sweep's adjoint is its inverse, so the columns and their gradient go back side by side.
-    """
-
-    @staticmethod
-    def forward(cosines: Tensor, sines: Tensor) -> Tensor:
-        return _sweep_columns(cosines, sines, differentiable=False).clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs, output)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        cosines, sines, columns = ctx.saved_tensors
-        differentiable = not torch.compiler.is_compiling() and torch.is_grad_enabled()
-        pairs = torch.stack([columns, gradient], -2).flatten(-3, -2)
-        torques = []
-        for undo in Sweeps.prepare(cosines, sines, differentiable).inverse().unbind():
-            earlier, carried = undo(pairs)
-            torque = pairs[..., 1::2, :] * carried[..., ::2, :]
-            torque = torch.addcmul(torque, pairs[..., ::2, :], carried[..., 1::2, :], value=-1)
-            torques.append(torque.sum(-2))
-            pairs = earlier[..., 2:, :]
-        in_angles = torch.stack(torques, -3).flatten(-2)
-        return -sines * in_angles, cosines * in_angles
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
-        batched = (
-            part.expand(info.batch_size, *part.shape) if dim is None else part.movedim(dim, 0)
-            for part, dim in zip(inputs, in_dims, strict=True)
-        )
-        return _SweepColumns.apply(*batched), 0
+        columns = torch.cat([column, sweep(columns)], -2)
+    return from_chunks(columns, n)

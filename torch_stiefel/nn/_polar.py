@@ -19,6 +19,7 @@ LARGE = 96  # Columns from which products beat the CPU's SVD.
 _CONDITION = 1e6  # Up to which the fixed count converges.
 _WIDEST_SPREAD = 0.6  # Of the squared singular values about their mean, for the CPU to iterate.
 _MOST_STEPS, _MOST_SOLVER_STEPS = 6, 200
+_BLOCK = 128
 _RADIUS = 1.2  # The quintic converges for eigenvalues of XᴴX − I below 4/3.
 
 
@@ -64,13 +65,19 @@ def _diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(0, -2, -1)
 
 
+def _twice_skew(matrices: Tensor) -> Tensor:
+    """M − Mᴴ. A copy transposes block by block, which a subtraction does not."""
+    return matrices - matrices.mH.contiguous()
+
+
 def _hermitian_product(left: Tensor, right: Tensor) -> Tensor:
-    """A product that is known to be Hermitian, from three of its four blocks."""
+    """A product that is known to be Hermitian, from the blocks on and above its diagonal."""
     size = right.shape[-1]
-    half, product = size // 2, right.new_empty(*right.shape[:-2], size, size)
-    product[..., :half, :] = left[..., :half, :] @ right
-    product[..., half:, half:] = left[..., half:, :] @ right[..., half:]
-    product[..., half:, :half] = product[..., :half, half:].mH
+    product = right.new_empty(*right.shape[:-2], size, size)
+    for start in range(0, size, _BLOCK):
+        end = start + _BLOCK
+        product[..., start:end, start:] = rows = left[..., start:end, :] @ right[..., start:]
+        product[..., end:, start:end] = rows[..., _BLOCK:].mH
     return product
 
 
@@ -87,7 +94,7 @@ def _solve_lyapunov(stretch: Tensor, rhs: Tensor) -> Tensor:
     target = limits.eps**1.4 * size
     for _ in range(_MOST_SOLVER_STEPS):
         image = stretch @ direction
-        image = image - image.mH
+        image = _twice_skew(image)
         step = size / inner(direction, image).clamp(min=limits.tiny)
         solution.addcmul_(step, direction)
         residual.addcmul_(step, image, value=-1)
@@ -116,7 +123,7 @@ class _WithGradient(torch.autograd.Function):
         if not x.is_cpu:
             return iterated_derivative(gradient, x, _CONDITION, torch.finfo(x.dtype).eps), None
         stretch, overlap = _hermitian_product(frames.mH, x), frames.mH @ gradient
-        spin = _solve_lyapunov(stretch, overlap - overlap.mH)
+        spin = _solve_lyapunov(stretch, _twice_skew(overlap))
         if x.shape[-2] == x.shape[-1]:
             return frames @ spin, None
         inverse = torch.linalg.inv_ex(stretch)[0]

@@ -1,8 +1,9 @@
 """Orthogonal weights as Pyro sample sites."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 from torch.distributions import Distribution
 
 from torch_stiefel._extras import require
@@ -66,5 +67,7 @@ class _WeightFromSite:
     site: str
     layout: Layout
 
-    def __call__(self, module: nn.Module) -> Tensor:
-        return self.layout.to_weight(getattr(module, self.site))
+    def __call__(self, module: nn.Module) -> Any:
+        from torch_stiefel._upstream.computed_samples import computed  # It imports Pyro.
+
+        return computed(module, self.layout.to_weight(getattr(module, self.site)))

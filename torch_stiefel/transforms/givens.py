@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_stiefel._checks import check_dimensions
 from torch_stiefel.geometry.frames import manifold_dimension
-from torch_stiefel.geometry.givens import angle_planes, reduce_to_angles, rotations_to_frame
+from torch_stiefel.geometry.givens import angle_planes, reduce_to_angles, turned_frame
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.transforms.base import Chart
 
@@ -19,7 +19,7 @@ _LOG_RING_MASS = (
     + (_RING_POWER / 2 + 1) * math.log(2 / _RING_POWER)
     - math.log(2)
 )
-_LARGEST_COORDINATE = 40.0  # Past this an angle is π/2 to rounding, and cosh could overflow.
+_LARGEST_COORDINATE = 40.0  # Past this an angle is π/2 to rounding, and sinh could overflow.
 
 
 class GivensTransform(Chart):
@@ -49,17 +49,14 @@ class GivensTransform(Chart):
 
     def _circular_positions(self, device: torch.device) -> Tensor:
         column = torch.arange(self._sizes[1], device=device)
-        return column * self.n - column * (column + 1) // 2
+        return column * (2 * self.n - 1 - column) // 2
 
     def _frame_at_identity(self, x: Tensor) -> Tensor:
         heights, offsets = x.split(self._sizes, -1)
         circular = self._circular_positions(x.device).expand(offsets.shape)
-        across, up = 1 + offsets, heights.gather(-1, circular)
-        inverse_radius = (across.square() + up.square()).rsqrt()
-        bounded = heights.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
-        cosines = bounded.cosh().reciprocal().scatter(-1, circular, across * inverse_radius)
-        sines = bounded.tanh().scatter(-1, circular, up * inverse_radius)
-        return rotations_to_frame(cosines, sines, self.n, self.p)
+        turns = torch.atan2(heights.gather(-1, circular), 1 + offsets)
+        angles = heights.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE).sinh().atan()
+        return turned_frame(angles.scatter(-1, circular, turns), self.n, self.p)
 
     def _coordinates_at_identity(self, frame: Tensor) -> Tensor:
         angles = reduce_to_angles(frame)

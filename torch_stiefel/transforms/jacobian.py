@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_stiefel._arrays import takes_arrays
 from torch_stiefel._checks import check_real, check_tall
-from torch_stiefel._modes import full_precision
+from torch_stiefel._modes import isolated
 from torch_stiefel.geometry.frames import (
     log_abs_det,
     log_volume,
@@ -20,7 +20,7 @@ _MAX_JACOBIAN_ENTRIES = 2**28
 
 
 @takes_arrays
-@full_precision
+@isolated
 def autograd_log_jacobian(chart: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The normalised log-Jacobian of your own chart, from ½ log det(JᵀJ).
 
