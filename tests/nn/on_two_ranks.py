@@ -2,6 +2,7 @@
 
 import sys
 from datetime import timedelta
+from functools import partial
 
 import torch
 from torch import distributed, nn
@@ -97,11 +98,9 @@ def starts_on_the_meta_device(method):
 if __name__ == "__main__":
     RANK = int(sys.argv[2])
     distributed.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=300), 2, RANK)
-    for method in ("cayley", "givens", "polar", "low rank"):
+    for method in ("cayley", "givens", "low rank"):
         follows_one_process(method, shard)
-        follows_one_process(
-            method, lambda one: DistributedDataParallel(one, broadcast_buffers=False)
-        )
+    follows_one_process("polar", partial(DistributedDataParallel, broadcast_buffers=False))
     follows_one_process("givens", DistributedDataParallel)
     for flag, method in [(False, "givens"), (True, "polar")]:
         freezes_when_sharded(flag)

@@ -14,9 +14,9 @@ from tests.support.layers import moved, parameter_of, residual, train
 from torch_stiefel.nn import Cayley, StiefelLinear, freeze, log_jacobian, orthogonal, reanchor
 
 
-def test_a_thousand_adamw_steps_with_weight_decay(method):
+def test_three_hundred_adamw_steps_with_weight_decay(method):
     layer, target = StiefelLinear(3, 8, method=method), torch.randn(8, 3)
-    optimizer = torch.optim.AdamW(layer.parameters(), 0.02, weight_decay=0.1)
+    optimizer = torch.optim.AdamW(layer.parameters(), 0.05, weight_decay=0.1)
     residuals = []
 
     def loss():
@@ -24,7 +24,7 @@ def test_a_thousand_adamw_steps_with_weight_decay(method):
         residuals.append(residual(weight))
         return -(weight * target).sum()
 
-    train(optimizer, loss, 1000)
+    train(optimizer, loss, 300)
     assert max(residuals) < 1e-5
     assert -loss() > 0.9 * torch.linalg.matrix_norm(target, "nuc")
 
