@@ -1,4 +1,4 @@
-"""What a layer costs outside a training pass, and low-rank weights against geotorch's.
+"""What inference, registration, importing and a drifting polar layer cost, and low-rank weights.
 
 Everything is in float32. `layers` times the training pass of orthogonal weights.
 """
@@ -50,6 +50,19 @@ def registration_rows(size: int, device: str, rounds: int) -> Iterator[list[str]
         yield [name, spread(ours), spread(torchs), ratio(ours, torchs)]
 
 
+def polar_rows(size: int, device: str) -> Iterator[list[str]]:
+    slope = torch.randn(size, size, device=device)
+    peer = parametrizations.orthogonal(nn.Linear(size, size, device=device), "weight", "cayley")
+    for distance in (0.0, 0.1, 0.3, 1.0):
+        layer = orthogonal(nn.Linear(size, size, device=device), method="polar")
+        layer.parametrizations.weight.original.data += distance / size**0.5 * slope.flip(0)
+        ours, torchs = (
+            time_calls(lambda one=one: one.weight.backward(slope), budget=size / 2000)
+            for one in (layer, peer)
+        )
+        yield [str(distance), spread(ours, 1e3), spread(torchs, 1e3), ratio(torchs, ours)]
+
+
 def low_rank_rows(size: int, rank: int, device: str) -> Iterator[list[str]]:
     if not importlib.util.find_spec("geotorch"):
         print("geotorch is not installed, so there is nothing to compare with.")
@@ -92,6 +105,8 @@ def main() -> None:
         size, header = 768 // shrink, ["", "ms", "Times a plain layer's"]
         title = f"One row through {size} × {size}, without gradients"
         print_table(title, header, inference_rows(size, device))
+        size, header = 512 // shrink, ["Each column has moved", "ms", "torch's Cayley", "Speed"]
+        print_table(f"A polar pass at {size} × {size}", header, polar_rows(size, device))
         size, header = 2048 // shrink, ["Weight", "Ours, s", "torch, s", "Ours ÷ torch"]
         print_table(f"Registering {size} × {size}", header, registration_rows(size, device, rounds))
         seconds = [

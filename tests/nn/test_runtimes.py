@@ -167,12 +167,17 @@ def test_compiles_to_one_graph(method):
     check_compiled(moved(StiefelLinear(2, 20, method=method)), "aot_eager")
 
 
-def test_compiling_obeys_an_earlier_write():
+def test_compiling_and_exporting_obey_an_earlier_write():
     torch.compiler.reset()
     layer = StiefelLinear(2, 5, bias=False)
     compiled = torch.compile(lambda inputs: layer(inputs), fullgraph=True, backend="eager")
     nn.init.eye_(layer.weight)
     assert_close(compiled(torch.eye(2)), torch.eye(2, 5))
+    other = StiefelLinear(2, 5)
+    other.weight.data_ptr()  # Another layer's weight awaits a comparison.
+    layer.weight.data.neg_()
+    exported = torch.export.export(layer, (torch.eye(2),)).module()
+    assert_close(exported(torch.eye(2)), -torch.eye(2, 5))
 
 
 def test_a_low_rank_layer_compiles_to_one_graph():

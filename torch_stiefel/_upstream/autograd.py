@@ -43,6 +43,13 @@ def is_tracing() -> bool:
     return not torch.compiler.is_compiling() and torch._C._is_tracing()
 
 
+def is_pretending() -> bool:
+    """Whether operations are being traced or faked, as by `torch.export`, whatever their inputs."""
+    return (
+        is_tracing() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    )
+
+
 def is_transformed(tensor: Tensor) -> bool:
     """Whether a tracer, a compiler, `torch.func` or forward mode will see what is done with it."""
     if not has_values(tensor) or is_tracing() or in_forward_mode():

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -133,22 +132,19 @@ def _translate_keys(
 def _reset(module: nn.Module, initialise: Callable[..., None], *args: Any, **kwargs: Any) -> None:
     """Let the module's initialiser fill plain tensors, and take the nearest allowed weights."""
     weights = [one for one in dict.fromkeys(weights_of(module).values()) if one.stand_in is None]
-    for weight in weights:
-        like = weight.map._on_meta()
-        device = next(weight.map.buffers()).device
-        weight.stand_in = StandIn(
-            torch.randn(like.shape, dtype=weight.trained.dtype, device=device)
-        )
+    drawn = [one.map._drawn(next(one.map.buffers()).to(one.trained.dtype)) for one in weights]
+    for weight, value in zip(weights, drawn, strict=True):
+        weight.stand_in = StandIn(value.to(weight.trained.dtype, copy=True))
     try:
         initialise(*args, **kwargs)
-        values = [weight.stand_in.tensor for weight in weights]  # type: ignore[union-attr]
+        written = [weight.stand_in.tensor for weight in weights]  # type: ignore[union-attr]
     finally:
         for weight in weights:
             weight.stand_in = None
-    is_stock = initialise.__module__.startswith("torch.nn.")  # Its entries are plain noise.
-    for weight, value in zip(weights, values, strict=True):
-        is_drawn = is_stock and isinstance(weight.map, FrameMap)
-        weight.assign(weight.map._drawn(value) if is_drawn else value)
+    # Torch's own layers write noise, whose nearest frame is not quite uniform.
+    is_stock = initialise.__module__.startswith("torch.nn.")
+    for weight, uniform, value in zip(weights, drawn, written, strict=True):
+        weight.assign(uniform if is_stock and isinstance(weight.map, FrameMap) else value)
 
 
 def _share_bases(parent: nn.Module, name: str, child: Any) -> None:

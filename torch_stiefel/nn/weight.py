@@ -12,7 +12,12 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torch_stiefel._arrays import from_array
 from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream import huggingface
-from torch_stiefel._upstream.autograd import has_values, is_ordinary, runs_while_tracing
+from torch_stiefel._upstream.autograd import (
+    has_values,
+    is_ordinary,
+    is_pretending,
+    runs_while_tracing,
+)
 from torch_stiefel._upstream.parametrize import NoticesCasts, chains, is_replica
 from torch_stiefel._upstream.storage import Watched, version
 from torch_stiefel._warnings import warn
@@ -165,7 +170,7 @@ class Weight(NoticesCasts, ParametrizationList):
         """Obey or refuse what was written in place to the weight since it was read."""
         if self.stand_in is not None:
             self.stand_in.leave(at_once=False)
-        elif self._reads and not is_replica(self):
+        elif self._reads and not is_replica(self) and not is_pretending():
             for written, is_current in self._reads.take_writes(self._moment()):
                 if reason := self._take(written) if is_current else "Training has moved on since.":
                     warn(
