@@ -70,25 +70,23 @@ def low_rank_rows(size: int, rank: int, device: str) -> Iterator[list[str]]:
     import geotorch
 
     inputs, slope = torch.randn(32, size, device=device), torch.randn(size, size, device=device)
-    ours, theirs = (nn.Linear(size, size, bias=False, device=device) for _ in range(2))
-    building = [
-        time_once(partial(low_rank, ours, rank))[1],
-        # Its default, a matrix exponential of the full size, is many times slower still.
-        time_once(partial(geotorch.low_rank, theirs, "weight", rank, triv="cayley"))[1],
-    ]
-    peer = [time_once(lambda: theirs(inputs).sum().backward())[1]]
+    ours = nn.Linear(size, size, bias=False, device=device)
+    print(f"Our truncated SVD took {time_once(partial(low_rank, ours, rank))[1]:.2g} s.")
+    # Its bare map, since registering takes minutes of SVDs. Its default, "expm", is slower still.
+    theirs = geotorch.LowRank((size, size), rank, triv="cayley").to(device)
+    for base in theirs.buffers():
+        nn.init.eye_(base)
+    parameter = (0.1 / size**0.5 * slope).requires_grad_()
+    peer = [time_once(lambda: (inputs @ theirs(parameter).T).sum().backward())[1]]
     for name, call in [
         ("ms for 32 rows through the layer and back", lambda: ours(inputs).sum().backward()),
-        ("The same, with our weight formed", lambda: ours.weight.backward(slope)),
+        ("The same, with our weight formed", lambda: (inputs @ ours.weight.T).sum().backward()),
     ]:
         seconds = time_calls(call)
         yield [name, spread(seconds, 1e3), spread(peer, 1e3), ratio(peer, seconds)]
-    state = [sum(one.nbytes for one in each.state_dict().values()) for each in (ours, theirs)]
-    for name, (our, their), scale in [
-        ("MiB of state", state, 2**-20),
-        ("s to register", building, 1),
-    ]:
-        yield [name, spread([our], scale), spread([their], scale), ratio([their], [our])]
+    states = ours.state_dict().values(), [parameter, *theirs.buffers()]
+    our, their = ([sum(one.nbytes for one in state) / 2**20] for state in states)
+    yield ["MiB of state", spread(our), spread(their), ratio(their, our)]
 
 
 def main() -> None:
@@ -100,7 +98,7 @@ def main() -> None:
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads")
     if options.low_rank or options.quick:
         size, header = 4096 // shrink, ["", "Ours", "geotorch", "Times better"]
-        print_table(f"{size} × {size} at rank 16", header, low_rank_rows(size, 16, device))
+        print_table(f"{size} × {size} at rank 16", header, [*low_rank_rows(size, 16, device)])
     if not options.low_rank:
         size, header = 768 // shrink, ["", "ms", "Times a plain layer's"]
         title = f"One row through {size} × {size}, without gradients"
