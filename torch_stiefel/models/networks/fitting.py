@@ -92,7 +92,7 @@ class FittedNetwork(NetworkDensity):
             # A sample of the edges is so noisy that long steps would let the widths wander off.
             is_noisy = edge_stride(data, defaults["batch_size"]) > 1
             defaults["learning_rate"], defaults["tolerance"] = (
-                (0.1, 1.0) if is_noisy else (0.3, 0.5)
+                (0.1, 2.0) if is_noisy else (0.3, 0.5)
             )
             defaults["linear_response"] = size <= _MOST_COORDINATES_TO_WIDEN
             if data._nodes.num_pairs > _MANY_PAIRS:
