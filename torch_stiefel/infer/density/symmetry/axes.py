@@ -27,7 +27,9 @@ class Axis(NamedTuple):
 
     def of(self, values: Values) -> Tensor:
         """A view (draws, columns, ...) of values (draws, ...)."""
-        part = values[self.site][:, *self.entry]
+        part = values[self.site]
+        for index in self.entry:
+            part = part[:, index]
         return part[:, None] if self.dim is None else part.movedim(self.dim, 1)
 
     def matrix(self, values: Values) -> Tensor:
@@ -55,7 +57,8 @@ def families(space: Space, draws: Values) -> list[list[Bundle]]:
             frames.append(value.shape)
     sizes = {shape[-1] for shape in frames}
     batches = sorted({x[:-2] for x in frames if 1 < x[:-2].numel() <= _MOST_ENTRIES}, key=len)
-    single, whole = defaultdict(list), defaultdict(list)
+    single: dict[object, list[Bundle]] = defaultdict(list)
+    whole: dict[int, list[Bundle]] = defaultdict(list)
     for site in space.sites:
         if site.name.removesuffix(UNOBSERVED) in space.imputed or not site.shape.numel():
             continue

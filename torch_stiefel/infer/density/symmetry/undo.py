@@ -127,10 +127,10 @@ def _turn_(draws: Values, flips: list[Flip]) -> None:
     """Use each flip to put one column, the best determined that is left, on its usual side."""
     is_away, firmness = {}, {}
     for axis, j in sorted(frozenset().union(*flips), key=repr):
-        column = axis.matrix(draws)[:, j, :, None]
-        signs = column_signs(column)
+        entries = axis.matrix(draws)[:, j, :, None]
+        signs = column_signs(entries)
         is_away[axis, j] = signs[:, 0, 0] < 0
-        share = (signs * column).mean(0).square().sum() / column.square().mean(0).sum()
+        share = (signs * entries).mean(0).square().sum() / entries.square().mean(0).sum()
         # Other things being equal, it is the entries of a vector that should come out positive.
         firmness[axis, j] = float(share.nan_to_num()) + 0.1 * axis.is_vector - axis.is_crossed
     for pivot in sorted(firmness, key=lambda column: -firmness[column]):
