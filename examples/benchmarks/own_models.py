@@ -106,11 +106,11 @@ def rate_row(title: str, ours: Sequence[Fit], theirs: Sequence[Fit], compiled: b
         seconds = [fit.seconds - compiled * fit.compiling for fit in fits]
         rates.append([fit.ess / time for fit, time in zip(fits, seconds, strict=True)])
         cells += [figure(statistics.median(seconds)), spread(rates[-1])]
-    return [*cells, ratio(*rates)]
+    return [*cells, ratio(*rates), f"{figure(ours[0].mean)} / {figure(theirs[0].mean)}"]
 
 
-def rows_of(name: str, flags: Any, starts: list[list[str]]) -> Iterator[list[str]]:
-    """The model's two rows of rates. Its row of compilation times is added to `starts`."""
+def rows_of(name: str, flags: Any) -> Iterator[list[str]]:
+    """The compiled row and the uncompiled one."""
     case, fits = CASES[name], partial(our_fits, name, flags.device)
     warmup, draws = (10, 20) if flags.quick else (500, 1000)
     size = {"num_warmup": warmup, "num_samples": draws, "num_chains": 4}
@@ -125,23 +125,18 @@ def rows_of(name: str, flags: Any, starts: list[list[str]]) -> Iterator[list[str
             options = [size | {"seed": seed, "compile": True} for seed in seeds]
             cached = pool.submit(fits, CORES, [first, *options]).result()
         warm = cached[1:]
-    times = [figure(time) for time in (cold[0].seconds, cached[0].seconds, peer[0].compiling)]
-    starts.append([name, *times, figure(warm[0].mean), figure(peer[0].mean)])
-    yield rate_row(f"{name}, compiled", warm, peer, compiled=True)
+    starts = [figure(time) for time in (cold[0].seconds, cached[0].seconds, peer[0].compiling)]
+    yield [*rate_row(f"{name}, compiled", warm, peer, compiled=True), " / ".join(starts)]
     # A second thread only slows torch's small operations.
     uncompiled = fits(1, [size | {"seed": seed} for seed in seeds])
-    yield rate_row(f"{name}, uncompiled", uncompiled, peer, compiled=False)
+    yield [*rate_row(f"{name}, uncompiled", uncompiled, peer, compiled=False), ""]
 
 
 def compare(names: Sequence[str], flags: Any) -> None:
     header = ["Model", "Our seconds", "Our ESS/s", "NumPyro's seconds", "NumPyro's ESS/s", "Ratio"]
-    starts: list[list[str]] = []
-    try:
-        rows = (row for name in names for row in rows_of(name, flags, starts))
-        print_table("Compiled rows leave out both sides' compilation", header, rows)
-    finally:
-        header = ["Model", "Cold, s", "Second process, s", "NumPyro, s", "Our mean", "NumPyro's"]
-        print_table("Seconds to the first draws, and the mean of one scale", header, starts)
+    header += ["A scale's mean: ours / NumPyro's", "Start, s: cold / second process / NumPyro"]
+    rows = (row for name in names for row in rows_of(name, flags))
+    print_table("Compiled rows leave out both sides' compilation", header, rows)
 
 
 def main() -> None:

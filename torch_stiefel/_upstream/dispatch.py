@@ -134,7 +134,11 @@ def watching(run: Callable[[Call], Any], on_export: Callable[[Tensor], None]) ->
             return run(Call(func, args, kwargs or {}))
 
     def reported(method: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda self, **options: (on_export(self), method(self, **options))[1]
+        def export(self: Tensor, **options: Any) -> Any:
+            on_export(self)
+            return method(self, **options)
+
+        return export
 
     with contextlib.ExitStack() as stack:
         stack.callback(is_watched.reset, is_watched.set(True))
