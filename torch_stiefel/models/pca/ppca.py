@@ -35,6 +35,7 @@ from torch_stiefel.models.pca.wide import SpanAndRotation, count_strong
 
 # With fewer features, the product with the covariance is no part of a gradient's cost.
 _LEAST_FEATURES_TO_ROTATE = 32
+_MOST_WIDE_STEPS = 16
 
 
 class PPCA(SpikedModel):
@@ -191,7 +192,8 @@ class PPCA(SpikedModel):
             "anchor": fits_one_chart(turn_variances(rows, rows.variances[:strong])),
             "keep": sites[:3] if has_mean else wanted,
         }
-        posterior = sample(model, **options | own)
+        # Longer trajectories would only chase the columns' signs and order, which are undone.
+        posterior = sample(model, **{"max_steps": _MOST_WIDE_STEPS} | options | own)
         draws = posterior.pooled()
         if has_mean:
             with seeded(posterior.info["seed"]):

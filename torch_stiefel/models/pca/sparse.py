@@ -116,7 +116,7 @@ class SparsePPCA(SpikedModel):
         if method != "hmc":
             return super()._defaults(data, method, options)
         # A large loading pins the product of its scale and its noise to a narrow, curved ridge.
-        return {} if self._can_resolve(options) else {"target_acceptance": 0.95}
+        return {"target_acceptance": 0.9 if self._can_resolve(options) else 0.95}
 
     def _can_resolve(self, options: Mapping[str, Any]) -> bool:
         is_plain = self.prior == "normal_gamma" and type(self) is SparsePPCA
@@ -129,9 +129,9 @@ class SparsePPCA(SpikedModel):
         prior = ResolvedNormalGammaFrame(data.like, self.rank, self.scale, resolution)
         twin = copy.copy(self)
         twin._resolved = prior
-        posterior = twin._run(data, method, options | {"init": prior.converted(options["init"])})
-        posterior.samples.pop("frame_entries", None)
-        return posterior
+        if options.get("keep") is None:
+            options["keep"] = [*options["init"], "frame", "variances", *["mean"] * self.center]
+        return twin._run(data, method, options | {"init": prior.converted(options["init"])})
 
     def _align(self, samples: Values) -> Values:
         if "frame" not in samples:

@@ -25,7 +25,7 @@ class NormalGammaFrame:
 
     def __init__(self, like: Tensor, rank: int, shape: float) -> None:
         self.size, self.shape = (len(like), rank), like.new_full((), shape)
-        self.law = Gamma(self.shape, self.shape, validate_args=False)
+        self.constant = shape * math.log(shape) - math.lgamma(shape) - math.log(2 * math.pi) / 2
 
     def sample(self) -> Tensor:
         return normal_gamma_prior("frame", *self.size, shape=self.shape)
@@ -40,8 +40,8 @@ class NormalGammaFrame:
         return {"frame_variance": variance, "frame_noise": matrix / variance.sqrt()}
 
     def _log_density(self, variance: Tensor, noise: Tensor, log_spread: Tensor | int = 0) -> Tensor:
-        terms = self.law.log_prob(variance) - (noise.square() + math.log(2 * math.pi)) / 2
-        return (terms - log_spread).sum((-2, -1), dtype=torch.float64)
+        terms = (self.shape - 1) * variance.log() - self.shape * variance - noise.square() / 2
+        return (terms - log_spread + self.constant).sum((-2, -1), dtype=torch.float64)
 
 
 class ResolvedNormalGammaFrame(NormalGammaFrame):
@@ -59,7 +59,8 @@ class ResolvedNormalGammaFrame(NormalGammaFrame):
         self.floor = resolution.square().to(like.dtype)
 
     def sample(self) -> Tensor:
-        variance = pyro.sample("frame_variance", self.law.expand(self.size).to_event(2))
+        law = Gamma(self.shape, self.shape).expand(self.size).to_event(2)
+        variance = pyro.sample("frame_variance", law)
         spread = (variance + self.floor).sqrt()
         entries = pyro.sample("frame_entries", Normal(0 * spread, spread).to_event(2))
         noise = pyro.deterministic("frame_noise", entries / spread, event_dim=2)
