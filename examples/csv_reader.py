@@ -56,8 +56,13 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise CsvError(f"The file is not {encoding} ({error}). Give --encoding.") from None
-        notes.append("Not UTF-8, so read as Windows-1252. If names look wrong, give --encoding.")
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("utf-8", errors="replace")
+        stray = text.count("\ufffd")
+        if sum(not letter.isascii() for letter in text) >= 2 * stray:
+            notes.append(f"Read as UTF-8, but for {stray} stray bytes, which became \ufffd.")
+        else:
+            notes.append("Not UTF-8, so read as Windows-1252. If that is wrong, give --encoding.")
+            text = raw.decode("cp1252", errors="replace")
     return text.replace("\ufeff", "").rstrip("\x1a\0")
 
 

@@ -114,13 +114,15 @@ def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any
 
 def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list[str]]:
     samplers = {
+        "Ours, default options": lambda seed: ours(case, data, seed, 4, case.num_warmup),
         "Ours, 16 chains": lambda seed: ours(case, data, seed, 16, case.num_warmup // 3),
-        "Ours, 4 chains": lambda seed: ours(case, data, seed, 4, case.num_warmup),
         "NumPyro, eigenvalues": lambda seed: peer(case, data, seed, diagonal=True),
         "NumPyro, covariance matrix": lambda seed: peer(case, data, seed, diagonal=False),
     }
     our_rates = None
-    for name, sampler in list(samplers.items())[: 3 if args.quick else None]:
+    for name, sampler in list(samplers.items())[
+        : 3 if args.quick or args.eigenvalues_only else None
+    ]:
         runs = [sampler(args.seed + repeat) for repeat in range(case.seeds)]
         rates, compiled, *figures, means = zip(*runs, strict=True)
         our_rates = our_rates or rates
@@ -136,6 +138,9 @@ def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--size", choices=list(CASES), help="run only this problem")
+    parser.add_argument(
+        "--eigenvalues-only", action="store_true", help="leave out the slower of the two peers"
+    )
     parser.add_argument("--threads", type=int, default=1, help="torch's; these tensors are small")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)

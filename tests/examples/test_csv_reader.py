@@ -81,3 +81,8 @@ def test_written_text_is_no_formula(reader, tmp_path):
     reader.write_sheet(tmp_path / "out.csv", [["@a", "b"], ["=1+2", -1.5], ["-3", 2], ["x;=1", 3]])
     lines = (tmp_path / "out.csv").read_text(encoding="utf-8").splitlines()
     assert lines == ['"\'@a","b"', '"\'=1+2",-1.5', '"-3",2', '"x;=1",3']
+
+
+def test_a_stray_byte_spoils_no_other_name(reader):
+    sheet = reader.read_sheet(PLAIN.encode().replace(b"A", b"A\xff"))
+    assert sheet.columns == ["depth", "température"] and "1 stray" in sheet.notes[0]

@@ -22,6 +22,7 @@ def test_the_density_is_that_of_all_entries_with_the_mean_integrated_out(strong,
     basis, mean_variance = Eigenbasis(rows), 100 * rows.total_variance * center
     priors = {"variances": model._variance_law(rows), "noise_variance": model._noise_law(rows)}
     wide = SpanAndRotation(basis.rows, strong, priors, mean_variance, dict)
+    wide()  # The sampler first runs it at zero.
     differences = []
     for _ in range(3):
         given = {
@@ -37,7 +38,7 @@ def test_the_density_is_that_of_all_entries_with_the_mean_integrated_out(strong,
         slope = (given["slope"] * wide.unit).T.flatten()
         expected = GrassmannCayleyTransform(12, strong).log_abs_det_jacobian(slope, None)
         expected += law.logpdf((data - rows.centre).flatten().cpu())
-        expected -= given.get("weak", slope[:0]).square().sum() / 2
+        expected -= (given.get("weak", 0) + wide.weak_origin).square().sum() / 2
         differences.append(sites["data"]["fn"].log_factor - expected)
     assert torch.stack(differences).std() < 1e-6
 

@@ -67,7 +67,8 @@ class SpanAndRotation(TunedModel):
         if strong > 1:
             self.start["rotation"] = axes[:strong, :strong]
         if strong < self.rank:
-            self.start["weak"] = axes[strong:] * rows.features**0.5
+            self.start["weak"] = torch.zeros_like(axes[strong:])
+        self.weak_origin = axes[strong:] * rows.features**0.5  # So that zero is a regular point.
 
     def __call__(self) -> None:
         values = {name: pyro.sample(name, prior) for name, prior in self.priors.items()}
@@ -87,8 +88,8 @@ class SpanAndRotation(TunedModel):
         strong, spectrum, count = self.strong, self.rows.variances, self.rows.count
         spanning, density = self.axes + pad(values["slope"] * self.unit, (strong, 0)), 0.0
         if "weak" in values:
-            spanning = torch.cat([spanning, values["weak"]], -2)
-            density = -values["weak"].square().sum((-2, -1)) / 2
+            weak = values["weak"] + self.weak_origin
+            spanning, density = torch.cat([spanning, weak], -2), -weak.square().sum((-2, -1)) / 2
         root = torch.linalg.cholesky_ex(spanning @ spanning.mT)[0]
         mixing = torch.linalg.inv_ex(root)[0]
         # The slope Z of a uniform span has the density det(I + Z Zᵀ)^(−features / 2).
