@@ -9,11 +9,18 @@ validation:
   anchors: warn
 nav:
   - Home: index.md
+  - Installing: install.md
+  - Tutorials:
+      - A network: tutorial-network.md
+      - A table: tutorial-table.md
+      - A layer: tutorial-layer.md
   - Pyro models: pyro-models.md
+  - Fast models: fast-models.md
   - Layers: layers.md
   - Distributions: distributions.md
   - Variational inference: variational-inference.md
   - Ready models: ready-models.md
+  - Networks: networks.md
   - Principal components: pca.md
   - Orientation statistics: orientation-statistics.md
   - Results and pictures: results.md

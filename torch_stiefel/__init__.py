@@ -13,7 +13,7 @@ from torch_stiefel._warnings import (
     PriorWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ApproximationWarning",
