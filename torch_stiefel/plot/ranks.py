@@ -19,7 +19,7 @@ def rank_selection(selection: Any, *, ax: Any = None) -> Any:
     best = selection.best
     ring = {"markersize": 14, "fillstyle": "none", "color": "C3"}
     ax.plot(best, heights[ranks.index(best)], "o", **ring, label=f"chosen: {best}")
-    ax.set(xlabel="rank", ylabel="held-out log density, less the highest")
+    ax.set(xlabel="rank", ylabel="held-out log density − highest")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(loc="lower right")
     return ax
