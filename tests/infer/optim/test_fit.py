@@ -2,6 +2,7 @@
 
 import math
 
+import networkx
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -81,6 +82,14 @@ def test_a_weak_component_keeps_its_scale():
     assert (posterior.samples["scales"][0].mean(0) - strengths).abs().max() < Z_LIMIT * 2**0.5
     first, second = posterior.info["start_elbos"]
     assert abs(first - second) < 10  # A collapse costs over 100 nats.
+
+
+@pytest.mark.filterwarnings("ignore:.*stayed dead")
+def test_a_column_that_the_data_do_not_hold_lets_the_fit_settle():
+    club = networkx.to_numpy_array(networkx.karate_club_graph(), weight=None)
+    posterior = Eigenmodel(2, node_effects=True).fit(club, max_steps=1000, **VI)
+    assert posterior.info["converged"]
+    assert posterior.samples["frame"][0].var(0).sum(0).max() > 0.7  # It is 1 for the uniform law.
 
 
 def test_the_best_elbo_wins_over_the_highest_peak():

@@ -10,6 +10,7 @@ from torch.distributions import identity_transform
 
 from torch_stiefel._warnings import ApproximationWarning, warn
 from torch_stiefel.constraints import is_disconnected, stiefel
+from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar
@@ -124,6 +125,16 @@ def reach_of(site: Site) -> float:
     if site.frames:
         return 0.5 / math.sqrt(site.frames.n)
     return math.inf if site.transform == identity_transform else 1.0
+
+
+def column_spread(variances: Tensor, frames: stiefel) -> Tensor:
+    """For each coordinate of a chart, the total variance of the wider column that it moves.
+
+    At 1 that column covers its sphere evenly.
+    """
+    angles, tilt = cayley.unpack(variances, frames.n, frames.p)
+    columns = (angles.abs().sum(-2) + tilt.sum(-2)).unsqueeze(-2)
+    return cayley.pack(columns.maximum(columns.mT), columns.expand_as(tilt))
 
 
 def warn_of_one_component(name: str, frames: stiefel | None) -> None:

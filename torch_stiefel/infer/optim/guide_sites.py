@@ -16,9 +16,9 @@ from torch.distributions.constraints import Constraint
 from torch_stiefel._upstream.autoguide import helpful_support_errors
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.constraints import frame_support, require_frames, stiefel
-from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, scale_last_column
 from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.infer.optim.centre import column_spread
 from torch_stiefel.infer.optim.lbfgs import climb
 
 
@@ -87,9 +87,7 @@ class GuideSite:
             return
         to_scale = transform_to(softplus_positive)
         scale = to_scale(raw_scale)
-        angles, tilt = cayley.unpack(scale.square(), self.frames.n, self.frames.p)
-        columns = (angles.abs().sum(-2) + tilt.sum(-2)).unsqueeze(-2)
-        excess = cayley.pack(columns.maximum(columns.mT), columns.expand_as(tilt))
+        excess = column_spread(scale.square(), self.frames)
         shrunk = to_scale.inv(0.999 * scale * excess.rsqrt())
         raw_scale.copy_(torch.where(excess > 1, shrunk, raw_scale))
 

@@ -14,7 +14,7 @@ from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _MOST_COORDINATES = 64
-_MOST_ENTRIES = 2**24  # In the columns together. The solver holds a dozen copies of them.
+_MOST_ENTRIES = 2**22  # In the columns together. The solver holds a dozen copies of them.
 _BLOCK_ENTRIES, _BLOCK_ROWS = 2**22, 32
 _LEAST_PAIRS, _MOST_PAIRS = 2, 16
 _USUAL_PRODUCTS, _MOST_PRODUCTS = 8, 20

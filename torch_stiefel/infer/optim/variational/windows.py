@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.optim.centre import column_spread
 from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
@@ -79,10 +80,22 @@ def unrest(
     But a standard deviation shrinks as the data grow. So that the steps need not grow too, a huge
     fit by batches asks of a small site only that little is left to gain for each coordinate.
     """
-    shift = earlier.centre.offset_to(later.centre) * later.variance.rsqrt()
+    shift = earlier.centre.offset_to(later.centre) * later.variance.rsqrt() * _definiteness(later)
     shift = (coupling.distance(shift) if coupling else shift).square()
     stretch = (later.variance / earlier.variance).log().square() / 2
     sites = slope.square().sum(0).split(later.centre.space.sizes)
     least = len(shift) / _MANY_COORDINATES if is_sampled else 0
     measures = [(shift + stretch).mean(), *(x.sum() / max(len(x), least, 1) for x in sites)]
     return torch.stack(measures).max().sqrt()
+
+
+def _definiteness(gaussian: Gaussian) -> Tensor:
+    """1 for most coordinates, falling to 0 for a column that covers its sphere.
+
+    Such a column has the same law wherever its centre is, and so the centre wanders for ever.
+    """
+    space, parts = gaussian.centre.space, []
+    for site, variances in zip(space.sites, space.split(gaussian.variance[None]), strict=True):
+        spread = column_spread(variances, site.frames) if site.frames else 0 * variances
+        parts.append((2 * (1 - spread) / (1 + spread)).clamp(0, 1))
+    return space.join(parts)[0]
