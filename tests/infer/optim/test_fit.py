@@ -84,10 +84,10 @@ def test_a_weak_component_keeps_its_scale():
     assert abs(first - second) < 10  # A collapse costs over 100 nats.
 
 
-@pytest.mark.filterwarnings("ignore:.*stayed dead")
 def test_a_column_that_the_data_do_not_hold_lets_the_fit_settle():
     club = networkx.to_numpy_array(networkx.karate_club_graph(), weight=None)
-    posterior = Eigenmodel(2, node_effects=True).fit(club, max_steps=1000, **VI)
+    with pytest.warns(ConvergenceWarning, match="stayed dead"):
+        posterior = Eigenmodel(2, node_effects=True).fit(club, max_steps=1000, **VI)
     assert posterior.info["converged"]
     assert posterior.samples["frame"][0].var(0).sum(0).max() > 0.7  # It is 1 for the uniform law.
 
