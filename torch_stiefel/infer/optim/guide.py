@@ -193,7 +193,7 @@ class _PathwiseNormal(dist.Independent):
     def score_parts(self, x: Tensor) -> ScoreParts:
         fixed = dist.Normal(self.mean.detach(), self.stddev.detach(), validate_args=False)
         density = fixed.to_event(self.event_dim).log_prob(x)
-        return ScoreParts(density, 0, density)
+        return ScoreParts(density, 0, density)  # type: ignore[arg-type]
 
 
 def _default_start(node: Any) -> Tensor:

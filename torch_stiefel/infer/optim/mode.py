@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -81,7 +80,8 @@ def optimize(
         init = init or {}
         if num_starts:
             init = {k: x[0] for k, x in optima(objective.density, init, num_starts)[0].items()}
-        top, scales, info = _climb(objective, *objective.starts(init, 1), tolerance, max_steps, bar)
+        (start,) = objective.starts(init, 1)
+        top, scales, info = _climb(objective, start, tolerance, max_steps, bar)
         samples, info["widths"] = _values_and_widths(objective, top, scales)
     if not info["converged"]:
         info["notes"] = [
@@ -113,16 +113,19 @@ def _climb(
 ) -> tuple[Centre, Tensor, dict[str, Any]]:
     """Climb in rounds of doubling length, each in the charts and the units of its own start."""
     scales, step, record = first_scales(objective, centre, {}), 0, _Record()
+
+    def evaluate(white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _evaluate(objective, centre, scales, white)
+
     while True:
-        evaluate = partial(_evaluate, objective, centre, scales)
         origin = torch.zeros_like(scales, dtype=torch.float64)
-        *found, rounding = evaluate(origin)
-        point, rounding = Point(origin, *found), rounding.item()
+        density, gradient, error = evaluate(origin)
+        point, rounding = Point(origin, density, gradient), error.item()
         is_stuck = not record.is_beaten_by(point, rounding)
         if record.slope <= tolerance or step >= max_steps or is_stuck:
             break
         longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
-        path = iterates(lambda x, evaluate=evaluate: evaluate(x)[:2], point, longest, rounding)
+        path = iterates(lambda x: evaluate(x)[:2], point, longest, rounding)
         within, last_progress = _Record(), step
         for point in islice(path, min(max(_FIRST_ROUND, step), max_steps - step)):
             step += 1
@@ -168,6 +171,7 @@ def _evaluate(
         is_fused = target.density is not target.joint
         joint = target.density if is_fused else target.joint.variant(with_jacobians=False)
         density, gradients = joint(given, True)
+        assert density is not None
         flat = [density, *(gradients[name].double().flatten() for name in given)]
         total, count = total + weight * torch.cat(flat), count + weight
     density, *parts = objective.average(total / count).split([1, *map(torch.numel, given.values())])

@@ -20,9 +20,9 @@ _PAIRS, _RIDGE = 2, 1e-5
 
 
 class Coupling(NamedTuple):
-    """The Cholesky factor of the Hessian among the coordinates at `index`, and its inverse."""
+    """The Cholesky factor of the Hessian among the coordinates at `places`, and its inverse."""
 
-    index: Tensor
+    places: Tensor
     root: Tensor
     inverse: Tensor
 
@@ -33,22 +33,22 @@ class Coupling(NamedTuple):
         names = small_sites(space, ())
         if window < _FIRST_WINDOW or space.size > _LARGEST_SPACE or not names:
             return None
-        index, units = unit_columns(space, names)
-        block = Hessian(objective, gaussian, range(_PAIRS)).times(units)[index]
-        identity = identity_like(block, len(index))
+        places, units = unit_columns(space, names)
+        block = Hessian(objective, gaussian, range(_PAIRS)).times(units)[places]
+        identity = identity_like(block, len(places))
         root, failure = torch.linalg.cholesky_ex((block + block.mT) / 2 + _RIDGE * identity)
         root = root.where((failure == 0) & root.isfinite().all(), identity)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-        return cls(index, root.to(space.dtype), inverse.to(space.dtype))
+        return cls(places, root.to(space.dtype), inverse.to(space.dtype))
 
     def slope(self, rows: Tensor, own: Tensor) -> Tensor:
         """A gradient laid out as in `Pace`, with the mean's row in uncorrelated coordinates.
 
         The scales' row loses the noise that correlation predicts from `own`, whose mean is zero.
         """
-        rows, own = self._times(self.inverse, rows), own[:, self.index]
+        rows, own = self._times(self.inverse, rows), own[:, self.places]
         across = own @ self.root @ self.root.mT - own * self.root.square().sum(1)
-        rows[1, self.index] += (own * across).mean(0)
+        rows[1, self.places] += (own * across).mean(0)
         return rows
 
     def step(self, rows: Tensor) -> Tensor:
@@ -61,5 +61,5 @@ class Coupling(NamedTuple):
 
     def _times(self, matrix: Tensor, rows: Tensor) -> Tensor:
         rows = rows.clone()
-        rows[0, self.index] = matrix @ rows[0, self.index]
+        rows[0, self.places] = matrix @ rows[0, self.places]
         return rows

@@ -121,7 +121,7 @@ def approximate(
             state, start_elbos = _fit(objective, init or {}, settings, file, bar)
         gaussian = state.best()
         is_whole = bool(gaussian.rank) or not guide_rank
-        info = settings | elbo_of(objective, gaussian, num_particles)
+        info: dict[str, Any] = settings | elbo_of(objective, gaussian, num_particles)
         info |= {"converged": is_whole and state.unrest < tolerance, "num_steps": state.step}
         info |= {"start_elbos": start_elbos, "widened": []}
         info["notes"] = _warn_about(objective, state, info)
