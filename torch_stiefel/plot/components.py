@@ -165,7 +165,8 @@ class _Draws(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "_Draws":
-        labels, axis, grid = labels_of(given, 0), "feature", None
+        labels: Sequence[object] | None = labels_of(given, 0)
+        axis, grid = "feature", None
         if isinstance(given, Posterior):
             if "frame" not in given.samples:
                 raise ValueError(

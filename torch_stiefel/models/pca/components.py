@@ -18,7 +18,7 @@ from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.base import ReadyModel
-from torch_stiefel.models.pca.compressed import Matrix
+from torch_stiefel.models.pca.compressed import Matrix, dense
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.table import Table, blocks, read_table
 
@@ -243,7 +243,11 @@ class ComponentModel(ReadyModel):
                     some,
                 )
 
-        parts = (rows.to(like) for rows in blocks(values)) if is_dense else [values.to(like.device)]
+        parts = (
+            (rows.to(like) for rows in blocks(dense(values)))
+            if is_dense
+            else [values.to(like.device)]
+        )
         return ((chunks(rows), count) for rows in parts)
 
     def _thinned(self, posterior: Posterior, max_draws: int) -> Values:

@@ -187,13 +187,14 @@ class PPCA(SpikedModel):
         model = SpanAndRotation(
             rows, strong, priors, offset.variance if self.center else 0, self._align
         )
-        own = {
+        own: dict[str, Any] = {
             "init": model.start | {name: options["init"][name] for name in scales},
             "anchor": fits_one_chart(turn_variances(rows, rows.variances[:strong])),
             "keep": sites[:3] if has_mean else wanted,
         }
         # Longer trajectories would only chase the columns' signs and order, which are undone.
-        posterior = sample(model, **{"max_steps": _MOST_WIDE_STEPS} | options | own)
+        options.setdefault("max_steps", _MOST_WIDE_STEPS)
+        posterior = sample(model, **options | own)
         draws = posterior.pooled()
         if has_mean:
             with seeded(posterior.info["seed"]):

@@ -83,7 +83,8 @@ class SpikedModel(ComponentModel):
         observed, weight = _observed(rows, batch) or (rows.matrix, 1.0)
         with pyro.plate("rows", len(observed), dim=-1), pyro.poutine.scale(scale=float(weight)):
             if isinstance(observed, CompressedRows):
-                return pyro.factor("data", law.log_prob(observed))
+                pyro.factor("data", law.log_prob(observed))
+                return None
             return pyro.sample("data", law, obs=observed)
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
