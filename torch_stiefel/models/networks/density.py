@@ -81,8 +81,8 @@ class NetworkDensity(ReadyModel):
             sample(side.frame, StiefelUniform(size, rank, **network._like))
         drawn = {name: sample(name, prior) for name, prior in priors.items()}
         for side, size in sides.items() if self.node_effects else ():
-            scale = drawn[side.variance].sqrt().unsqueeze(-1)
-            sample(side.effects, dist.Normal(scale.new_zeros(size), scale).to_event(1))
+            spread = drawn[side.variance].sqrt().unsqueeze(-1)
+            sample(side.effects, dist.Normal(spread.new_zeros(size), spread).to_event(1))
         if batch is not None:
             total = torch.zeros((), dtype=torch.float64, device=network.device)
             for rows, columns, outcomes, weights in batch.parts(network):
@@ -110,7 +110,8 @@ class NetworkDensity(ReadyModel):
 
     def _parse(self, data: Any, **description: Any) -> Network:
         if not isinstance(data, Network):
-            data = Network(data, **{"directed": self._directed} | description)
+            description.setdefault("directed", self._directed)
+            data = Network(data, **description)
         else:
             given = [name for name, x in description.items() if x is not None and x is not False]
             if given and (given != ["presence_only"] or data.weights is not None):

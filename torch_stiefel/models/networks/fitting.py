@@ -175,7 +175,7 @@ class FittedNetwork(NetworkDensity):
         ]
 
     def _finish(self, posterior: Posterior, data: Network) -> Posterior:
-        labels = {"covariate": data._covariate_names}
+        labels: dict[str, Any] = {"covariate": data._covariate_names}
         for side, names, table in zip(
             self._sides, data._nodes.names, data._node_covariates, strict=True
         ):

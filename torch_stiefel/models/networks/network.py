@@ -268,7 +268,8 @@ class Network:
             order = (pairs[0] * self.shape[1] + pairs[1]).argsort()
             pairs, values = pairs[:, order], values[order]
         covariates = None if self.covariates is None else self.covariates[*pairs]
-        return Dyads(*pairs.contiguous(), values, covariates)
+        rows, columns = pairs.contiguous()
+        return Dyads(rows, columns, values, covariates)
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, self.shape)) if self._columns else self.n

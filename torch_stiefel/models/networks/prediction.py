@@ -95,7 +95,8 @@ def covariates_at(posterior: Posterior, nodes: Nodes, given: Any, pairs: Tensor)
     if not _is_needed(posterior, "coefficients", given, "covariates"):
         return None
     draws = posterior.samples["coefficients"]
-    like, k = {"dtype": draws.dtype, "device": draws.device}, draws.shape[-1]
+    like: dict[str, Any] = {"dtype": draws.dtype, "device": draws.device}
+    k = draws.shape[-1]
     is_by_row = not isinstance(given, tables.Covariates) and tables.has_rows(
         given, pairs.shape[1], k, nodes
     )
@@ -119,8 +120,9 @@ def node_covariates_of(
     posterior: Posterior, nodes: Nodes, sides: tuple[Side, Side], given: Any
 ) -> tuple[Tensor | None, ...]:
     """Those of the rows and of the columns, in the order in which they were fitted."""
-    draws, found = posterior.samples["intercept"], []
-    like = {"dtype": draws.dtype, "device": draws.device}
+    draws = posterior.samples["intercept"]
+    found: list[Tensor | None] = []
+    like: dict[str, Any] = {"dtype": draws.dtype, "device": draws.device}
     parsed = (
         given._node_covariates
         if isinstance(given, Network)

@@ -209,5 +209,5 @@ def _sparse(data: Any, with_zeros: bool) -> Any:
     values = _numbers(np.asarray(data), what)
     if np.ma.isMaskedArray(data):
         values[np.ma.getmaskarray(data)] = np.nan
-    places = np.nonzero(~np.isnan(values) if with_zeros else values)
-    return scipy.sparse.coo_array((values[places], places), shape)
+    kept = np.nonzero(~np.isnan(values) if with_zeros else values)
+    return scipy.sparse.coo_array((values[kept], kept), shape)

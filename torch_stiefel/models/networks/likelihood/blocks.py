@@ -61,7 +61,8 @@ class Blocks(NamedTuple):
     mask: Mask
 
     def some(self, chosen: slice) -> "Blocks":
-        return self._make((*(part[:, chosen] for part in self[:4]), self.mask))  # type: ignore[index]
+        left, right, left_weights, right_weights = (part[:, chosen] for part in self[:4])
+        return Blocks(left, right, left_weights, right_weights, self.mask)
 
     def pairs(self) -> tuple[Tensor, Tensor]:
         """Rows and columns that broadcast to (blocks, width, width)."""

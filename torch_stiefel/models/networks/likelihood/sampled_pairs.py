@@ -100,7 +100,7 @@ class _Sums:
                 self.total is not None,
             )
             parts.append(slopes)
-            if self.total is not None:
+            if self.total is not None and total is not None:
                 self.total += total
             for name, gradient in gradients.items():
                 self.gradients[name] += gradient
