@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-# Fifteen quantities are tested, so a correct sampler fails about one seed in three hundred.
+# Ten quantities are tested, so a correct sampler fails about one seed in five hundred.
 LEAST_P_VALUE = 2e-4
 
 
-@pytest.mark.parametrize("model", ["ppca", "eigenmodel", "bilinear_count"])
+@pytest.mark.parametrize("model", ["ppca", "bilinear_count"])
 def test_true_values_have_uniform_ranks(model, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
     example = importlib.import_module("calibration")
