@@ -29,13 +29,13 @@ def pairs_of_countries(quick: bool) -> pandas.DataFrame:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--method", choices=["vi", "hmc"], default="vi")
+    parser.add_argument("--method", choices=["hmc", "vi"], default="hmc")
     flags = parser.parse_args()
     table = pairs_of_countries(flags.quick)
     table["log_distance"] = np.log1p(table["distance"])
     table["log_exports"] = np.log(table["exports"] + 0.01)  # They are rounded to 0.01, often to 0.
     options = {"method": flags.method, "seed": flags.seed, "progress": False}
-    options |= {"max_steps": 5, "num_samples": 20} if flags.quick else {}
+    options |= {"max_steps": 4, "num_warmup": 10, "num_samples": 10} if flags.quick else {}
     for column, outcome in (("conflicts", "count"), ("log_exports", "continuous")):
         network = Network(
             table, weight=column, covariates=["log_distance"], directed=True, device=flags.device
