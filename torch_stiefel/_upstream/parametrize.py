@@ -87,7 +87,7 @@ def register(
     # The safety check would evaluate the map only to compare shapes and dtypes.
     parametrize.register_parametrization(module, name, parametrization, unsafe=True)
     if replacement is not None:
-        module.parametrizations[name] = replacement  # type: ignore[operator, union-attr]
+        setattr(module.parametrizations, name, replacement)
     if _owns_properties(module):
         _give_class(module, _plain_class(module), chains(module))
     _extend(module)

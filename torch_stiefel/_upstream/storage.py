@@ -35,7 +35,8 @@ class Watched:
     def may_have_changed(self) -> bool:
         """False if nothing has asked for write access. It never waits for the device."""
         now = self.now
-        return not (_SHARES and torch._C._is_cow_tensor(now) and now.is_set_to(self._alias))
+        is_untouched = _SHARES and torch._C._is_cow_tensor(now)  # type: ignore[attr-defined]
+        return not (is_untouched and now.is_set_to(self._alias))
 
     def has_changed(self) -> bool:
         """Whether its value differs."""

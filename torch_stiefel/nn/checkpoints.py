@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 
 from torch_stiefel._modes import full_precision
+from torch_stiefel._upstream.parametrize import chains
 from torch_stiefel.nn import ranks
 from torch_stiefel.nn._nearest import working_dtype
 from torch_stiefel.nn.maps import METHODS
@@ -137,7 +138,7 @@ def _torch_weight(original: Tensor, base: Tensor | None, orthogonal_map: str | N
     # Its map works for any shape, and one of the true shape would draw and factorise n × n.
     holder = nn.ParameterDict({"one": torch.ones(1, 1, dtype=torch.float32, device="cpu")})
     parametrizations.orthogonal(holder, "one", orthogonal_map, use_trivialization=False)
-    frames = holder.parametrizations["one"][0](original.to(working_dtype(original.dtype)))
+    frames = chains(holder)["one"][0](original.to(working_dtype(original.dtype)))
     if base is not None:
         if base.shape[-2:] != (max(rows, columns),) * 2:
             raise ValueError(f"Its base of shape {tuple(base.shape)} is not torch's.")
