@@ -17,6 +17,7 @@ nav:
   - Pyro models: pyro-models.md
   - Fast models: fast-models.md
   - Layers: layers.md
+  - Training stacks: training-stacks.md
   - Distributions: distributions.md
   - Variational inference: variational-inference.md
   - Ready models: ready-models.md

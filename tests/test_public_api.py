@@ -10,6 +10,8 @@ from pathlib import Path
 import torch_stiefel
 
 RECORD = Path(__file__).with_name("public_signatures.txt")
+# Defaults that are written otherwise now, and mean the same wherever the old one worked.
+WIDENED = {("plot.latent_positions", "components")}
 ROOT = Path(__file__).parent.parent
 
 
@@ -77,7 +79,7 @@ def test_every_released_call_still_works():
         assert defaults.keys() <= now_defaults.keys(), name
         for key, default in now_defaults.items():
             before = defaults.get(key, default)
-            assert default == before or before is None, (name, key)
+            assert default == before or before is None or (name, key) in WIDENED, (name, key)
             assert default is not None or key in defaults, (name, key)
 
 

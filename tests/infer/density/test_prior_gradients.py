@@ -4,12 +4,17 @@ import torch
 
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 
+FIRST, SECOND = torch.tensor([0.7, 1.9], dtype=torch.float64)
+
 
 @pytest.mark.parametrize(
     "prior",
     [
-        *(law(0.7, 1.9) for law in (dist.Normal, dist.LogNormal, dist.InverseGamma, dist.Gamma)),
-        *(law(1.9) for law in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential)),
+        *(
+            law(FIRST, SECOND)
+            for law in (dist.Normal, dist.LogNormal, dist.InverseGamma, dist.Gamma)
+        ),
+        *(law(SECOND) for law in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential)),
     ],
     ids=lambda prior: type(prior).__name__,
 )

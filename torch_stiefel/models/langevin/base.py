@@ -55,6 +55,11 @@ class Sample(NamedTuple):
         (ours, _), (free, square) = moments
         gap, width = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
         gap = gap.where((gap > _LEAST_DEVIATIONS * width) & (gap > math.log(_LEAST_FACTOR)), 0)
+        # A sum that uniform frames could give shows no concentration, though the grid finds some.
+        n, p = sums.shape[-2:]
+        chance = torch.minimum(counts.sqrt() * (1 + math.sqrt(p / n)), 0.9 * counts)
+        is_noise = torch.linalg.matrix_norm(sums, 2) < chance
+        gap = gap.masked_fill(is_noise.unsqueeze(-1) & (free > ours), 0)
         if gap.any():
             held, alone = (f"{x.flatten()[gap.argmax()].expm1():.2g}" for x in (ours, free))
             note = (

@@ -96,7 +96,9 @@ class FittedNetwork(NetworkDensity):
             )
             defaults["linear_response"] = size <= _MOST_COORDINATES_TO_WIDEN
             if data._nodes.num_pairs > _MANY_PAIRS:
-                defaults["num_samples"] = max(16, min(200, _MOST_DRAWN_ENTRIES // size))
+                # Without node effects, programs written for 0.1 count on 200 draws.
+                room = _MOST_DRAWN_ENTRIES // size if self.node_effects else 200
+                defaults["num_samples"] = max(16, min(200, room))
             return defaults
         is_shared = method in ("vi", "map") and options.get("distributed")
         return {"batch_size": data.num_dyads} if is_shared else {}

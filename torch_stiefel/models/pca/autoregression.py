@@ -33,9 +33,12 @@ class Whitening(NamedTuple):
     def __call__(self, rows: Tensor) -> Tensor:
         """Whiten (..., rows, points), leaving zeros at the missing points."""
         rows = torch.where(self.seen, rows, 0)
-        earlier = rows[
-            ..., torch.arange(len(self.seen), device=rows.device)[:, None], self.previous
+        *batch, _ = self.seen.shape
+        which = [
+            torch.arange(size, device=rows.device).view(size, *[1] * (len(batch) - axis))
+            for axis, size in enumerate(batch)
         ]
+        earlier = rows[..., *which, self.previous]
         return (rows - self.carry * earlier) * (1 - self.carry.square()).rsqrt()
 
     def log_density(self, distance: Tensor, variance: Tensor) -> Tensor:
