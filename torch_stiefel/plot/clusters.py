@@ -54,7 +54,7 @@ def co_clustering(probabilities: Any, *, sort: bool = True, ax: Any = None) -> A
     label = "observation, sorted by cluster" if sort else "observation"
     ax.set(xlabel=label, ylabel=label)
     if names and len(names) <= _MOST_NAMES:
-        texts = [literal(names[row]) for row in order]
+        texts = [literal(names[row]) for row in order.tolist()]
         ax.set_xticks(range(len(texts)), texts, rotation=90, fontsize="x-small")
         ax.set_yticks(range(len(texts)), texts, fontsize="x-small")
     return ax
