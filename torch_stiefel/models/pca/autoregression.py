@@ -38,7 +38,8 @@ class Whitening(NamedTuple):
             torch.arange(size, device=rows.device).view(size, *[1] * (len(batch) - axis))
             for axis, size in enumerate(batch)
         ]
-        earlier = rows[..., *which, self.previous]
+        index: tuple[Any, ...] = (..., *which, self.previous)
+        earlier = rows[index]
         return (rows - self.carry * earlier) * (1 - self.carry.square()).rsqrt()
 
     def log_density(self, distance: Tensor, variance: Tensor) -> Tensor:
