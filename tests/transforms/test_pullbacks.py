@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import biject_to, constraints
 
-from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.transforms import CayleyTransform, GivensTransform, PolarTransform
 from torch_stiefel.transforms.pullbacks import pullback_of
 
@@ -26,7 +26,9 @@ MAPS = {
 def test_pullback_matches_autograd(name, p, extra, plate):
     torch.manual_seed(0)
     n = max(2, p + extra)
-    transform = MAPS[name](n, p, StiefelUniform(n, p, dtype=torch.float64).sample(plate))
+    transform = MAPS[name](
+        n, p, uniform_frames(torch.randn(*plate, n, p, dtype=torch.float64), False)
+    )
     x = 3 * torch.randn(transform.inverse_shape((3, *plate, n, p)), dtype=torch.float64)
     value, pull = pullback_of(transform, x)(x)
     gradient = torch.randn_like(value)
@@ -53,7 +55,7 @@ def test_a_chain_that_overflows_leaves_the_others_alone(n, entry):
 def test_steering_by_products_is_right_wherever_a_chain_goes(n, p, repulsion, dtype, tolerance):
     transform = PolarTransform(n, p, repulsion=repulsion, special=n == p)
     stretch = torch.linalg.qr(torch.randn(100, n + repulsion, p, dtype=torch.float64)).R
-    frames = StiefelUniform(n, p, dtype=torch.float64).sample((100,))
+    frames = uniform_frames(torch.randn(100, n, p, dtype=torch.float64), False)
     x = frames @ stretch - transform._expanded(frames.new_zeros(n, p))  # From the map's own law.
     gradient = torch.randn_like(x)
     frame, pull = pullback_of(transform, x)(x)
