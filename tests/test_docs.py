@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.ranks import torchrun
+from tests.support.ranks import script_on_two_ranks
 from torch_stiefel.infer import Posterior
 
 ROOT = Path(__file__).parent.parent
@@ -30,5 +30,5 @@ def test_the_script_for_torchrun(tmp_path):
     blocks = BLOCK.findall((ROOT / "docs" / "gpus.md").read_text(encoding="utf-8"))
     (script,) = (block for block in blocks if block.startswith("# torchrun"))
     (tmp_path / "fit.py").write_text(script, encoding="utf-8")
-    torchrun("fit.py", cwd=tmp_path)
+    script_on_two_ranks(tmp_path / "fit.py", tmp_path)
     assert Posterior.load(tmp_path / "posterior.zip").samples["frame"].shape == (8, 1000, 12, 2)

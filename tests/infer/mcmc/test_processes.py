@@ -1,16 +1,12 @@
 """Chains shared between two gloo ranks are those of one process, with or without a shared disk."""
 
-import subprocess
-import sys
-from datetime import timedelta
-from pathlib import Path
-
 import pyro
 import pytest
 import torch
 
 from tests.infer.mcmc import test_moves
 from tests.infer.mcmc.test_runs import stop_at
+from tests.support.ranks import on_two_ranks
 from tests.support.targets import short_sample
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer import Posterior
@@ -25,14 +21,7 @@ def model(strength=20):
 
 
 def test_two_ranks_match_one_process(tmp_path):
-    command = [sys.executable, "-m", "tests.infer.mcmc.test_processes", tmp_path]
-    root = Path(__file__).parents[3]
-    ranks = [subprocess.Popen([*command, str(rank)], cwd=root) for rank in range(2)]
-    try:
-        assert [rank.wait(timeout=600) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    on_two_ranks(on_a_rank, tmp_path, tmp_path)
     with torch.device("cpu"):
         alone = short_sample(model, **OPTIONS)
     for rank in range(2):
@@ -42,7 +31,7 @@ def test_two_ranks_match_one_process(tmp_path):
     assert len(first["position"][:, -1, 0].unique()) == 4
 
 
-def on_a_rank(folder, rank):
+def on_a_rank(rank, folder):
     # Each rank has a disk of its own, and rank 0's seed is the one that counts.
     options = OPTIONS | {"seed": rank, "distributed": True, "checkpoint": folder / f"disk{rank}"}
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit):
@@ -57,13 +46,3 @@ def on_a_rank(folder, rank):
         stop_at(patch, 23, AssertionError("This iteration was already saved."))
         short_sample(model, **options).save(folder / str(rank))
     test_moves.run("hamiltonian", num_warmup=20, distributed=True).save(folder / f"gibbs{rank}")
-
-
-if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    torch.set_num_threads(1)
-    torch.distributed.init_process_group(
-        "gloo", (folder / "store").as_uri(), timedelta(seconds=600), world_size=2, rank=rank
-    )
-    on_a_rank(folder, rank)
-    torch.distributed.destroy_process_group()

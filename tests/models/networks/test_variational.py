@@ -1,7 +1,4 @@
-"""The network models under VI and MAP. Two ranks run this file as a script."""
-
-import sys
-from pathlib import Path
+"""The network models under VI and MAP."""
 
 import networkx
 import numpy as np
@@ -12,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples.benchmarks.planted_network import auc, planted_network
 from examples.benchmarks.real_graphs import split
-from tests.support.ranks import torchrun
+from tests.support.ranks import on_two_ranks
 from torch_stiefel import ConvergenceWarning
 from torch_stiefel.models import BilinearModel, Eigenmodel, Network
 
@@ -102,9 +99,15 @@ def two_blocks():
     return np.array(graph.edges)
 
 
+def fit_a_share(rank):
+    share = Network(two_blocks()[rank::2], nodes=120, distributed=True)
+    options = {"batch_size": 4096, "num_samples": 50, "linear_response": False} | QUIET
+    result = Eigenmodel(1).fit(share, method="vi", **options)
+    return {"samples": result.samples, "edges": share.edges.shape[1], "data": result.info["data"]}
+
+
 def test_two_ranks_each_hold_their_share_of_the_edges(tmp_path):
-    torchrun(__file__, str(tmp_path), cwd=tmp_path)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    first, second = on_two_ranks(fit_a_share, tmp_path)
     torch.testing.assert_close(first["samples"], second["samples"], rtol=0, atol=0)
     assert first["edges"] + second["edges"] == len(two_blocks())
     network, model = Network(two_blocks()), Eigenmodel(1)
@@ -114,14 +117,3 @@ def test_two_ranks_each_hold_their_share_of_the_edges(tmp_path):
     assert first["samples"]["intercept"].mean() == pytest.approx(mode["intercept"].item(), abs=0.1)
     overlap = first["samples"]["frame"].mean((0, 1))[:, 0] @ mode["frame"].flatten().cpu()
     assert overlap.abs() > 0.85
-
-
-if __name__ == "__main__":
-    torch.distributed.init_process_group("gloo")
-    rank = torch.distributed.get_rank()
-    share = Network(two_blocks()[rank::2], nodes=120, distributed=True)
-    options = {"batch_size": 4096, "num_samples": 50, "linear_response": False} | QUIET
-    result = Eigenmodel(1).fit(share, method="vi", **options)
-    saved = {"samples": result.samples, "edges": share.edges.shape[1], "data": result.info["data"]}
-    torch.save(saved, Path(sys.argv[1]) / f"{rank}.pt")
-    torch.distributed.destroy_process_group()
