@@ -7,8 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 PACKAGE = Path(__file__).parent.parent / "torch_stiefel"
 ROWS = [
     ["geometry"],
@@ -103,15 +101,10 @@ def test_private_names_of_other_libraries_stay_in_one_place():
     assert users == {"_upstream"}
 
 
-@pytest.mark.parametrize(
-    ("parts", "absent"),
-    [
-        ("geometry, special, transforms, constraints, nn", "pyro"),
-        ("distributions, infer, models, stats, plot, datasets", "matplotlib arviz pandas"),
-    ],
-)
-def test_light_parts_import_nothing_heavy(parts, absent):
+def test_no_part_imports_an_optional_library():
+    """tests/nn/test_layers.py has the parts that do without Pyro too."""
+    parts = "distributions, infer, models, stats, plot, datasets"
     code = f"from torch_stiefel import {parts}; import sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True)
     assert "torch" in loaded.split()
-    assert not set(absent.split()) & set(loaded.split())
+    assert not {"matplotlib", "arviz", "pandas"} & set(loaded.split())

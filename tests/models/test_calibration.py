@@ -1,24 +1,122 @@
-"""A small seeded run of examples/calibration.py."""
+"""Whole fits against weighted draws of the prior, from simulators that share no code with them."""
 
 import importlib
 from pathlib import Path
 
+import pyro.distributions as dist
 import pytest
+import torch
 
-# Ten quantities are tested, so a correct sampler fails about one seed in five hundred.
-LEAST_P_VALUE = 2e-4
+from tests.support.montecarlo import (
+    Z_LIMIT,
+    assert_chain_mean,
+    batch_means,
+    standard_error,
+    z_score,
+)
+from torch_stiefel.models import PPCA, BilinearModel
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
+COUNT = 100_000
+OPTIONS = {"num_chains": 40, "num_warmup": 60, "num_samples": 50, "max_steps": 12}
+OPTIONS |= {"seed": 0, "progress": False}
 
 
-@pytest.mark.parametrize("model", ["ppca", "bilinear_count"])
-def test_true_values_have_uniform_ranks(model, monkeypatch):
+def uniform_frames(n, p):
+    left, _, right = torch.linalg.svd(torch.randn(COUNT, n, p).double(), full_matrices=False)
+    return left @ right
+
+
+def assert_posterior(drawn, prior_draws, log_likelihood, positive):
+    """The means and spreads are right, and would be wrong without the data or one Jacobian."""
+
+    def moments(log_weights):
+        weights = COUNT * log_weights.softmax(0).unsqueeze(-1)
+        mean = (weights * prior_draws).mean(0)
+        return mean, standard_error(weights * (prior_draws - mean))
+
+    centre = moments(log_likelihood)[0]
+    drawn, prior_draws = (torch.cat([x, (x - centre).abs()], -1) for x in (drawn, prior_draws))
+    assert_chain_mean(drawn, *moments(log_likelihood))
+    for wrong in (0 * log_likelihood, *(log_likelihood - x.log() for x in positive)):
+        assert z_score(batch_means(drawn), *moments(wrong)) > Z_LIMIT
+
+
+def test_ppca():
+    data = torch.tensor([[3.0, 1, -1], [-2, 0, 1.5], [1, 2.5, 0], [0.5, -1, -2]]).double()
+    one = data.new_ones(())
+    variance, noise = dist.LogNormal(1.5 * one, 0.6), dist.LogNormal(0 * one, 0.5)
+    mean = dist.Normal(0 * one, 1.0)
+    prior = {"frame": uniform_frames(3, 2), "variances": variance.sample([COUNT, 2])}
+    prior |= {"noise_variance": noise.sample([COUNT]), "mean": mean.sample([COUNT, 3])}
+
+    def covariance(x):
+        low_rank = x["frame"] * x["variances"].unsqueeze(-2) @ x["frame"].mT
+        return low_rank + x["noise_variance"][..., None, None] * torch.eye(3)
+
+    def watched(x):
+        scales = x["variances"].sort().values, x["noise_variance"].unsqueeze(-1)
+        return torch.cat([*scales, x["mean"], covariance(x).flatten(-2)], -1)
+
+    law = dist.MultivariateNormal(prior["mean"], covariance(prior))
+    model = PPCA(2, variance_prior=variance, noise_prior=noise, mean_prior=mean)
+    assert_posterior(
+        watched(model.fit(data, **OPTIONS).samples),
+        watched(prior),
+        sum(map(law.log_prob, data)),
+        [prior["noise_variance"], prior["variances"].prod(-1)],
+    )
+
+
+def test_directed_counts_with_node_effects_a_covariate_and_an_unobserved_pair():
+    nan = torch.nan
+    counts = [[nan, 4, 0, 2], [1, nan, 0, nan], [7, 2, nan, 1], [0, 1, 3, nan]]
+    counts, covariate = torch.tensor(counts).double(), torch.randn(4, 4).double()
+    one, seen = counts.new_ones(()), ~counts.isnan()
+    scale, normal = dist.LogNormal(0.7 * one, 0.5), dist.Normal(0.3 * one, 0.3)
+    variance, dispersion = dist.LogNormal(-1.5 * one, 0.5), dist.LogNormal(-0.5 * one, 0.5)
+    prior = {"left_frame": uniform_frames(4, 1), "right_frame": uniform_frames(4, 1)}
+    prior |= {"singular_values": scale.sample([COUNT, 1]), "intercept": normal.sample([COUNT])}
+    prior |= {"coefficients": normal.sample([COUNT, 1]), "dispersion": dispersion.sample([COUNT])}
+    for side in ("sender", "receiver"):
+        prior[f"{side}_variance"] = spread = variance.sample([COUNT])
+        prior[f"{side}_effects"] = spread.sqrt().unsqueeze(-1) * torch.randn(COUNT, 4)
+    positive = ["singular_values", "dispersion", "sender_variance", "receiver_variance"]
+
+    def predictor(x):
+        total = x["left_frame"] * x["singular_values"].unsqueeze(-2) @ x["right_frame"].mT
+        total = total + x["sender_effects"].unsqueeze(-1) + x["receiver_effects"].unsqueeze(-2)
+        return total + x["intercept"][..., None, None] + x["coefficients"][..., None] * covariate
+
+    def watched(x):
+        names = [*positive, "intercept", "coefficients"]
+        scalars = torch.stack([x[name].reshape(x["intercept"].shape) for name in names], -1)
+        return torch.cat([scalars, predictor(x).flatten(-2)], -1)
+
+    shape = 1 / prior["dispersion"].unsqueeze(-1)
+    law = dist.GammaPoisson(shape, shape / predictor(prior)[:, seen].exp())
+    model = BilinearModel(
+        1,
+        outcome="count",
+        node_effects=True,
+        singular_value_prior=scale,
+        intercept_prior=normal,
+        coefficient_prior=normal,
+        variance_prior=variance,
+        outcome_prior=dispersion,
+    )
+    assert_posterior(
+        watched(model.fit(counts, covariates=covariate, **OPTIONS).samples),
+        watched(prior),
+        law.log_prob(counts[seen]).sum(-1),
+        [prior[name].flatten() for name in positive],
+    )
+
+
+def test_the_calibration_example_tells_right_draws_from_wrong_ones(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
     example = importlib.import_module("calibration")
-    options = {"num_chains": 24, "num_warmup": 40, "num_samples": 16, "thin": 4, "max_steps": 12}
-    truths, draws = example.run(example.REPLICATES[model], 16, **options)
-    for name in truths:
-        assert example.p_value(example.ranks(truths[name], draws[name])) > LEAST_P_VALUE, name
-        # So few replicates still tell a posterior that is three times too narrow or too wide.
-        centre = draws[name].mean(-1, keepdim=True)
-        wrong = (centre + factor * (draws[name] - centre) for factor in (1 / 3, 3))
-        p_values = [example.p_value(example.ranks(truths[name], one)) for one in wrong]
-        assert min(p_values) < LEAST_P_VALUE
+    truths, draws = torch.randn(100), torch.randn(100, 40)
+    assert example.p_value(example.ranks(truths, draws)) > 2e-4
+    for wrong in (draws / 2, 2 * draws, draws + 0.7):
+        assert example.p_value(example.ranks(truths, wrong)) < 2e-4

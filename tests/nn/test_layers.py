@@ -185,7 +185,9 @@ def test_errors_name_the_cause(method):
 def test_layers_import_neither_pyro_nor_geoopt_nor_the_compiler():
     script = (
         "import sys, torch_stiefel.nn as nn; nn.log_jacobian(nn.StiefelLinear(2, 3));"
-        "assert not {'pyro', 'geoopt', 'torch._dynamo'} & set(sys.modules)"
+        "assert not {'pyro', 'geoopt', 'torch._dynamo'} & set(sys.modules);"
+        "from torch_stiefel import constraints, geometry, special, transforms;"
+        "assert 'pyro' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

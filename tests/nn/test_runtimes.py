@@ -189,7 +189,11 @@ def test_a_large_square_compiles_to_one_graph():
 
 
 def test_compiles_with_inductor():
-    check_compiled(moved(StiefelLinear(2, 5)), "inductor")
+    from torch._inductor import config
+
+    # Else it starts interpreters, to probe each set of vector instructions and as workers.
+    with config.patch({"cpp.vec_isa_ok": False, "compile_threads": 1}):
+        check_compiled(moved(StiefelLinear(2, 5)), "inductor")
 
 
 @pytest.fixture

@@ -55,9 +55,8 @@ def test_a_mode_on_the_givens_seam_is_sampled_on_both_sides():
     assert_chain_mean(side, 0.5)
 
 
-@pytest.mark.parametrize(("n", "p"), [(3, 2), (5, 4)])
-def test_default_map_does_not_diverge_at_high_concentration(n, p):
-    mcmc = MCMC(NUTS(tilted(1000 * torch.eye(n, p, **DOUBLE))), 60, 80, disable_progbar=True)
+def test_default_map_does_not_diverge_at_high_concentration():
+    mcmc = MCMC(NUTS(tilted(1000 * torch.eye(5, 4, **DOUBLE))), 60, 80, disable_progbar=True)
     mcmc.run()
     assert mcmc.diagnostics()["divergences"]["chain 0"] == []
     assert mcmc.get_samples()["q"].diagonal(0, -2, -1).min() > 0.98

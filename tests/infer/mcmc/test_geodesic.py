@@ -10,10 +10,12 @@ from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.infer import GeodesicHMC
 
 
-def run(model, draws, **options):
-    mcmc = MCMC(GeodesicHMC(model, **options), draws, 100, disable_progbar=True)
+def run(model, **options):
+    """Draws (copies, draws, ...) and diagnostics. Copies in a plate cost little more than one."""
+    kernel = GeodesicHMC(pyro.plate("copies", 10)(model), **options)
+    mcmc = MCMC(kernel, 80, 100, disable_progbar=True)
     mcmc.run()
-    return mcmc
+    return {name: x.transpose(0, 1) for name, x in mcmc.get_samples().items()}, mcmc.diagnostics()
 
 
 def test_mixed_sites_have_their_exact_moments():
@@ -23,8 +25,7 @@ def test_mixed_sites_have_their_exact_moments():
         tilted(parameter)()
         pyro.sample("rate", dist.Gamma(torch.tensor(3.0, **DOUBLE), 0.01))
 
-    mcmc = run(model, 600, step_size=1e-4)
-    draws, diagnostics = mcmc.get_samples(group_by_chain=True), mcmc.diagnostics()
+    draws, diagnostics = run(model, step_size=1e-4)
     assert_chain_mean(draws["q"], MatrixLangevin(parameter).mean)
     assert_chain_mean(draws["rate"], 300.0)
     assert 0.7 < diagnostics["acceptance rate"]["chain 0"] < 0.97
@@ -32,7 +33,7 @@ def test_mixed_sites_have_their_exact_moments():
 
 
 def test_uniform_frames():
-    frames = run(tilted(torch.zeros(3, 2, **DOUBLE)), 400).get_samples(group_by_chain=True)["q"]
+    frames = run(tilted(torch.zeros(3, 2, **DOUBLE)))[0]["q"]
     assert_chain_mean(torch.stack([frames, frames**2 - 1 / 3], -1), 0.0)
 
 
