@@ -1,3 +1,4 @@
+import gc
 import importlib
 import importlib.util
 import os
@@ -32,6 +33,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The tensors are small, and the workers of `pytest -n` would fight over threads.
     torch.set_num_threads(1)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # For NumPy in the workers, and in subprocesses.
+    gc.set_threshold(50_000)  # Each full collection walks through all of torch and Pyro.
     if config.getoption("numprocesses", None) and importlib.util.find_spec("arviz"):
         # ArviZ writes a file at its first import of the day, and workers would race for it.
         importlib.import_module("arviz")

@@ -55,6 +55,7 @@ def trained_guide():
 
 def main(folder):
     folder.mkdir(parents=True)
+    shutil.copy(Path(__file__).parents[1] / "public_signatures.txt", folder / "signatures.txt")
     torch.manual_seed(0)
     for name in cases.RUNS:
         write_checkpoints(name, folder)

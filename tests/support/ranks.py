@@ -19,7 +19,8 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[2]
-_PRELOADED = ["torch", "torch._dynamo", "pyro", "pytest"]  # One that is absent is passed over.
+# One that is absent is passed over.
+_PRELOADED = ["torch", "torch._dynamo", "pyro", "scipy.optimize", "networkx", "pytest"]
 _MOST_SECONDS = 600
 
 

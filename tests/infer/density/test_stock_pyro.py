@@ -42,10 +42,9 @@ def test_nuts_recovers_uniform_frames(method):
     assert_chain_mean(torch.stack([draws, draws.square() - 1 / 4], -1), 0.0)
 
 
-@each_method
-def test_nuts_recovers_the_angle_to_the_pole(method):
-    # One row of Table 3 of Pourzanjani et al.; test_sampler.py has all four.
-    draws = nuts(torch.tensor([[0.0], [0.0], [10.0]], **DOUBLE), method)
+def test_nuts_recovers_the_angle_to_the_pole():
+    # One row of Table 3 of Pourzanjani et al.; test_sampler.py has all four, in every map.
+    draws = nuts(torch.tensor([[0.0], [0.0], [10.0]], **DOUBLE), "polar")
     assert_chain_mean(draws[..., 2, 0].arccos(), mean_polar_angle(10))
 
 

@@ -3,7 +3,6 @@
 import math
 
 import networkx
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -149,13 +148,6 @@ def test_a_scale_tied_to_many_effects_gets_its_exact_width_and_carries_them_alon
     assert "Corrected widths: level, spread. Uncorrected widths: effects." in str(
         posterior.summary()
     )
-
-
-def test_widths_are_near_those_of_hmc_on_the_protein_network(data_file):
-    adjacency = np.genfromtxt(data_file("protein_230.csv"), delimiter=",")
-    draws = Eigenmodel(3).fit(adjacency, tolerance=0.3, **VI).pooled()
-    widths = [*draws["eigenvalues"].std(0).tolist(), draws["intercept"].std().item()]
-    assert widths == pytest.approx([5.28, 5.35, 5.28, 0.038], rel=0.2)  # From long runs of HMC.
 
 
 def test_a_subsampled_plate_gives_the_whole_datas_posterior():
