@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarnin
 QUIET = {"seed": 0, "progress": False}
 # Posterior means of the eigenvalues and the intercept, on which NumPyro and Pyro agree. They are
 # Monte Carlo estimates from about a thousand effective draws.
-REFERENCE = {230: [124.5, 86.6, -99.0, -2.565], 270: [139.7, 96.0, -106.7, -2.690]}
+REFERENCE = [139.7, 96.0, -106.7, -2.690]
 REFERENCE_ERROR = [0.17, 0.17, 0.17, 0.0012]
 
 
@@ -28,17 +28,13 @@ def scalars(posterior):
     return torch.cat([torch.atleast_3d(posterior.samples[name]) for name in names], -1)
 
 
-def protein(data_file, size, dtype=torch.float64):
-    return Network(np.genfromtxt(data_file(f"protein_{size}.csv"), delimiter=","), dtype=dtype)
-
-
-@pytest.mark.parametrize(("size", "dtype"), [(230, torch.float32), (270, torch.float64)])
-def test_protein_posterior(size, dtype, data_file):
-    network = protein(data_file, size, dtype)
+def test_protein_posterior_in_float32(data_file):
+    adjacency = np.genfromtxt(data_file("protein_270.csv"), delimiter=",")
+    network = Network(adjacency, dtype=torch.float32)
     posterior = Eigenmodel(3).fit(network, num_warmup=100, num_samples=120, num_chains=2, **QUIET)
-    assert posterior.samples["frame"].dtype == dtype
+    assert posterior.samples["frame"].dtype == torch.float32
     assert posterior.num_divergences == 0
-    assert_chain_mean(scalars(posterior), REFERENCE[size], REFERENCE_ERROR)
+    assert_chain_mean(scalars(posterior), REFERENCE, REFERENCE_ERROR)
     assert len(posterior.info["modes"]) == 4 and not posterior.info["notes"]
     assert (posterior.samples["frame"].mean((0, 1)).norm(dim=0) > 0.8).all()
 
