@@ -164,20 +164,8 @@ class Simulator(TorchDispatchMode):
             with self:
                 return func._op_dk(_Key.CompositeImplicitAutograd, *args, **kwargs)
         ours, theirs = {}, []
-
-        def unwrap(value):
-            if isinstance(value, DeviceTensor):
-                ours[id(value.held)] = value
-                return value.held
-            if isinstance(value, torch.Tensor):
-                theirs.append(value)
-            elif isinstance(value, list | tuple):
-                return [unwrap(one) for one in value]
-            elif isinstance(value, torch.device) and value.type == DEVICE.type:
-                return HOST
-            return value
-
-        plain, options = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
+        plain = _unwrap(args, ours, theirs)
+        options = {key: _unwrap(value, ours, theirs) for key, value in kwargs.items()}
         wanted = kwargs.get("device")
         on_device = bool(ours) if wanted is None else wanted.type == DEVICE.type
         if not (ours or on_device):
@@ -196,19 +184,18 @@ class Simulator(TorchDispatchMode):
         if not on_device:
             return result
         self.launched(func, result)
+        return self._wrap(result, ours if func._schema.is_mutable else {})
 
-        def wrap(value):
-            if isinstance(value, list | tuple):
-                return type(value)(wrap(one) for one in value)
-            if not isinstance(value, torch.Tensor):
-                return value
-            if func._schema.is_mutable and id(value) in ours:
-                return _reshaped_like_held(ours[id(value)])
-            if self.dtype and value.is_floating_point() and value.dtype != self.dtype:
-                self._stray(str(value.dtype))
-            return DeviceTensor(value)
-
-        return wrap(result)
+    def _wrap(self, value, written):
+        if isinstance(value, list | tuple):
+            return type(value)(self._wrap(one, written) for one in value)
+        if not isinstance(value, torch.Tensor):
+            return value
+        if id(value) in written:
+            return _reshaped_like_held(written[id(value)])
+        if self.dtype and value.dtype != self.dtype and value.is_floating_point():
+            self._stray(str(value.dtype))
+        return DeviceTensor(value)
 
     def _check(self, func, args, kwargs, from_device, theirs, on_device):
         name = func._opname
@@ -276,6 +263,21 @@ class Simulator(TorchDispatchMode):
         names_the_host = kind == "host tensor" and "cpu" in linecache.getline(path, frame.f_lineno)
         if path.startswith(ROOT) and not names_the_host:
             self.strays.append(Event(kind, _place(frame)))
+
+
+def _unwrap(value, ours, theirs):
+    """No closure: it would put tensors in a cycle, and torch 2.8 empties those while in use."""
+    kind = type(value)
+    if kind in (int, float, bool) or value is None:
+        return value
+    if issubclass(kind, DeviceTensor):
+        ours[id(value.held)] = value
+        return value.held
+    if issubclass(kind, (list, tuple)):
+        return [_unwrap(one, ours, theirs) for one in value]
+    if issubclass(kind, torch.Tensor):
+        theirs.append(value)
+    return HOST if kind is torch.device and value.type == DEVICE.type else value
 
 
 def _contested(name, args):
