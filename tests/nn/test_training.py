@@ -79,7 +79,9 @@ def test_adafactor_whose_steps_scale_with_the_parameter_converges(method, size):
     for _ in range(3):
         train(optimizer, lambda: (layer.weight - target).square().sum(), 50)
         reanchor(layer)
-    assert (layer.weight - target).norm() < 0.05 * start
+        # At a fixed rate its steps never shrink, and it ends anywhere within one of the target.
+        optimizer.param_groups[0]["lr"] /= 2
+    assert (layer.weight - target).norm() < 0.02 * start
 
 
 @pytest.mark.parametrize("size", [(12, 4), (8, 8)])
