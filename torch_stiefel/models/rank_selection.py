@@ -2,6 +2,8 @@
 
 import inspect
 import math
+import warnings
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -80,7 +82,8 @@ def select_rank(
 ) -> RankSelection:
     """Compare ranks by the density that they give to held-out rows, or pairs of nodes.
 
-    It makes one fit for each rank and fold, and every rank sees the same folds.
+    It makes one fit for each rank and fold, and every rank sees the same folds. The fits' warnings
+    are gathered into one of each kind.
 
     Args:
         model: A PCA or network model, whose own rank is ignored.
@@ -107,17 +110,32 @@ def select_rank(
     # The largest rank asks most of the data, so it is refused before any work if any is.
     largest = model._with_rank(ranks[-1])
     data = largest._parse(data, **{name: options.pop(name) for name in describing})
+    options |= {"seed": seed, "progress": False}
     splits = largest._held_out_splits(data, num_folds, torch.Generator().manual_seed(seed))
     folds = []
+    doubts: dict[type[Warning], list[tuple[int, Any]]] = defaultdict(list)
     with tqdm(desc="Ranks", total=num_folds * len(ranks), disable=not progress) as bar:
         for training, score in splits:
             scores = []
-            for candidate in map(model._with_rank, reversed(ranks)):
-                fit = candidate.fit(training, method=method, seed=seed, progress=False, **options)
+            for rank in reversed(ranks):
+                candidate = model._with_rank(rank)
+                with warnings.catch_warnings(record=True, action="always") as caught:
+                    fit = candidate.fit(training, method=method, **options)
+                for category, message in {x.category: x.message for x in caught[::-1]}.items():
+                    doubts[category].append((rank, message))
                 scores.append(score(candidate, fit).double())
                 bar.update()
             folds.append(torch.stack(scores[::-1]))
+    for category, found in doubts.items():
+        _warn_once(category, found, num_folds * len(ranks))
     return _compare(ranks, torch.cat(folds, 1))
+
+
+def _warn_once(category: type[Warning], found: list[tuple[int, Any]], fits: int) -> None:
+    """For the fits that gave one kind of warning, each listed with its rank."""
+    rank, message = min(found, key=lambda one: one[0])
+    ranks = ", ".join(map(str, sorted({rank for rank, _ in found})))
+    warn(f"{len(found)} of {fits} fits warned, at rank {ranks}. At {rank}: {message}", category)
 
 
 def _checked_ranks(ranks: Iterable[int]) -> tuple[int, ...]:
