@@ -3,6 +3,7 @@
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 
 class ApproximationWarning(UserWarning):
@@ -31,3 +32,9 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_and_note(info: dict[str, Any], note: str, category: type[Warning]) -> None:
+    """Warn, and add to the notes in a posterior's `info`, which its summary prints."""
+    info["notes"] = [*info.get("notes", ()), note]
+    warn(note, category)

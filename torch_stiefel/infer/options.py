@@ -104,12 +104,17 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def option_names(engine: Callable[..., object]) -> list[str]:
-    """An engine's keyword-only parameters, under the names that `fit` gives them."""
-    return [
-        "batch_size" if one.name == "batches" else one.name
-        for one in inspect.signature(engine).parameters.values()
-        if one.kind is one.KEYWORD_ONLY
-    ]
+    """An engine's keyword-only parameters."""
+    parameters = inspect.signature(engine).parameters.values()
+    return [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
+
+
+def kept_sites(keep: Collection[str] | None, sites: Collection[str]) -> list[str]:
+    """The names that the option `keep` asks for, checked."""
+    wanted = list(sites) if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    if not wanted or not set(wanted) <= set(sites):
+        raise ValueError(f"keep must name some of the sites {list(sites)}, but is {keep!r}.")
+    return wanted
 
 
 def advice(remedies: Mapping[str, str], taken: Collection[str]) -> str:

@@ -61,7 +61,8 @@ class ReadyModel(TunedModel, Identified):
             options = self._defaults(data, method, options) | options
             options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
         posterior = self._run(data, method, options)
-        posterior.info |= self._identity(data)
+        if "data" not in posterior.info:  # Only the general engines identify them.
+            posterior.info |= self._identity(data)
         warn_of_overruling_priors(posterior, self._watched_priors(data))
         return self._finish(posterior, data)
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._warnings import PriorWarning, warn
+from torch_stiefel._warnings import PriorWarning, warn_and_note
 from torch_stiefel.infer.results.posterior import Posterior
 
 # Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
-_LEAST_DEVIATIONS = 2.0
+LEAST_DEVIATIONS = 2.0
 _LEAST_SHARE = 1 / 3
 
 
@@ -32,7 +32,7 @@ def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, Watched
             continue
         mean, width = moments
         move = -width.square() * _slope(law, mean)
-        overruled = (move.abs() > _LEAST_DEVIATIONS * width) & (
+        overruled = (move.abs() > LEAST_DEVIATIONS * width) & (
             move.abs() > _LEAST_SHARE * mean.abs()
         )
         if overruled.any():
@@ -43,8 +43,7 @@ def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, Watched
                 f"{'down' if pull > 0 else 'up'} by about {abs(pull):.0f} posterior standard "
                 f"deviations. {remedy}"
             )
-            posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
-            warn(note, PriorWarning)
+            warn_and_note(posterior.info, note, PriorWarning)
 
 
 def _moments(posterior: Posterior, name: str) -> tuple[Tensor, Tensor] | None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.options import kept_sites
 from torch_stiefel.infer.processes import padded
 from torch_stiefel.infer.results.memory import check_draws_fit
 
@@ -43,9 +44,7 @@ class Draws:
     ) -> None:
         """`sites` is a `Space`, or else `Kinds` that go on `device`. `needed` are stored too."""
         kinds, device = (sites, device) if device else (kinds_of(sites), sites.device)
-        self.wanted = list(kinds) if keep is None else [keep] if isinstance(keep, str) else [*keep]
-        if not self.wanted or not set(self.wanted) <= set(kinds):
-            raise ValueError(f"keep must name some of the sites {list(kinds)}, but is {keep!r}.")
+        self.wanted = kept_sites(keep, kinds)
         self._site_entries = sum(shape.numel() for shape, _ in kinds.values())
         kinds = {
             name: (shape, dtype)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel._warnings import PriorWarning, warn
+from torch_stiefel._warnings import PriorWarning, warn, warn_and_note
+from torch_stiefel.geometry.batched import svdvals
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, row_labels
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
@@ -18,10 +19,10 @@ from torch_stiefel.models.langevin.family import Family
 from torch_stiefel.models.langevin.predictive import Components
 from torch_stiefel.models.langevin.priors import WeakPrior
 from torch_stiefel.models.langevin.rough_posterior import Grid
+from torch_stiefel.models.prior_conflict import LEAST_DEVIATIONS
 
 _SURELY_ROTATIONS = 10  # Fewer square frames may all be rotations by chance.
-# Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
-_LEAST_DEVIATIONS, _LEAST_FACTOR = 2.0, 1.5
+_LEAST_FACTOR = 1.5  # A prior that moves κ by less only shrinks it.
 
 
 class Sample(NamedTuple):
@@ -54,11 +55,12 @@ class Sample(NamedTuple):
             moments.append((found.expect(logs), found.expect(logs.square())))
         (ours, _), (free, square) = moments
         gap, width = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
-        gap = gap.where((gap > _LEAST_DEVIATIONS * width) & (gap > math.log(_LEAST_FACTOR)), 0)
+        gap = gap.where((gap > LEAST_DEVIATIONS * width) & (gap > math.log(_LEAST_FACTOR)), 0)
         # A sum that uniform frames could give shows no concentration, though the grid finds some.
-        n, p = sums.shape[-2:]
-        chance = torch.minimum(counts.sqrt() * (1 + math.sqrt(p / n)), 0.9 * counts)
-        is_noise = torch.linalg.matrix_norm(sums, 2) < chance
+        # A few can agree about one axis, as any three rotations do, but hardly about all.
+        (n, p), sizes = sums.shape[-2:], svdvals(sums)
+        chance = counts.sqrt() * (1 + math.sqrt(p / n))
+        is_noise = (sizes[..., 0] < chance) & (sizes[..., -1] < 0.9 * counts)
         gap = gap.masked_fill(is_noise.unsqueeze(-1) & (free > ours), 0)
         if gap.any():
             held, alone = (f"{x.flatten()[gap.argmax()].expm1():.2g}" for x in (ours, free))
@@ -67,8 +69,7 @@ class Sample(NamedTuple):
                 f"{float(held):g}, where the data alone give about {float(alone):g}. Pass "
                 'concentration_prior="weak", or a law on the scale of the data.'
             )
-            posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
-            warn(note, PriorWarning)
+            warn_and_note(posterior.info, note, PriorWarning)
 
     def warn_if_identical(self) -> None:
         """Say so when the likelihood grows without bound in every concentration."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._random import seeded
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._warnings import ApproximationWarning, warn, warn_and_note
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import Prior
@@ -24,6 +24,7 @@ _PRIOR_DRAWS = 4000
 _PRIOR_TAIL = 0.001
 _FILLING_PASSES = 10
 _MOST_DRAWS_OUT_OF_RANGE = 0.05
+_LEAST_STRETCHES = 10
 _MOST_ABSORBED, _SLOW_NOISE = 0.25, 0.5
 
 
@@ -45,6 +46,13 @@ class Curves:
         sizes, noise = self.start["singular_values"], _slow_noise_variance(self.start)
         length = self.rows.count if self.waves else max(self.rows.count, self.rows.features)
         return fits_one_chart(noise / sizes.diff().square() / 2, length * noise / sizes.square())
+
+    @property
+    def has_smooth_noise(self) -> bool:
+        """Whether the noise could take a component's place, and the frames leave their start."""
+        # So many neighbouring values of the noise count as one.
+        stretch = float(_slow_noise_variance(self.start) / self.start["noise_variance"])
+        return stretch > max(1, self.rows.features / _LEAST_STRETCHES)
 
 
 def _slow_noise_variance(start: Values) -> Tensor:
@@ -156,5 +164,4 @@ def warn_of_absorbed_components(posterior: Posterior, curves: Curves) -> None:
             "cannot tell such slow noise from a smooth component. For principal components in the "
             "usual sense, pass autoregressive=False."
         )
-        posterior.info["notes"] = [*posterior.info.get("notes", ()), note]
-        warn(note, UserWarning)
+        warn_and_note(posterior.info, note, UserWarning)

@@ -23,6 +23,7 @@ from torch_stiefel.models.pca.compressed import Matrix, dense
 from torch_stiefel.models.pca.curves import Curves
 from torch_stiefel.models.pca.functional_density import FunctionalDensity
 from torch_stiefel.models.pca.mean import recorded_mean
+from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import Arcsine, Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.prior_conflict import WatchedPrior
@@ -160,7 +161,10 @@ class FunctionalPCA(ComponentModel):
         return Curves(rows, grid, curves.noise_places(grid, follows_grid), priors, waves, start)
 
     def _defaults(self, data: Curves, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
-        return {"num_warmup": 300, "anchor": data.is_concentrated} if method == "hmc" else {}
+        if method != "hmc":
+            return {}
+        may_roam = data.has_smooth_noise and not resumes_first_release(options)
+        return {"num_warmup": 300, "anchor": data.is_concentrated and not may_roam}
 
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
@@ -176,14 +180,14 @@ class FunctionalPCA(ComponentModel):
         if "singular_values" not in samples:
             return samples
         sizes, order = samples["singular_values"].sort(descending=True)
-        names = [name for name in ("frame", "left_frame") if name in samples]
+        names = [name for name in ("frame", "left_frame", "frame_weights") if name in samples]
         frames = {name: reorder_columns(samples[name], order) for name in names}
         signs = column_signs(frames[names[0]]) if names else 1
         frames = {name: frame * signs for name, frame in frames.items()}
         return samples | frames | {"singular_values": sizes}
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
-        if "frame" in posterior.samples:  # The weights are not aligned, and say no more.
+        if "frame" in posterior.samples:  # The weights say no more.
             posterior.samples.pop("frame_weights", None)
         posterior.info["grid"] = data.grid.tolist()
         curves.warn_of_length_scale(posterior, data)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import PriorWarning, warn
+from torch_stiefel._warnings import PriorWarning, warn_and_note
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.compressed import CompressedRows
 from torch_stiefel.models.pca.rows import Rows
@@ -33,8 +33,7 @@ def warn_of_misfit(
             f"classical PCA, where about {parameters / 2:.0f} is usual. If that is not intended, "
             f"{', or '.join(remedies)}."
         )
-        info["notes"] = [*info.get("notes", ()), note]
-        warn(note, PriorWarning)
+        warn_and_note(info, note, PriorWarning)
 
 
 def _log_likelihood(rows: Rows, covariance: Covariance, shift: Tensor) -> Tensor:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_stiefel._warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spiked import Scores
 
 # Less than this share of the total variance is rounding, in float64 and in float32.
 _LEAST_NOISE = {torch.float64: 1e-13, torch.float32: 5e-7}
+_COLLAPSED_NOISE = {torch.float64: 1e-9, torch.float32: 1e-5}  # A fit stops short of rounding.
 _MAX_PASSES = 300
 _STALLED = 0.95
 
@@ -34,6 +37,20 @@ def check_noise_is_left(rows: Rows, frame: Tensor, variances: Tensor, rest: floa
             f"rank={frame.shape[1]} is too high: to rounding, that many components leave no noise. "
             f"Lower it, or {remedy}{', or use float64' * (rows.like.dtype == torch.float32)}."
         )
+
+
+def warn_if_noise_collapsed(posterior: Posterior, rows: Rows, rank: int) -> None:
+    """Where few rows have more values than the rank, a fit may find what the check above missed."""
+    if rows.is_complete or (draws := posterior.samples.get("noise_variance")) is None:
+        return
+    share = float(draws[:, -1].min()) * rows.features / rows.total_variance
+    if share < _COLLAPSED_NOISE[rows.like.dtype]:
+        note = (
+            f"rank={rank} seems too high: the components fit the observed values exactly, and the "
+            f"noise has shrunk to {share:.0e} of the variance. Lower it, or give a noise_prior "
+            "that keeps away from zero, or standardise the columns if their sizes differ widely."
+        )
+        warn_and_note(posterior.info, note, ConvergenceWarning)
 
 
 def _rounding_variance(rows: Rows, frame: Tensor) -> float:

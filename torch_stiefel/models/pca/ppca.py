@@ -18,6 +18,7 @@ from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.sampler import sample
+from torch_stiefel.infer.options import kept_sites
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.eigenbasis import Eigenbasis
 from torch_stiefel.models.pca.old_runs import resumes_first_release
@@ -170,16 +171,14 @@ class PPCA(SpikedModel):
         if "mean" in samples:
             samples["mean"] += data.centre
         posterior.samples = samples
+        posterior.info |= self._identity(data)  # The engine saw the turned rows.
         return posterior
 
     def _sample_wide(self, rows: Rows, strong: int, options: dict[str, Any]) -> Posterior:
         """Sample `SpanAndRotation`, and then the mean given each draw."""
-        keep, like = options.get("keep"), rows.like
-        scales = "variances", "noise_variance"
+        like, scales = rows.like, ("variances", "noise_variance")
         sites = ["frame", *scales, *("mean_offset", "mean") * self.center]
-        wanted = sites if keep is None else [keep] if isinstance(keep, str) else list(keep)
-        if not wanted or not set(wanted) <= set(sites):
-            raise ValueError(f"keep must name some of the sites {sites}, but is {keep!r}.")
+        wanted = kept_sites(options.get("keep"), sites)
         has_mean = any(name.startswith("mean") for name in wanted)
         rows = replace(rows, like=like.double())
         offset = self._offset(rows)

@@ -22,6 +22,7 @@ from torch_stiefel.models.pca.compressed import CompressedRows, Matrix
 from torch_stiefel.models.pca.likelihoods import likelihood_of
 from torch_stiefel.models.pca.mean import MeanOffset
 from torch_stiefel.models.pca.misfit import warn_of_misfit
+from torch_stiefel.models.pca.noise_left import warn_if_noise_collapsed
 from torch_stiefel.models.pca.priors import Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import Solution, tipping_bishop
@@ -216,6 +217,8 @@ class SpikedModel(ComponentModel):
         if "mean" in posterior.samples:
             posterior.samples.pop("mean_offset", None)
             posterior.dims.pop("mean_offset", None)
+        if not self._by_column:
+            warn_if_noise_collapsed(posterior, data, self.rank)
         options = "variance_prior", "noise_prior", "mean_prior"
         remedies = [
             f"widen {name}" for name in options if getattr(self, name) not in (None, "flat")

@@ -21,7 +21,7 @@ from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.observations import row_labels
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.options import ChainOptions, option_names
+from torch_stiefel.infer.options import ChainOptions, kept_sites, option_names
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.base import FrameModel, Sample
 from torch_stiefel.models.langevin.family import sample_concentration
@@ -131,10 +131,7 @@ class LangevinMixture(FrameModel):
             options = {name: value for name, value in options.items() if name not in _FOR_CHAINS}
             check_options(method, options, [*option_names(fit_mean_field), "keep", "drop_invalid"])
         # The other methods make some sites from others, so they leave any out only at the end.
-        keep = None if method == "gibbs" else options.pop("keep", None)
-        wanted = _SITES if keep is None else [keep] if isinstance(keep, str) else list(keep)
-        if not wanted or not set(wanted) <= set(_SITES):
-            raise ValueError(f"keep must name some of the sites {list(_SITES)}, but is {keep!r}.")
+        wanted = kept_sites(None if method == "gibbs" else options.pop("keep", None), _SITES)
         data = self._parse(data, drop_invalid)
         data.warn_if_identical()
         self._warn_if_rotations(data)
