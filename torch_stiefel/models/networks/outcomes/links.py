@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from torch_stiefel._upstream.autograd import has_values
 
-# Past these erfc nears underflow, and its asymptotic series is exact to rounding.
+# Past these erfc nears underflow, and its continued fraction is exact to rounding.
 _ERFC_LIMITS = {torch.float64: 25.0, torch.float32: 8.0}
 # Where the fast slope turns into a straight line. The probit's slopes are in units of its rise.
 _LINEAR_TAILS = {torch.float64: 5.0, torch.float32: 2.9}
@@ -47,9 +47,11 @@ def _probit_exact(u: Tensor, scratch: Tensor | None = None) -> tuple[Tensor, Ten
         return tail.mul_(0.5).log_(), slope
     bounded = u.clamp(-limit, limit)
     tail, far = bounded.erfc(), u.clamp_(min=limit)
-    tail.mul_(_erfc_series(far)).mul_(1 / _erfc_series(u.new_full((), limit)))
-    slope = _slope_(bounded, tail, u.new_zeros(()))
-    return tail.mul_(0.5).log_().addcmul_(far - limit, far.add_(limit), value=-1), slope
+    at_limit = _erfc_fraction(u.new_full((), limit))
+    tail.div_(_erfc_fraction(far)).mul_(at_limit / 2)
+    slope = _slope_(bounded, tail, u.new_zeros(()), 0.5)
+    excess = torch.addcmul(u.new_full((), -(limit**2)), far, far, out=far)
+    return tail.log_().sub_(excess), slope
 
 
 def _probit_slope(u: Tensor, scratch: Tensor) -> Tensor:
@@ -60,20 +62,19 @@ def _probit_slope(u: Tensor, scratch: Tensor) -> Tensor:
     return _slope_(bounded, tail, u.sub_(bounded))
 
 
-def _slope_(u: Tensor, tail: Tensor, excess: Tensor) -> Tensor:
-    """excess + exp(−u²) / (tail · `_RISE`), written over u; exp2 is much faster than exp."""
+def _slope_(u: Tensor, tail: Tensor, excess: Tensor, share: float = 1.0) -> Tensor:
+    """excess + share · exp(−u²) / (tail · `_RISE`), written over u; exp2 is faster than exp."""
     torch.addcmul(u.new_zeros(()), u, u, value=-1 / math.log(2), out=u).exp2_()
-    return torch.addcdiv(excess, u, tail, value=1 / _RISE, out=u)
+    return torch.addcdiv(excess, u, tail, value=share / _RISE, out=u)
 
 
-def _erfc_series(t: Tensor) -> Tensor:
-    """√π exp(t²) erfc(t) for large t."""
-    inverse = t.reciprocal()
-    square = inverse.square()
-    series = square * (105 / 16)
-    for coefficient in (-15 / 8, 3 / 4, -1 / 2):
-        series.add_(coefficient).mul_(square)
-    return inverse.addcmul_(inverse, series)
+def _erfc_fraction(t: Tensor) -> Tensor:
+    """exp(−t²) / (√π erfc(t)) for large t, by Laplace's continued fraction."""
+    one = t.new_ones(())
+    fraction = torch.addcdiv(t, one, t, value=2.0)
+    for numerator in (1.5, 1.0, 0.5):
+        torch.addcdiv(t, one, fraction, value=numerator, out=fraction)
+    return fraction
 
 
 def _normal_cdf(z: Tensor) -> Tensor:
