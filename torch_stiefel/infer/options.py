@@ -37,6 +37,7 @@ _NUMBERS: dict[str, Callable[[Any], None]] = {
 _CHOICES = {
     "anchor": (False, True, "cayley", "givens"),
     "align": (False, True),
+    "compile": (False, True, "auto"),
     "linear_response": (False, True),
 }
 _MAY_BE_NONE = ("seed", "tolerance", "batch_size", "target_acceptance")

@@ -45,8 +45,9 @@ class ReadyModel(TunedModel, Identified):
             data: The observations, in any form that the model's own description lists.
             method: "hmc" for draws from the posterior, "vi" for draws from a Gaussian
                 approximation on the manifold, or "map" for the mode.
-            options: Those of `infer.sample`, `infer.approximate` or `infer.optimize`. "vi" and
-                "map" add `batch_size`, and pass over the options that only tune chains.
+            options: Those of `infer.sample`, `infer.approximate` or `infer.optimize`. `compile` is
+                "auto" by default. "vi" and "map" pass over the options that only tune chains, and
+                add `batch_size` for the models that can sample their data.
 
         Returns:
             A `Posterior` with aligned draws of shape (chains, draws, ...). "vi" gives one chain,
@@ -90,7 +91,11 @@ class ReadyModel(TunedModel, Identified):
 
     def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
         """Call the engine. A model with samplers of its own extends this and `_methods`."""
-        if method != "hmc":
+        if method == "hmc":
+            # A subclass may keep state, which only the uncompiled route would notice.
+            is_ours = type(self).__call__.__module__.startswith("torch_stiefel.")
+            options.setdefault("compile", "auto" if is_ours else False)
+        else:
             batch_size = options.pop("batch_size", None)
             if batch_size is not None:
                 check_count("batch_size", batch_size)

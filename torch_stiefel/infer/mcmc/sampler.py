@@ -30,6 +30,8 @@ from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.speed.routes import quickened
 
+_WORTH_COMPILING = 1000
+
 
 @isolated
 def sample(
@@ -44,7 +46,7 @@ def sample(
     init: Mapping[str, Tensor] | None = None,
     num_starts: int = 0,
     anchor: bool | str = False,
-    compile: bool = False,
+    compile: bool | str = False,
     target_acceptance: float = 0.85,
     max_steps: int = 512,
     thin: int = 1,
@@ -80,7 +82,8 @@ def sample(
             "cayley", or "givens". It suits concentrated posteriors. Without `init` or `num_starts`
             it implies `num_starts=num_chains`. Sites on O(n) stay in the polar map.
         compile: Compile the model. On the CPU that needs a C++ compiler and a few seconds the
-            first time. If it fails, a `PerformanceWarning` says why and the run goes on.
+            first time. If it fails, a `PerformanceWarning` says why and the run goes on. "auto"
+            compiles, without warning, only a run of 1000 iterations or more that is sure to gain.
         target_acceptance: The mean acceptance probability that sets the step size.
         max_steps: The most leapfrog steps in one transition.
         thin: Store only every `thin`-th draw.
@@ -110,7 +113,10 @@ def sample(
         checkpoint_every=checkpoint_every,
         distributed=distributed,
     )
-    checked(align=align)
+    checked(align=align, compile=compile or False)
+    # Ranks must take one route, and one of them may have no compiler.
+    if compile == "auto" and (distributed or num_warmup + num_samples < _WORTH_COMPILING):
+        compile = False
     run = Run(options, **checked(num_starts=num_starts, anchor=anchor, max_steps=max_steps))
     with seeded(run.seed), torch.no_grad(), warnings.catch_warnings():
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.

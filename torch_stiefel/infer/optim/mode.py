@@ -55,7 +55,7 @@ def optimize(
         args: Its positional arguments.
         tolerance: Stop when no coordinate has a slope above this, in nats per posterior standard
             deviation. By default 1e-7 in float64 and 1e-3 in float32.
-        max_steps: Stop after this many gradients in any case, with a `ConvergenceWarning`.
+        max_steps: Stop after this many L-BFGS steps in any case, with a `ConvergenceWarning`.
         seed: The same seed gives the same result. By default one is taken from torch's generator.
         progress: Show a progress bar.
         model_kwargs: The model's keyword arguments.

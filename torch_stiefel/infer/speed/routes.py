@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar, cast
 
 from torch import Tensor
@@ -29,13 +31,25 @@ class Route(NamedTuple, Generic[AnyDensity]):
         return {"route": self.name, "route_reason": self.reason}
 
 
-def quickened(target: AnyDensity, position: Tensor, *, compile: bool = False) -> Route[AnyDensity]:
+def quickened(
+    target: AnyDensity, position: Tensor, *, compile: bool | str = False
+) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
 
-    The target must not change from call to call, since its constants are copied.
+    The target must not change from call to call, since its constants are copied. With
+    `compile="auto"` it is compiled only where that is quick and sure to pay, and nothing warns.
     """
     reason = None
-    if compile:
+    if compile == "auto":
+        compile = False
+        # On macOS, asking for a compiler that is not there opens a dialogue.
+        if position.is_cpu and sys.platform == "linux":
+            try:
+                build = partial(Native, only_if_quick=True)
+                return Route(_checked(build, target, position), "compiled", None)
+            except Exception as error:
+                reason = _told(error)
+    elif compile:
         try:
             return Route(_checked(_compiled, target, position), "compiled", None)
         except Exception as error:  # Whatever the cause, the other routes are still right.

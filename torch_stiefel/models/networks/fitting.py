@@ -23,6 +23,7 @@ from torch_stiefel.models.networks.likelihood.batches import (
     is_worth_sampling,
 )
 from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.starts.modes import remedy_for_close_call
 from torch_stiefel.models.networks.starts.relaxation import rough_fit
 
 _MANY_PAIRS, _MOST_DRAWN_ENTRIES = 500_000, 2**27
@@ -143,8 +144,8 @@ class FittedNetwork(NetworkDensity):
         elif rough.is_close_call:
             notes.append(
                 "The sign of the weakest eigenvalue is too close to call: a direction of the other "
-                "sign explains almost as much. The fit may miss that mode. A lower rank often "
-                "settles it."
+                "sign explains almost as much. The fit may miss that mode. "
+                + remedy_for_close_call(self.rank)
             )
         return start, {"notes": notes}
 

@@ -193,7 +193,7 @@ class PPCA(SpikedModel):
         }
         # Longer trajectories would only chase the columns' signs and order, which are undone.
         options.setdefault("max_steps", _MOST_WIDE_STEPS)
-        posterior = sample(model, **options | own)
+        posterior = sample(model, **{"compile": "auto"} | options | own)
         draws = posterior.pooled()
         if has_mean:
             with seeded(posterior.info["seed"]):

@@ -16,11 +16,13 @@ from torch_stiefel.infer.speed.program import Function, Program, UnrecordableErr
 from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.replay import Density, StandIn
 
+_MOST_QUICK_BYTES = 2**24
+
 
 class Native(StandIn):
     """It is recorded for one chain, so any number can run, and threads do not change the result."""
 
-    def __init__(self, plain: Density, example: Tensor) -> None:
+    def __init__(self, plain: Density, example: Tensor, only_if_quick: bool = False) -> None:
         super().__init__(plain)
         rows, example = len(example), example[:1]
         self._dtype, self._size = example.dtype, example.shape[1]
@@ -37,10 +39,12 @@ class Native(StandIn):
             self._add_sites("values", plain.values, example)
         source = Source(programs)
         # Torch is called for each chain, where a replay calls it once for all, at half the cost.
-        if 2 * rows * len(left := source.left_to_torch) > calls:
+        if 2 * rows * len(left := source.left_to_torch) > (0 if only_if_quick else calls):
             raise UnrecordableError(
                 f"too many of its operators have no C++ form, such as {left[0]}"
             )
+        if only_if_quick and source.bytes > _MOST_QUICK_BYTES:
+            raise UnrecordableError("it is so large that torch's own kernels may be faster")
         # Threads would fight over Python's lock, and torch brings its own.
         threads = 1 if left else torch.get_num_threads()
         self._runner = Runner(source, load(self._text(source)), threads, 2 * example.nbytes)

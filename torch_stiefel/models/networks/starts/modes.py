@@ -32,6 +32,10 @@ def starts_by_sign(joint: Joint) -> Values:
     }
 
 
+def remedy_for_close_call(rank: int) -> str:
+    return "A lower rank often settles it." if rank > 1 else "Rank 2 has room for both."
+
+
 def compare_modes(optima: Values, heights: Tensor) -> dict[str, Any]:
     """Entries for `Posterior.info` on optima sorted best first, with a note on a close call."""
     frames, eigenvalues = optima["frame"], optima["eigenvalues"]
@@ -54,7 +58,7 @@ def compare_modes(optima: Values, heights: Tensor) -> dict[str, Any]:
         note = (
             f"Two modes are too close to call: eigenvalues ({best}) beat ({second}) by only "
             f"{margin:.1f} in log density. The fit started in the first and may miss the second. "
-            "A lower rank often settles it."
+            + remedy_for_close_call(eigenvalues.shape[-1])
         )
         info["notes"] = [note]
     return info
