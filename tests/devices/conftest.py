@@ -25,13 +25,18 @@ def small_eigh(monkeypatch):
 def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
     limits = {
+        "infer.mcmc.hamiltonian._MAX_STEP_SEARCH": 1,
         "infer.optim.variational.pilots._ELBO_STEPS": 2,
+        "infer.optim.variational.approach._LAST_ROUNDS": 1,
         "infer.optim.variational.approach._MAX_ROUNDS": 1,
         "infer.optim.variational.approach._ROUND_STEPS": 2,
-        "infer.optim.scales._MAX_ROUNDS": 2,
+        "infer.optim.scales._MAX_ROUNDS": 1,
         "infer.optim.scales._REFINEMENTS": 1,
         "infer.optim.lbfgs._MAX_STEPS": 3,
         "infer.optim.lbfgs._CHECK_EVERY": 2,
+        "models.langevin.mixture.mean_field._STEPS_PER_ROUND": 1,
+        "models.langevin.mixture.restaurant._JUMP_ROUNDS": 1,
+        "models.langevin.single.concentration._METROPOLIS_STEPS": 1,
         "models.networks.starts.relaxation._STEPS": 4,
         "models.networks.starts.relaxation._ANNEALED_BY": 1,
         "models.networks.starts.relaxation._PRUNED_AT": 2,

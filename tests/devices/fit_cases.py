@@ -17,6 +17,8 @@ from torch_stiefel.distributions import StiefelUniform
 
 case = partial(inputs.case, needs_values=True)
 HMC = SHORT_RUN | {"max_steps": 2}
+# Too few draws for R-hat, and no warm-up: for models whose chains and checks are the general ones.
+BRIEF = HMC | {"num_warmup": 0, "num_samples": 2}
 OPTIMISER = {"max_steps": 2, "num_samples": 4, "seed": 0, "progress": False}
 
 
@@ -75,7 +77,7 @@ def many_tall_frames(make):
     """Past the sizes at which CUDA would factorise them one by one."""
     frames, uniform = make.frames(20, 33, 2), StiefelUniform(33, 2, **make.like)
     return (
-        infer.sample(users_model, frames[0], **HMC | {"num_samples": 10}),
+        infer.sample(users_model, frames[0], **BRIEF | {"num_samples": 10}),
         geometry.principal_angles(uniform.sample((20,)), frames),
         distributions.MatrixLangevin(frames).log_prob(frames),
         distributions.MatrixAngularGaussian(make.covariance(33), 2).rsample((20,)),
@@ -121,7 +123,7 @@ def ppca(make):
     holed = data.clone()
     holed[0, 0] = math.nan
     return (
-        _with_predictions(model, holed, **HMC),
+        _with_predictions(model, holed, **BRIEF),
         model.fit(data, method="vi", batch_size=6, guide_rank=1, **OPTIMISER),
         _with_predictions(model, data.mT, method="map", **OPTIMISER),
     )
@@ -130,7 +132,7 @@ def ppca(make):
 @case()
 def factor_analysis(make):
     data, model = make.normal(12, 4), models.PPCA(1, noise="diagonal")
-    posterior = model.fit(data, **HMC)
+    posterior = model.fit(data, **BRIEF)
     str(model.explained_variance(posterior))
     return posterior
 
@@ -148,7 +150,7 @@ def choice_of_rank(make):
 @case("SparsePPCA")
 def sparse_ppca(make):
     return [
-        _with_predictions(models.SparsePPCA(1, prior=prior), make.normal(12, 4), **HMC)
+        _with_predictions(models.SparsePPCA(1, prior=prior), make.normal(12, 4), **BRIEF)
         for prior in ("normal_gamma", "horseshoe")
     ]
 
@@ -157,7 +159,7 @@ def sparse_ppca(make):
 def functional_pca(make):
     curves = make.normal(6, 12)
     curves[0, 3:6] = math.nan
-    return _with_predictions(models.FunctionalPCA(1), curves, **HMC)
+    return _with_predictions(models.FunctionalPCA(1), curves, **BRIEF)
 
 
 @case("Eigenmodel", "Network")
@@ -165,7 +167,7 @@ def eigenmodel(make):
     model, covariates = models.Eigenmodel(1), make.covariance(7)
     network = models.Network(make.adjacency(7), covariates=covariates, **make.like)
     start = {"init": {"frame": make.frames(7, 1)}}
-    posterior = model.fit(network, **HMC)
+    posterior = model.fit(network, **BRIEF)
     return (
         posterior,
         model.edge_probabilities(posterior, covariates=covariates),
@@ -178,7 +180,7 @@ def eigenmodel(make):
 def bilinear_model(make):
     model = models.BilinearModel(1, outcome="count", node_effects=True)
     counts = make.normal(5, 4).exp().floor()
-    posterior = model.fit(models.Network(counts, **make.like), **HMC)
+    posterior = model.fit(models.Network(counts, **make.like), **BRIEF)
     return (
         posterior,
         model.expected_outcomes(posterior),
@@ -198,7 +200,7 @@ def langevin_model(make):
     frames = make.frames(8, 3, 2)
     prior = models.TruncatedExponential(make.tensor(0.1), make.tensor(1.0))
     model = models.LangevinModel(concentration_prior=prior)
-    posterior = model.fit(frames, **HMC)
+    posterior = model.fit(frames, **BRIEF)
     check = model.predictive_check(posterior, frames, seed=0)
     cones = model.credible_cones(posterior)
     assert isinstance(check, models.PredictiveCheck) and isinstance(cones, models.Cones)
@@ -214,7 +216,8 @@ def langevin_model(make):
 def langevin_samplers(make):
     frames, model = make.frames(8, 3, 2), models.LangevinModel(free_axes=True)
     samplers = [method for method in model._methods if method not in ("hmc", "vi", "map")]
-    fits = [model.fit(frames, method=method, **SHORT_RUN) for method in samplers]
+    options = SHORT_RUN | {"num_warmup": 1, "num_samples": 1}
+    fits = [model.fit(frames, method=method, **options) for method in samplers]
     return fits, [model.fit(frames, method=method, **OPTIMISER) for method in ("vi", "map")]
 
 
