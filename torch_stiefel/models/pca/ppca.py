@@ -192,8 +192,8 @@ class PPCA(SpikedModel):
             "keep": sites[:3] if has_mean else wanted,
         }
         # Longer trajectories would only chase the columns' signs and order, which are undone.
-        options.setdefault("max_steps", _MOST_WIDE_STEPS)
-        posterior = sample(model, **{"compile": "auto"} | options | own)
+        defaults: dict[str, Any] = {"max_steps": _MOST_WIDE_STEPS, "compile": "auto"}
+        posterior = sample(model, **defaults | options | own)
         draws = posterior.pooled()
         if has_mean:
             with seeded(posterior.info["seed"]):
