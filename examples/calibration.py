@@ -197,15 +197,17 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--models", nargs="+", choices=list(REPLICATES), default=list(REPLICATES))
+    parser.add_argument("--compile", action="store_true", help="faster, with a C++ compiler")
     args = parser.parse_args()
     torch.manual_seed(args.seed)
     count, warmup = (1, 20) if args.quick else (args.replicates, 100)
-    models = args.models[:3] if args.quick else args.models
+    options = {"num_warmup": warmup, "num_samples": 30, "thin": 3, "compile": args.compile}
+    models = args.models
     shape = {"figsize": (13, 2.7 * len(models)), "squeeze": False}
     figure, axes = plt.subplots(len(models), 5, sharey=True, layout="constrained", **shape)
     for row, model in zip(axes, models, strict=True):
         with torch.device(args.device):
-            truths, draws = run(REPLICATES[model], count, num_warmup=warmup, num_samples=30, thin=3)
+            truths, draws = run(REPLICATES[model], count, **options)
         row[0].set_ylabel(f"{model}: replicates")
         for ax, name in zip(row, truths, strict=True):
             shares = ranks(truths[name], draws[name])

@@ -3,10 +3,13 @@
 Run a benchmark from the repository's root: `python -m examples.benchmarks.NAME`.
 """
 
+import os
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
+from unittest import mock
 
 import torch
 
@@ -24,6 +27,15 @@ def time_once(call: Callable[[], Result]) -> tuple[Result, float]:
     start = _now()
     result = call()
     return result, _now() - start
+
+
+def time_cold(call: Callable[[], Result]) -> tuple[Result, float]:
+    """`time_once` with an empty cache, so that a fit that compiles pays for it."""
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        mock.patch.dict(os.environ, TORCH_STIEFEL_CACHE=cache),
+    ):
+        return time_once(call)
 
 
 def time_calls(call: Callable[[], object], rounds: int = 5, budget: float = 0.5) -> list[float]:

@@ -1,9 +1,9 @@
 """Effective draws a second of the network models' default `fit`, beside NumPyro's NUTS.
 
-Each side gets both cores and float64, and its time includes warm-up. The figure is the smallest
-bulk ESS over the small sites. NumPyro starts at one of our draws for free, and its ESS is summed
-chain by chain. It runs a chain on each core, and its short run is extended to our 4000 draws at
-its sampling speed. A second table compares the two posteriors.
+Each side gets both cores and float64, and its time includes warm-up and compiling. The figure is
+the smallest bulk ESS over the small sites. NumPyro starts at one of our draws for free, and its ESS
+is summed chain by chain. It runs a chain on each core, and its short run is extended to our 4000
+draws at its sampling speed. A second table compares the two posteriors.
 """
 
 import statistics
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from examples.benchmarks.harness import figure, print_table, spread, time_once
+from examples.benchmarks.harness import figure, print_table, spread, time_cold
 from examples.benchmarks.peers import run_numpyro, smallest_ess
 from examples.benchmarks.plain_networks import numpyro_network
 from examples.common import argument_parser, data_file, protein_network
@@ -32,12 +32,15 @@ def compare(model: Any, matrix: np.ndarray, name: str, flags: Any) -> None:
     np.fill_diagonal(matrix, np.nan)
     warmup, draws = (10, 10) if flags.quick else (200, flags.peer_draws)
     options = {"num_warmup": warmup, "num_samples": draws} if flags.quick else {}
-    data, ours, theirs = torch.tensor(matrix, device=flags.device), [], []
+    data, ours, uncompiled, theirs = torch.tensor(matrix, device=flags.device), [], [], []
     for seed in range(flags.seed, flags.seed + (1 if flags.quick else 3)):
         fit = partial(model.fit, data, seed=seed, progress=False, **options)
-        posterior, seconds = time_once(fit)
-        small = {x: one.cpu() for x, one in posterior.samples.items() if one[0, 0].numel() < 10}
-        ours.append((seconds, min(effective_sample_size(x).min().item() for x in small.values())))
+        for runs, route in ((uncompiled, {"compile": False}), (ours, {})):
+            posterior, seconds = time_cold(partial(fit, **route))
+            small = {x: y.cpu() for x, y in posterior.samples.items() if y[0, 0].numel() < 10}
+            runs.append(
+                (seconds, min(effective_sample_size(x).min().item() for x in small.values()))
+            )
         init = {site: one[0, -1].cpu().numpy() for site, one in posterior.samples.items()}
         for site in [site for site in init if site.endswith("frame")]:
             # The gradient of eigh is NaN at equal eigenvalues, so the columns get unequal lengths.
@@ -61,7 +64,7 @@ def compare(model: Any, matrix: np.ndarray, name: str, flags: Any) -> None:
     print_table(
         f"{type(model).__name__} of rank {model.rank} on {name}",
         ["Sampler", "Seconds", "Smallest ESS", "ESS/s", "× NumPyro"],
-        [row("NumPyro NUTS", theirs), row("`fit`", ours)],
+        [row("NumPyro NUTS", theirs), row("`fit`", ours), row("`compile=False`", uncompiled)],
     )
     print_table(
         "Means (standard deviations) from the last seed",

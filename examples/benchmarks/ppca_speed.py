@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from examples.benchmarks.harness import print_table, ratio, spread, time_once
+from examples.benchmarks.harness import print_table, ratio, spread, time_cold
 from examples.benchmarks.peers import CORES, run_numpyro, smallest_ess
 from examples.common import argument_parser
 from torch_stiefel import ConvergenceWarning
@@ -78,19 +78,21 @@ def summarise(samples: dict[str, torch.Tensor]) -> tuple[float, torch.Tensor]:
     return smallest_ess(variances, samples["noise_variance"]), variances.mean((0, 1))
 
 
-def ours(case: Case, data: torch.Tensor, seed: int, chains: int, warmup: int) -> tuple[Any, ...]:
+def ours(
+    case: Case, data: torch.Tensor, seed: int, chains: int, warmup: int, **options: Any
+) -> tuple[Any, ...]:
     model = PPCA(len(case.variances), center=False)
-    options = {
+    options |= {
         "num_chains": chains,
         "num_warmup": warmup,
         "num_samples": case.total_draws // chains,
     }
-    posterior, seconds = time_once(lambda: model.fit(data, seed=seed, progress=False, **options))
+    posterior, seconds = time_cold(lambda: model.fit(data, seed=seed, progress=False, **options))
     # The draws are aligned, and a sum over many short chains would flatter their ESS.
     ess = min(effective_sample_size(posterior.samples[name]).min().item() for name in SITES)
     means = posterior.pooled()["variances"].mean(0)
     steps = posterior.stats["num_steps"].double().mean().item()
-    return ess / seconds, ess / seconds, seconds, ess, steps, means
+    return ess / seconds, seconds, ess, steps, means
 
 
 def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any, ...]:
@@ -107,30 +109,30 @@ def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any
         init=peer_start(spectrum, np.eye(case.features) if diagonal else basis, rank, seed),
     )
     ess, means = summarise(run.samples)
-    rate, compiled = (run.rate(ess, case.total_draws, counted) for counted in (True, False))
+    rate = run.rate(ess, case.total_draws)
     ess *= case.total_draws / run.samples["noise_variance"].numel()
-    return rate, compiled, ess / rate, ess, run.num_steps.double().mean().item(), means
+    return rate, ess / rate, ess, run.num_steps.double().mean().item(), means
 
 
 def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list[str]]:
     samplers = {
         "Ours, default options": lambda seed: ours(case, data, seed, 4, case.num_warmup),
+        "Ours, uncompiled": lambda seed: ours(case, data, seed, 4, case.num_warmup, compile=False),
         "Ours, 16 chains": lambda seed: ours(case, data, seed, 16, case.num_warmup // 3),
         "NumPyro, eigenvalues": lambda seed: peer(case, data, seed, diagonal=True),
         "NumPyro, covariance matrix": lambda seed: peer(case, data, seed, diagonal=False),
     }
     our_rates = None
     for name, sampler in list(samplers.items())[
-        : 3 if args.quick or args.eigenvalues_only else None
+        : 4 if args.quick or args.eigenvalues_only else None
     ]:
         runs = [sampler(args.seed + repeat) for repeat in range(case.seeds)]
-        rates, compiled, *figures, means = zip(*runs, strict=True)
+        rates, *figures, means = zip(*runs, strict=True)
         our_rates = our_rates or rates
         yield [
             name,
             *map(spread, (*figures, rates)),
             ratio(our_rates, rates),
-            ratio(our_rates, compiled),
             ", ".join(f"{value:.2f}" for value in torch.stack(means).mean(0)),
         ]
 
@@ -141,7 +143,7 @@ def main() -> None:
     parser.add_argument(
         "--eigenvalues-only", action="store_true", help="leave out the slower of the two peers"
     )
-    parser.add_argument("--threads", type=int, default=1, help="torch's; these tensors are small")
+    parser.add_argument("--threads", type=int, default=CORES, help="torch's")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     if args.quick:
@@ -156,7 +158,7 @@ def main() -> None:
         header = ["Sampler", "Seconds", "Smallest ESS", "Steps a draw", "ESS/s", "First row ÷ this"]
         print_table(
             f"{case.features} features, rank {rank}, {case.rows} rows",
-            [*header, "The same, less compilation", "Mean variances"],
+            [*header, "Mean variances"],
             table_rows(case, data, args),
         )
 

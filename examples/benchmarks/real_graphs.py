@@ -22,7 +22,7 @@ from examples.common import argument_parser, data_file
 from torch_stiefel import ConvergenceWarning, PriorWarning
 from torch_stiefel.models import Eigenmodel, Network
 
-CASES = ["cora:3", "cora:8", "cora:8:weak", "yeast:8"]
+CASES = ["cora:3", "cora:8", "cora:16", "cora:8:weak", "yeast:8"]
 
 
 def edges_of(name: str, quick: bool) -> np.ndarray:

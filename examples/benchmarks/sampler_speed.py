@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import torch
 
 from examples.benchmarks import plain_models
-from examples.benchmarks.harness import figure, print_table, spread, time_once
+from examples.benchmarks.harness import figure, print_table, spread, time_cold
 from examples.benchmarks.own_models import our_fit
 from examples.benchmarks.peers import CORES, run_numpyro, run_pyro, smallest_ess
 from examples.common import argument_parser, protein_network
@@ -70,7 +70,7 @@ def measure(
     with warnings.catch_warnings():
         # A plain model's columns differ in sign and order between chains.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        posterior, seconds = time_once(fit)
+        posterior, seconds = time_cold(fit)
     gradients = posterior.stats["num_steps"].sum().item()
     pooled = min(
         infer.effective_sample_size(posterior.samples[name]).min().item() for name in sites
