@@ -84,6 +84,7 @@ class BilinearModel(NetworkModel):
         return self.singular_value_prior or dist.HalfNormal(size * unit)
 
     def _align(self, samples: Values) -> Values:
+        samples = self._as_effects(samples)
         scales, order = samples["singular_values"].sort(descending=True)
         names = [side.frame for side in self._sides if side.frame in samples]
         frames = [reorder_columns(samples[name], order) for name in names]

@@ -12,6 +12,7 @@ from torch_stiefel._checks import check_choice, check_count
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.models.base import ReadyModel
+from torch_stiefel.models.networks.effect_units import EffectUnits
 from torch_stiefel.models.networks.likelihood.batches import Batch
 from torch_stiefel.models.networks.likelihood.joint import Joint
 from torch_stiefel.models.networks.network import Network
@@ -36,6 +37,7 @@ class NetworkDensity(ReadyModel):
     outcome, node_effects = "binary", False
     variance_prior: Distribution | None = None
     outcome_prior: Distribution | None = None
+    _effect_units: EffectUnits | None = None  # Only in the copy that a chain samples.
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class NetworkDensity(ReadyModel):
         `batch` is how `fit` passes a sample of the pairs.
         """
         network, predictor, outcome, priors, rank = self._joint(self._parse(data))
-        values = {}
+        values: Values = {}
 
         def sample(name: str, law: Any) -> Tensor:
             value, dims = pyro.sample(name, law), law.event_dim
@@ -82,7 +84,10 @@ class NetworkDensity(ReadyModel):
         drawn = {name: sample(name, prior) for name, prior in priors.items()}
         for side, size in sides.items() if self.node_effects else ():
             spread = drawn[side.variance].sqrt().unsqueeze(-1)
+            if self._effect_units:
+                spread = spread / self._effect_units.unit(side, drawn[side.variance])
             sample(side.effects, dist.Normal(spread.new_zeros(size), spread).to_event(1))
+        values = self._as_effects(values)
         if batch is not None:
             total = torch.zeros((), dtype=torch.float64, device=network.device)
             for rows, columns, outcomes, weights in batch.parts(network):
@@ -162,7 +167,11 @@ class NetworkDensity(ReadyModel):
         return Joint(network, predictor, outcome, priors, self.rank)
 
     def _fused_density(self, data: Any, batch: Batch | None = None) -> FusedDensity:
-        return self._joint(self._parse(data)).density(batch)
+        density = self._joint(self._parse(data)).density(batch)
+        return self._effect_units.around(density) if self._effect_units else density
+
+    def _as_effects(self, values: Values) -> Values:
+        return self._effect_units.to_effects(values) if self._effect_units else values
 
     def _settings(self) -> dict[str, Any]:
         names = "rank", "outcome", "link", "node_effects"

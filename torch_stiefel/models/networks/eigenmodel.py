@@ -93,6 +93,7 @@ class Eigenmodel(NetworkModel):
         return dist.Normal(0 * unit, (math.sqrt(network.n) if is_hoffs else network.n) * unit)
 
     def _align(self, samples: Values) -> Values:
+        samples = self._as_effects(samples)
         if "frame" not in samples:
             return samples | {"eigenvalues": samples["eigenvalues"].sort(descending=True).values}
         frame, eigenvalues = align_columns(samples["frame"], samples["eigenvalues"])

@@ -1,5 +1,6 @@
 """What the two network models share in a fit: the route, the start and the labels."""
 
+import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.networks.density import NetworkDensity
+from torch_stiefel.models.networks.effect_units import EffectUnits
 from torch_stiefel.models.networks.likelihood.batches import (
     PairBatches,
     default_batch_size,
@@ -121,7 +123,21 @@ class FittedNetwork(NetworkDensity):
         return posterior
 
     def _run_from_start(self, data: Network, method: str, options: dict[str, Any]) -> Posterior:
-        return super()._run(data, method, options)
+        # A continuous outcome fixes every effect so well that there is no funnel.
+        has_funnel = self.node_effects and self.outcome != "continuous"
+        if method != "hmc" or not has_funnel or self._is_changed_from(NetworkDensity):
+            return super()._run(data, method, options)
+        twin = copy.copy(self)
+        twin._effect_units = EffectUnits.of(self._joint(data))
+        options["init"], spare = twin._effect_units.to_coordinates(options["init"]), set()
+        if keep := options.get("keep"):
+            keep = [keep] if isinstance(keep, str) else list(keep)
+            spare = {side.variance for side in self._sides if side.effects in keep} - set(keep)
+            options["keep"] = [*keep, *sorted(spare)]
+        posterior = super(FittedNetwork, twin)._run(data, method, options)
+        for name in spare:
+            del posterior.samples[name]
+        return posterior
 
     def _found_start(
         self, network: Network, method: str, options: dict[str, Any]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
@@ -62,6 +63,10 @@ class Outcome:
     def score(self, outcomes: Tensor) -> Tensor:
         """The data on a scale where averaging them makes sense."""
         return outcomes
+
+    def information(self, outcomes: Tensor) -> Tensor:
+        """Roughly the precision that each non-zero outcome lends to the effects of its nodes."""
+        return torch.full_like(outcomes, self.spread**-2)
 
     def predictor_at(self, mean_score: Tensor) -> Tensor:
         """Roughly the predictor that gives this mean score."""

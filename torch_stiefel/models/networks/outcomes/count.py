@@ -33,6 +33,9 @@ class Count(Outcome):
     def score(self, outcomes: Tensor) -> Tensor:
         return outcomes.log1p()
 
+    def information(self, outcomes: Tensor) -> Tensor:
+        return outcomes
+
     def predictor_at(self, mean_score: Tensor) -> Tensor:
         return mean_score.clamp(min=1e-9).expm1().log()
 
