@@ -163,8 +163,12 @@ class FunctionalPCA(ComponentModel):
     def _defaults(self, data: Curves, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         if method != "hmc":
             return {}
-        may_roam = data.has_smooth_noise and not resumes_first_release(options)
-        return {"num_warmup": 300, "anchor": data.is_concentrated and not may_roam}
+        defaults = {"num_warmup": 300, "anchor": data.is_concentrated}
+        if resumes_first_release(options):
+            return defaults
+        # The length scale and a weak component each make a funnel, whose neck needs short steps.
+        anchor = data.is_concentrated and not data.has_smooth_noise
+        return defaults | {"anchor": anchor, "target_acceptance": 0.95}
 
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
