@@ -41,7 +41,9 @@ def test_a_large_sparse_network_is_fitted_without_all_its_pairs(device):
 
 def test_vi_is_near_hmc_on_the_protein_network(data_file):
     adjacency = np.genfromtxt(data_file("protein_230.csv"), delimiter=",")
-    draws = Eigenmodel(3).fit(adjacency, method="vi", tolerance=0.3, **QUIET).pooled()
+    posterior = Eigenmodel(3).fit(adjacency, method="vi", tolerance=0.3, **QUIET)
+    assert "uncertain" not in str(posterior.summary())
+    draws = posterior.pooled()
     # Means from long runs of three HMC programs, with standard deviations of 5.4 and 0.037.
     errors = (draws["eigenvalues"].mean(0).cpu() - torch.tensor([124.5, 86.6, -99.0])) / 5.4
     assert errors.abs().max() < 3
@@ -86,6 +88,7 @@ def test_a_matrix_in_odd_units_is_completed_and_a_needless_component_is_reported
     options = {"bipartite": True, "unlisted": "missing", "linear_response": False, "tolerance": 0.3}
     with pytest.warns(ConvergenceWarning, match="1 of the 3 components stayed dead.*rank to 2"):
         posterior = model.fit(ratings, method="vi", num_samples=100, **options, **QUIET)
+    assert "direction of 1 of the 3 components is uncertain" in str(posterior.summary())
     errors = model.expected_outcomes(posterior).cpu().numpy() / 1e6 - 50 - truth
     # Least squares with 206 free parameters and 1350 entries errs by 0.3 √(206 / 1144) = 0.13.
     assert errors[~seen].std() < 0.16

@@ -56,13 +56,6 @@ def log_acceptance(frames: Tensor, base: Tensor, concentration: Tensor) -> Tenso
     return total
 
 
-def log_proposal_density(frames: Tensor, base: Tensor, concentration: Tensor) -> Tensor:
-    """The log density of `propose` against the uniform probability measure, shaped (...)."""
-    exponent = ((base * frames).sum(-2) * concentration).sum(-1)
-    bound = log_proposal_bound(concentration, frames.shape[-2])
-    return exponent - bound - log_acceptance(frames, base, concentration)
-
-
 def expected_acceptance(concentration: Tensor, n: int) -> Tensor:
     """Z / D to within a small factor, from Gaussian moments, for κ (..., p) of any size."""
     p = concentration.shape[-1]

@@ -9,13 +9,13 @@ import torch
 from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._warnings import ConvergenceWarning, warn
-from torch_stiefel.geometry.batched import svdvals
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.starts import WarmStart, optima
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.networks import weak_components as weak
 from torch_stiefel.models.networks.density import NetworkDensity
 from torch_stiefel.models.networks.effect_units import EffectUnits
 from torch_stiefel.models.networks.likelihood.batches import (
@@ -30,7 +30,6 @@ from torch_stiefel.models.networks.starts.relaxation import rough_fit
 
 _MANY_PAIRS, _MOST_DRAWN_ENTRIES = 500_000, 2**27
 _MOST_COORDINATES_TO_WIDEN = 2**16  # Linear response holds dozens of copies of them.
-_LEAST_SIGNAL = 0.03
 
 
 class FittedNetwork(NetworkDensity):
@@ -116,10 +115,14 @@ class FittedNetwork(NetworkDensity):
                 start, findings = self._found_start(data, method, options)
             options["init"] = start | options["init"] if options["init"] else start
         posterior = self._run_from_start(data, method, options)
-        notes = findings.pop("notes", []) + self._about_dead_components(posterior)
+        notes, remarks = findings.pop("notes", []), []
+        frames = posterior.samples.get(self._sides[0].frame)
+        if method == "vi" and frames is not None and posterior.num_samples >= weak.LEAST_DRAWS:
+            notes += weak.about_dead_components(frames[0])
+            remarks = weak.about_weak_components(frames[0])
         for note in notes:
             warn(note, ConvergenceWarning)
-        posterior.info |= findings | {"notes": posterior.info.get("notes", []) + notes}
+        posterior.info |= findings | {"notes": posterior.info.get("notes", []) + notes + remarks}
         return posterior
 
     def _run_from_start(self, data: Network, method: str, options: dict[str, Any]) -> Posterior:
@@ -173,25 +176,6 @@ class FittedNetwork(NetworkDensity):
             for name, value in starts.items()
             if name not in priors or priors[name].support.check(value).all()
         }
-
-    def _about_dead_components(self, posterior: Posterior) -> list[str]:
-        """A variational fit spreads a component that it cannot use over the whole sphere."""
-        frames = [posterior.samples.get(side.frame) for side in self._sides]
-        if posterior.method != "vi" or frames[0] is None or posterior.num_samples < 8:
-            return []
-        draws, n = frames[0][0], frames[0].shape[-2]
-        signal = draws.mean(0).square().sum(0)
-        is_faint = signal < _LEAST_SIGNAL + 1.5 / n + 2 / len(draws)
-        # Sorting mixes live columns of like scale, but leaves the angles between draws alone.
-        cosines = svdvals(draws[:4].mT @ draws[4:8]).mean(0)
-        is_random = cosines < _LEAST_SIGNAL + 2 * (self.rank / n) ** 0.5
-        if not (dead := int(torch.minimum(is_faint.sum(), is_random.sum()))):
-            return []
-        remedy = f"Lower the rank to {self.rank - dead}." if dead < self.rank else "Try HMC."
-        return [
-            f"{dead} of the {self.rank} components stayed dead: the fit found no direction for "
-            f"them that the data support. {remedy}"
-        ]
 
     def _finish(self, posterior: Posterior, data: Network) -> Posterior:
         labels: dict[str, Any] = {"covariate": data._covariate_names}

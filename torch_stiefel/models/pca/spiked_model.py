@@ -217,6 +217,9 @@ class SpikedModel(ComponentModel):
         if "mean" in posterior.samples:
             posterior.samples.pop("mean_offset", None)
             posterior.dims.pop("mean_offset", None)
+            info = posterior.info
+            for key in info.keys() & {"notes", "widened"}:
+                info[key] = [text.replace("mean_offset", "mean") for text in info[key]]
         if not self._by_column:
             warn_if_noise_collapsed(posterior, data, self.rank)
         options = "variance_prior", "noise_prior", "mean_prior"
