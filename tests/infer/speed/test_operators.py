@@ -84,6 +84,7 @@ def entry_by_entry(x):
         *(F.softplus(a, 2, 5), F.logsigmoid(a), special.log_ndtr(a), a.mT.contiguous()),
         *(aten.threshold_backward(b, a, 0), aten.sigmoid_backward(b, a), aten.tanh_backward(b, a)),
         *(aten.softplus_backward(b, a, 2, 5), aten.log_sigmoid_backward(b, a, (-a.abs()).exp())),
+        *(special.ndtri(a), special.ndtri(b.sigmoid()), special.ndtri((-a.square()).exp() ** 60)),
         *(a.exp().zero_(), a.cos().fill_(b[0, 0]), a.sin().copy_(b)),
     ]
 

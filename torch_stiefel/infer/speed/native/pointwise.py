@@ -78,6 +78,7 @@ EXPRESSIONS = {
     "xlogy": "self == 0 && other == other ? 0 : self * std::log(other)",
     "special_xlog1py": "self == 0 && other == other ? 0 : self * std::log1p(other)",
     "special_log_ndtr": "log_ndtr(self)",
+    "special_ndtri": "ndtri(self)",
     "digamma": "digamma(self)",
 }
 _TAKE_ANY_TYPE = {*_COMPARISONS, "isnan", "logical_not", *(f"logical_{one}" for one in _LOGIC)}

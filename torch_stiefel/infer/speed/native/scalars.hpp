@@ -35,6 +35,19 @@ template <class T> INLINE T log_ndtr(T z) {
   return std::log(is_far ? series : z < 0 ? tail : 1 - tail) - (is_far ? z * z / 2 : 0);
 }
 
+// Halley's steps on log Φ, which is so nearly quadratic that three suffice from its leading term.
+static inline double ndtri(double p) {
+  if (!(0 < p && p < 1)) return p == 0 ? -INFINITY : p == 1 ? INFINITY : NAN;
+  const double target = std::log(smaller(p, 1 - p));
+  double z = 1.1774100225154747 - std::sqrt(-2 * target);
+  for (int step = 0; step < 3; ++step) {
+    const double height = log_ndtr(z), slope = std::exp(-z * z / 2 - height) / 2.5066282746310002;
+    const double newton = (height - target) / slope;
+    z -= newton / (1 + newton * (z + slope) / 2);
+  }
+  return p < 0.5 ? z : -z;
+}
+
 static inline double digamma(double x) {
   if (x == 0) return -1 / x;
   if (x < 0) return x == std::floor(x) ? NAN : digamma(1 - x) - M_PI / std::tan(M_PI * x);
