@@ -13,6 +13,8 @@ from torch_stiefel.infer.results.posterior import Posterior
 # Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
 LEAST_DEVIATIONS = 2.0
 _LEAST_SHARE = 1 / 3
+# A posterior with more than this share of its prior's variance has several modes.
+_MOST_VARIANCE = 1.5
 
 
 class WatchedPrior(NamedTuple):
@@ -31,7 +33,8 @@ def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, Watched
         if (moments := _moments(posterior, name)) is None:
             continue
         mean, width = moments
-        move = -width.square() * _slope(law, mean)
+        slope, curvature = _derivatives(law, mean)
+        move = -width.square() * slope * (-curvature * width.square() < _MOST_VARIANCE)
         overruled = (move.abs() > LEAST_DEVIATIONS * width) & (
             move.abs() > _LEAST_SHARE * mean.abs()
         )
@@ -56,8 +59,12 @@ def _moments(posterior: Posterior, name: str) -> tuple[Tensor, Tensor] | None:
     return None if widths is None else (draws[0], draws.new_tensor(widths).view_as(draws[0]))
 
 
-def _slope(law: Distribution, value: Tensor) -> Tensor:
+def _derivatives(law: Distribution, value: Tensor) -> list[Tensor]:
+    """The first two of the log density, entry by entry."""
     with torch.enable_grad():
         leaf = value.detach().requires_grad_()
-        total = law.log_prob(leaf).sum()
-    return torch.autograd.grad(total, leaf)[0] if total.requires_grad else torch.zeros_like(value)
+        found = [law.log_prob(leaf)]
+        for _ in range(2):
+            total = found[-1].sum() + 0 * leaf.sum()  # It may not depend on the leaf.
+            found.append(torch.autograd.grad(total, leaf, create_graph=True)[0])
+    return [one.detach() for one in found[1:]]
