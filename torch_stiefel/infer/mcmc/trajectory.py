@@ -23,7 +23,7 @@ _TRANSITION_STEPS = 10  # What a transition costs beside its steps.
 # Below this, means would gain what variances and tails lose.
 _LEAST_CORRELATION = -0.25
 _NEAR_PEAK = 0.96
-_EXTENSION = 0.7
+_EXTENSION, _MOST_LEFT = 1.6, 0.4
 _JITTER = 0.5 + (torch.arange(8, dtype=torch.float64, device="cpu") + 0.5) / 8
 _TRIAL_OVER_LENGTH = 1.7
 _MAX_TRIALS = 3
@@ -100,4 +100,5 @@ def _best_steps(paths: Tensor, weights: Tensor, sizes: list[int], unit: int) -> 
     rate = (1 - slowest) / (1 + slowest) / (unit * lengths + _TRANSITION_STEPS)
     best = (rate >= _NEAR_PEAK * rate.max()).int().argmax()
     # What is still correlated then has slower parts, which a single trajectory hardly shows.
-    return unit * (lengths[best] * (1 + _EXTENSION * slowest[best].clamp(0, 0.5))).item()
+    left = jittered[best].max().clamp(0, _MOST_LEFT)
+    return unit * (lengths[best] * (1 + _EXTENSION * left)).item()
