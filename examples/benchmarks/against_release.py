@@ -47,6 +47,7 @@ def measure(case: str, source: str, device: str, options: dict[str, Any]) -> tup
 
     if not infer.__file__.startswith(source):
         raise RuntimeError(f"The package came from {infer.__file__}, not from {source}.")
+    torch.broadcast_shapes((1,))  # Torch imports SymPy in the first such call.
     torch.manual_seed(0)
     tensor = partial(torch.as_tensor, dtype=torch.float64, device=device)
     wines, digits = load_wine().data, tensor(load_digits().data)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.optim.centre import Centre
+from torch_stiefel.infer.optim.centre import Centre, column_spread
 from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.scales import first_scales
 from torch_stiefel.infer.optim.starts import WarmStart
@@ -25,7 +25,7 @@ from torch_stiefel.infer.optim.variational.windows import Window, rate_share, un
 _JITTER = 0.5  # In units of the scale, like the next.
 _FIRST_FACTOR = 0.1  # At zero the factor would have no gradient.
 _HOLD = sum(map(window_length, range(3)))
-_FIRST_CEILING = 0.05
+_FIRST_CEILING, _FIRM_SPREAD = 0.05, 0.25
 
 
 class UndefinedGradientError(ValueError):
@@ -48,15 +48,19 @@ class State(NamedTuple):
     def first(cls, objective: Objective, centre: Centre, init: Mapping[str, Tensor]) -> "State":
         """At `centre`, which came from `init`."""
         widths = init.widths if isinstance(init, WarmStart) else {}
+        needs_hold = not widths
         if widths:
             scale = first_scales(objective, centre, widths)
         else:
-            centre, scale = approached(objective, centre, len(init) < len(centre.values))
+            given, is_random = centre, len(init) < len(centre.values)
+            centre, scale = approached(objective, centre, is_random)
+            # A start that has already found the data, and is firmly held there, cannot collapse.
+            needs_hold = is_random or centre is not given or _widest(centre, scale) > _FIRM_SPREAD
             # Mirrored draws would balance for ever on a saddle point.
             jitter = torch.minimum(scale, _FIRST_CEILING * _uniform_scale(centre))
             centre = centre.moved(_JITTER * jitter * torch.randn_like(scale))
         start = cls._at_rest(0, Gaussian(centre, scale, scale.new_empty(len(scale), 0)))
-        return start._replace(hold=0 if widths else _HOLD)
+        return start._replace(hold=_HOLD * needs_hold)
 
     @classmethod
     def _at_rest(cls, step: int, start: Gaussian) -> "State":
@@ -124,6 +128,13 @@ def _ceiling(step: int, hold: int) -> float:
     would send a hierarchical scale down its funnel.
     """
     return _FIRST_CEILING ** (1 - step / hold)
+
+
+def _widest(centre: Centre, scale: Tensor) -> float:
+    """The largest share of its sphere that any column covers."""
+    parts = zip(centre.space.sites, centre.space.split(scale.square()[None]), strict=True)
+    spreads = (column_spread(x, site.frames) for site, x in parts if site.frames and x.numel())
+    return max((one.max().item() for one in spreads), default=0.0)
 
 
 def _uniform_scale(centre: Centre) -> Tensor:
