@@ -174,9 +174,10 @@ def _with_true_widths(
     if wider := widened(objective, gaussian, names, info["num_steps"] * info["num_particles"]):
         info["widened"] += names
         return wider
+    remedy = "take larger batches" if objective.is_sampled else "lower the tolerance"
     info["notes"].append(
         "Linear response failed, since the ELBO is flat or still rising in some direction. Look "
-        "for sites that the data do not identify, or lower the tolerance."
+        f"for sites that the data do not identify, or {remedy}."
     )
     warn(info["notes"][-1], ApproximationWarning)
     return gaussian
