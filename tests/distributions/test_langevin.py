@@ -9,7 +9,7 @@ from scipy import stats
 from torch.distributions import kl_divergence
 
 from tests.support.montecarlo import assert_mean
-from tests.support.orientations import log_proposal_density
+from tests.support.proposals import log_proposal_density
 from torch_stiefel import ApproximationWarning
 from torch_stiefel.distributions import Bingham, MatrixFisher, MatrixLangevin, StiefelUniform
 from torch_stiefel.distributions.sampling import langevin as hoff

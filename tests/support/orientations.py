@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from tests.support.montecarlo import Z_LIMIT
-from torch_stiefel.distributions.sampling.langevin import log_acceptance, log_proposal_bound
 
 
 def dirichlet_quaternions(shape, weights, axes=None):
@@ -35,10 +34,3 @@ def vectorcardiogram(data_file):
     table = torch.tensor(np.loadtxt(data_file("vectorcardiogram.csv"), delimiter=",", skiprows=1))
     frank, mcfee = (table[:, start : start + 6].unflatten(1, (2, 3)).mT for start in (2, 11))
     return table[:, 1], frank, mcfee
-
-
-def log_proposal_density(frames, base, concentration):
-    """Of Hoff's sequential proposal, against the uniform probability measure."""
-    exponent = ((base * frames).sum(-2) * concentration).sum(-1)
-    bound = log_proposal_bound(concentration, frames.shape[-2])
-    return exponent - bound - log_acceptance(frames, base, concentration)

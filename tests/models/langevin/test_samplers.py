@@ -7,7 +7,8 @@ import torch
 from scipy.special import i0e
 
 from tests.support.montecarlo import Z_LIMIT, assert_chain_mean, batch_means, z_score
-from tests.support.orientations import log_proposal_density, uniform_frames, vectorcardiogram
+from tests.support.orientations import uniform_frames, vectorcardiogram
+from tests.support.proposals import log_proposal_density
 from torch_stiefel import ApproximationWarning
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.distributions.sampling.langevin import log_acceptance
