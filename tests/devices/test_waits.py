@@ -145,8 +145,9 @@ def test_a_leapfrog_step_never_waits_and_a_draw_only_for_the_polar_map(waits, na
 
 
 def _added(waits, run, few, many):
-    run(few)
-    return waits(lambda: run(many), warm_up=False) - waits(lambda: run(few), warm_up=False)
+    """The waits that the longer run adds every time. A first run may also fill tables."""
+    first, second = (waits(lambda: run(many), warm_up=False) for _ in range(2))
+    return (first & second) - waits(lambda: run(few), warm_up=False)
 
 
 def test_a_draw_in_a_chart_never_waits(waits):
