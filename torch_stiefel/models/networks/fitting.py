@@ -8,7 +8,7 @@ import torch
 
 from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.starts import WarmStart, optima
@@ -121,8 +121,8 @@ class FittedNetwork(NetworkDensity):
             notes += weak.about_dead_components(frames[0])
             remarks = weak.about_weak_components(frames[0])
         for note in notes:
-            warn(note, ConvergenceWarning)
-        posterior.info |= findings | {"notes": posterior.info.get("notes", []) + notes + remarks}
+            warn_and_note(posterior.info, note, ConvergenceWarning)
+        posterior.info |= findings | {"notes": posterior.info.get("notes", []) + remarks}
         return posterior
 
     def _run_from_start(self, data: Network, method: str, options: dict[str, Any]) -> Posterior:

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from torch_stiefel._modes import isolated
 from torch_stiefel._random import seeded
-from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
+from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn, warn_and_note
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream
@@ -175,11 +175,11 @@ def _with_true_widths(
         info["widened"] += names
         return wider
     remedy = "take larger batches" if objective.is_sampled else "lower the tolerance"
-    info["notes"].append(
+    note = (
         "Linear response failed, since the ELBO is flat or still rising in some direction. Look "
         f"for sites that the data do not identify, or {remedy}."
     )
-    warn(info["notes"][-1], ApproximationWarning)
+    warn_and_note(info, note, ApproximationWarning)
     return gaussian
 
 
