@@ -32,11 +32,11 @@ class PeerRun(NamedTuple):
     sampling_seconds: float
     num_steps: torch.Tensor | None = None  # Leapfrog steps, (chains, draws).
 
-    def rate(self, ess: float, total_draws: int, with_compilation: bool = True) -> float:
+    def rate(self, ess: float, total_draws: int) -> float:
         """ESS per second. A shorter run is extended to `total_draws` at its sampling speed."""
         chains, draws = next(iter(self.samples.values())).shape[:2]
         factor = total_draws / (chains * draws)
-        fixed = self.warmup_seconds + self.compile_seconds * with_compilation
+        fixed = self.warmup_seconds + self.compile_seconds
         return ess * factor / (fixed + self.sampling_seconds * factor)
 
 
