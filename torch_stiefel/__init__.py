@@ -6,7 +6,8 @@ Subpackages load on first use, so that a training script that needs only `nn` ne
 import importlib
 from types import ModuleType
 
-from torch_stiefel._warnings import (
+from torch_stiefel._utils.moved import keep_for_pickles as _keep_for_pickles
+from torch_stiefel._utils.warnings import (
     ApproximationWarning,
     ConvergenceWarning,
     PerformanceWarning,
@@ -32,6 +33,14 @@ __all__ = [
     "stats",
     "transforms",
 ]
+
+_keep_for_pickles(
+    "torch_stiefel._warnings",
+    ApproximationWarning,
+    ConvergenceWarning,
+    PerformanceWarning,
+    PriorWarning,
+)
 
 
 def __getattr__(name: str) -> ModuleType:

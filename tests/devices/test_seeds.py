@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.random import seeded
 
 
 @pytest.fixture

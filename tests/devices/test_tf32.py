@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.devices.fit_cases import HMC, OPTIMISER, users_model
 from tests.devices.inputs import SHORT_RUN, Inputs
 from tests.devices.tensor_cases import every_law
-from torch_stiefel import _precision, geometry, infer, models, nn, special, stats, transforms
+from torch_stiefel import geometry, infer, models, nn, special, stats, transforms
+from torch_stiefel._utils import precision as _precision
 
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addmm_", "baddbmm_", "addbmm", "matmul", "einsum"}
 CALLS = {

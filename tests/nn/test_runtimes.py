@@ -10,7 +10,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.support.layers import moved, parameter_of, residual
-from torch_stiefel import ApproximationWarning, _precision
+from torch_stiefel import ApproximationWarning
+from torch_stiefel._utils import precision as _precision
 from torch_stiefel.nn import StiefelLinear, low_rank, orthogonal, reanchor
 
 each_half = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -1,6 +1,6 @@
 """Laws on frames. Every `log_prob` is a density against the uniform probability measure."""
 
-import torch_stiefel._needs_pyro  # noqa: F401
+import torch_stiefel._utils.needs_pyro  # noqa: F401
 from torch_stiefel.distributions.angular_gaussian import MatrixAngularGaussian
 from torch_stiefel.distributions.bingham import Bingham, MatrixBingham
 from torch_stiefel.distributions.bingham_langevin import BinghamLangevin

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.geometry.frames import log_abs_det
 from torch_stiefel.geometry.polar_factor import polar

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
 from torch_stiefel.distributions.bingham_langevin import BinghamLangevin
 from torch_stiefel.geometry import batched
 from torch_stiefel.special import log_bingham_normalizer

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_choice, check_count, check_real
 from torch_stiefel._upstream.gradients import tracks_gradient
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_choice, check_count, check_real
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.batching import flatten_batch, unflatten_draws
 from torch_stiefel.distributions.sampling.bingham import draw_frames, gibbs_sweep

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real, check_tall
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real, check_tall
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.geometry.frames import (

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_tall
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_tall
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.distributions.bingham import Bingham
 from torch_stiefel.distributions.linear import LinearExponentialLaw
 from torch_stiefel.distributions.sampling.langevin import draw_langevin

@@ -12,8 +12,8 @@ import torch
 from pyro.distributions import HalfCauchy, InverseGamma, Normal, TorchDistribution
 from torch import Tensor
 
-from torch_stiefel._checks import check_dimensions
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.checks import check_dimensions
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.constraints import with_transform
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.uniform import StiefelUniform

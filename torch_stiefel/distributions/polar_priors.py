@@ -11,9 +11,9 @@ import torch
 from pyro.distributions import Gamma, Normal, TorchDistribution
 from torch import Tensor
 
-from torch_stiefel._arrays import from_array
-from torch_stiefel._checks import check_dimensions, check_real
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.checks import check_dimensions, check_real
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.polar_factor import polar
 
 

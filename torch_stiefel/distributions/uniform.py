@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_choice
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.geometry.frames import uniform_frames
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.distributions import constraints, register_kl
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
 from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
 from torch_stiefel.distributions.batching import expanded
 from torch_stiefel.distributions.sampling.rejection import require_drawable
 from torch_stiefel.distributions.sampling.sphere import draw_versines

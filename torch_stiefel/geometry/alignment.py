@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_tall
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_tall
+from torch_stiefel._utils.modes import full_precision
 
 _POWER_ITERATIONS = 10
 

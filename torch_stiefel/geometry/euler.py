@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real, check_tall
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real, check_tall
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.geometry.givens import angles_to_frame, frame_to_angles

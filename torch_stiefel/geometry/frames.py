@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_dimensions, check_tall
-from torch_stiefel._modes import full_precision
-from torch_stiefel._precision import warn_if_reduced_precision
 from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_dimensions, check_tall
+from torch_stiefel._utils.modes import full_precision
+from torch_stiefel._utils.precision import warn_if_reduced_precision
 from torch_stiefel.geometry import batched
 
 

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_dimensions, check_real, check_tall
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values, in_forward_mode, is_tracing
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_dimensions, check_real, check_tall
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     manifold_dimension,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._labels import labels_of, matching_order
+from torch_stiefel._utils.labels import labels_of, matching_order
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
 from torch_stiefel.geometry.polar_factor import polar

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_tall
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing, nested_forward_mode
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_tall
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import warn_if_rounded
 

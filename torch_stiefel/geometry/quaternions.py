@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
 
 
 def _check_shape(name: str, value: Tensor, shape: tuple[int, ...]) -> None:

@@ -1,7 +1,7 @@
 """Inference engines for any Pyro model with Stiefel sites."""
 
-import torch_stiefel._needs_pyro  # noqa: F401
-from torch_stiefel._moved import keep_for_pickles
+import torch_stiefel._utils.needs_pyro  # noqa: F401
+from torch_stiefel._utils.moved import keep_for_pickles
 from torch_stiefel.infer.density.reparam import StiefelReparam
 from torch_stiefel.infer.mcmc.geodesic import GeodesicHMC
 from torch_stiefel.infer.mcmc.sampler import sample

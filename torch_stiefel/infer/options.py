@@ -7,14 +7,14 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from torch_stiefel._checks import (
+from torch_stiefel._utils.checks import (
     check_choice,
     check_count,
     check_level,
     check_options,
     check_positive,
 )
-from torch_stiefel._random import resolve_seed
+from torch_stiefel._utils.random import resolve_seed
 
 # The least and the most of each count. Past the most, a run would not end in any useful time.
 COUNTS = {

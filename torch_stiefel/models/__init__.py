@@ -1,7 +1,7 @@
 """Ready Bayesian models. Each is a plain Pyro model with one more method, `fit`."""
 
-import torch_stiefel._needs_pyro  # noqa: F401
-from torch_stiefel._moved import keep_for_pickles
+import torch_stiefel._utils.needs_pyro  # noqa: F401
+from torch_stiefel._utils.moved import keep_for_pickles
 from torch_stiefel.models.langevin import (
     Cones,
     LangevinMixture,

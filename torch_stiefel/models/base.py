@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice, check_count, check_options
-from torch_stiefel._modes import isolated
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.checks import check_choice, check_count, check_options
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.tuned import TunedModel, Values
 from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.optim.minibatches import Minibatches

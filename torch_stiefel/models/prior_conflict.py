@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._warnings import PriorWarning, warn_and_note
+from torch_stiefel._utils.warnings import PriorWarning, warn_and_note
 from torch_stiefel.infer.results.posterior import Posterior
 
 # Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._extras import require
-from torch_stiefel._modes import isolated
-from torch_stiefel._random import resolve_seed
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.random import resolve_seed
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.models.base import ReadyModel
 
 _MOST_RANKS, _MOST_FOLDS = 256, 100

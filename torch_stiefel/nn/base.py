@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_count
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._upstream.parametrize import NoticesCasts
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import identity_like, polish, uniform_frames, warn_if_rounded
 from torch_stiefel.nn._nearest import (
     check_weight,

@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 from torch.distributions import Distribution
 
-from torch_stiefel._extras import require
 from torch_stiefel._upstream.parametrize import chains, remove
+from torch_stiefel._utils.extras import require
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.nn.base import FrameMap
 from torch_stiefel.nn.layout import Layout

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.parametrize import chains
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn import ranks
 from torch_stiefel.nn._nearest import working_dtype
 from torch_stiefel.nn.maps import METHODS

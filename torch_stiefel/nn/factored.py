@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_stiefel._checks import check_choice, check_count
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._utils.checks import check_choice, check_count
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn._nearest import check_values, working_dtype
 from torch_stiefel.nn.base import FrameMap, WeightMap
 from torch_stiefel.nn.maps import METHODS

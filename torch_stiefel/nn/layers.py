@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn._nearest import defect, working_dtype
 from torch_stiefel.nn.layout import Layout
 from torch_stiefel.nn.maps import METHODS

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
 from torch_stiefel._upstream.autograd import is_tracing
+from torch_stiefel._utils.checks import check_count
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_stiefel._upstream.huggingface import is_loaded, is_loading, mark_loaded
-from torch_stiefel._warnings import warn
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.nn.ties import holders_of, share
 from torch_stiefel.nn.weight import StandIn, Weight
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.storage import Watched, lazy_copy
+from torch_stiefel._utils.modes import full_precision
 
 _MOST_WATCHED = 16
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._extras import require
 from torch_stiefel._upstream.parametrize import chains, register, remove
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.extras import require
 from torch_stiefel.nn._nearest import nearest_frames
 from torch_stiefel.nn.base import FrameMap
 from torch_stiefel.nn.layers import orthogonal

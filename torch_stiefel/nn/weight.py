@@ -9,8 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from torch_stiefel._arrays import from_array
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream import huggingface
 from torch_stiefel._upstream.autograd import (
     has_values,
@@ -20,7 +18,9 @@ from torch_stiefel._upstream.autograd import (
 )
 from torch_stiefel._upstream.parametrize import NoticesCasts, chains, is_replica
 from torch_stiefel._upstream.storage import Watched, version
-from torch_stiefel._warnings import warn
+from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.modes import full_precision
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.nn import ranks
 from torch_stiefel.nn._nearest import check_weight, working_dtype
 from torch_stiefel.nn.base import WeightMap

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import from_array
-from torch_stiefel._checks import check_level, check_tall
-from torch_stiefel._extras import require
-from torch_stiefel._labels import labels_of
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.checks import check_level, check_tall
+from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.labels import labels_of
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import frames as geometry
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.table import in_label_order

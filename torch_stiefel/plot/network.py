@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import from_array
-from torch_stiefel._extras import require
-from torch_stiefel._labels import positions_of
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.labels import positions_of
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.plot._text import literal
 
 _MAX_ELLIPSES = 300

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch_stiefel._extras import require
+from torch_stiefel._utils.extras import require
 
 
 def rank_selection(selection: Any, *, ax: Any = None) -> Any:

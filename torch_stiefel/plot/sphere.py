@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_stiefel._extras import require
-from torch_stiefel._labels import matching_order
+from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.labels import matching_order
 from torch_stiefel.geometry.observations import in_order_of, read_frames, row_labels
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models import Cones, LangevinMixture, LangevinModel

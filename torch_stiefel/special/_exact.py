@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.special._flow import by_flow, rows_at_once
 from torch_stiefel.special._series import by_series, count_bits, count_terms
 

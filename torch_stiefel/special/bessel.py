@@ -13,9 +13,9 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
 from torch_stiefel._upstream.constants import constant_beside
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
 
 # With these counts both polynomials are good to about 1e-14 where they meet.
 _SWITCH = 25.0

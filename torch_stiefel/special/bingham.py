@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real
 from torch_stiefel._upstream.constants import constant_beside
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real
 from torch_stiefel.geometry import batched
 
 _STEP = 0.075

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_choice, check_dimensions, check_real
 from torch_stiefel._upstream.constants import constant_beside
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_choice, check_dimensions, check_real
 from torch_stiefel.special._approximate import asymptotic, saddlepoint, saddlepoint_special
 from torch_stiefel.special._exact import (
     HANDOVER,

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice, check_count, check_level
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.checks import check_choice, check_count, check_level
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import read_rotation, read_rotations
 from torch_stiefel.stats.resampling import resample, upper_quantile, with_replacement

@@ -7,8 +7,8 @@ import torch
 from scipy.stats import chi2, f
 from torch import Tensor
 
-from torch_stiefel._checks import check_level
-from torch_stiefel._labels import name_some
+from torch_stiefel._utils.checks import check_level
+from torch_stiefel._utils.labels import name_some
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import rotation_to_quaternion

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
+from torch_stiefel._utils.checks import check_count
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd
 from torch_stiefel.stats.concentration import check_interior, solve_concentration

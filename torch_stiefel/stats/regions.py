@@ -7,7 +7,7 @@ import torch
 from scipy.stats import chi2, f, norm
 from torch import Tensor
 
-from torch_stiefel._checks import check_level
+from torch_stiefel._utils.checks import check_level
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import Inertia, read_rotation, read_rotations, spread_quaternions

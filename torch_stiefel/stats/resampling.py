@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.random import seeded
 
 _BATCH_ELEMENTS = 2**21
 _MOST_RESAMPLES = 10**7

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.stats import chi2
 from torch import Tensor
 
-from torch_stiefel._warnings import warn
+from torch_stiefel._utils.warnings import warn
 
 # Below this many observations the χ² tails of these statistics are visibly too light.
 SMALL_SAMPLE = 50

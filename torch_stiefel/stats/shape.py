@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.stats.inertia import Inertia, read_rotations, spread_quaternions
 from torch_stiefel.stats.resampling import resample, with_replacement
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test, upper_tail

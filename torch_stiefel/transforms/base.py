@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from torch_stiefel._arrays import from_array, takes_arrays
-from torch_stiefel._checks import check_dimensions, check_real
-from torch_stiefel._modes import full_precision
 from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._utils.arrays import from_array, takes_arrays
+from torch_stiefel._utils.checks import check_dimensions, check_real
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     log_volume,

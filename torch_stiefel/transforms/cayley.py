@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_dimensions
+from torch_stiefel._utils.checks import check_dimensions
 from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import (
     identity_like,

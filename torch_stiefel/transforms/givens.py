@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_dimensions
+from torch_stiefel._utils.checks import check_dimensions
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.givens import angle_planes, reduce_to_angles, turned_frame
 from torch_stiefel.geometry.householder import Anchor

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_real, check_tall
-from torch_stiefel._modes import isolated
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_real, check_tall
+from torch_stiefel._utils.modes import isolated
 from torch_stiefel.geometry.frames import (
     log_abs_det,
     log_volume,

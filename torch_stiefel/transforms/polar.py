@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import (
     determinant_sign,
     identity_like,

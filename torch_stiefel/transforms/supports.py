@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from torch_stiefel._arrays import from_array
-from torch_stiefel._checks import check_dimensions
+from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.checks import check_dimensions
 from torch_stiefel.geometry.frames import determinant_sign, orthonormality_residual
 
 # Wide enough for data rounded to six digits and for float32 frames cast to float64.

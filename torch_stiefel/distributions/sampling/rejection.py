@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 
 # Takes the row of the parameters to use for each proposal; gives proposals and log acceptances.
 Proposer = Callable[[Tensor], tuple[Tensor, Tensor]]

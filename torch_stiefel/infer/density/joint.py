@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._random import seeded
 from torch_stiefel._upstream.dispatch import add_missing_batching_rules
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.model_run import ModelRun
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.tuned import Values

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import PerformanceWarning, warn
+from torch_stiefel._utils.warnings import PerformanceWarning, warn
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.model_run import check_discrete_sites
 from torch_stiefel.infer.density.space import Space

@@ -9,7 +9,7 @@ from pyro.infer.reparam.reparam import Reparam
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from torch_stiefel._checks import check_choice
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.constraints import frame_support, is_disconnected, stiefel, with_transform
 from torch_stiefel.geometry.frames import determinant_sign
 from torch_stiefel.transforms import CayleyTransform, GivensTransform, PolarTransform

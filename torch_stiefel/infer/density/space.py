@@ -8,8 +8,8 @@ import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
 from torch_stiefel._upstream.sites import is_deterministic
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.constraints import is_disconnected
 from torch_stiefel.infer.density.discrete import DiscreteSite, discrete_sites
 from torch_stiefel.infer.density.reparam import CHARTS

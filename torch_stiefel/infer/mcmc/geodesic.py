@@ -10,8 +10,8 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import identity_transform
 
-from torch_stiefel._modes import isolated
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.modes import isolated
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.model_density import ModelDensity

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.options import advice
 from torch_stiefel.infer.results.posterior import Posterior
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.moves import Values

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_stiefel._random import resolve_seed, seeded
+from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel.infer.mcmc.adaptation import warm_up
 from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values, reseed
 from torch_stiefel.infer.mcmc.report import warn_about_run

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._modes import isolated
-from torch_stiefel._precision import warn_if_reduced_precision
-from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.precision import warn_if_reduced_precision
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry import undo_symmetries
 from torch_stiefel.infer.density.target import Target

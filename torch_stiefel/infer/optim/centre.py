@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import identity_transform
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.constraints import is_disconnected, stiefel
 from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import identity_like

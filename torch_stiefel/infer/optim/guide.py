@@ -17,9 +17,9 @@ from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
-from torch_stiefel._checks import check_count, check_positive
-from torch_stiefel._modes import isolated
 from torch_stiefel._upstream.autoguide import PrototypedGuide, deep_setattr
+from torch_stiefel._utils.checks import check_count, check_positive
+from torch_stiefel._utils.modes import isolated
 from torch_stiefel.constraints import frame_support, is_disconnected
 from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import identity_like, log_abs_det

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.processes import Processes
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions import identity_transform
 from tqdm.auto import tqdm
 
-from torch_stiefel._modes import isolated
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.lbfgs import Point, iterates

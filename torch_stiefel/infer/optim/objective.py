@@ -11,8 +11,8 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-from torch_stiefel._random import resolve_seed, seeded
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry import undo_symmetries

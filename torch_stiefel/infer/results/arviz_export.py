@@ -7,8 +7,8 @@ import torch
 from pyro.distributions import Delta, ExpandedDistribution, Independent, MaskedDistribution
 from torch import Tensor
 
-from torch_stiefel._extras import require
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.extras import require
 from torch_stiefel.infer.density.tuned import TunedModel, Values
 from torch_stiefel.infer.results.identity import is_factor, scored_sites
 from torch_stiefel.infer.results.memory import check_draws_fit

@@ -8,8 +8,8 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.options import advice
 
 LEAST_DRAWS = 4

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_level
-from torch_stiefel._modes import isolated
+from torch_stiefel._utils.checks import check_level
+from torch_stiefel._utils.modes import isolated
 from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_under, write_archive
 from torch_stiefel.infer.results.arviz_export import pointwise_log_likelihood, to_arviz
 from torch_stiefel.infer.results.identity import Identified, check_same_problem

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._extras import require
+from torch_stiefel._utils.extras import require
 from torch_stiefel.infer.results.diagnostics import (
     CHECKED_ENTRIES,
     effective_sample_size,

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel._modes import TURN
 from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in, watching
+from torch_stiefel._utils.modes import TURN
 
 Function = Callable[[Tensor], Sequence[Tensor]]
 

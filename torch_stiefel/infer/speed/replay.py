@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.speed.program import UnrecordableError
 from torch_stiefel.infer.speed.recording import Recording
 

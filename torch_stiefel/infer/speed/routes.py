@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
-from torch_stiefel._warnings import PerformanceWarning, warn
+from torch_stiefel._utils.warnings import PerformanceWarning, warn
 from torch_stiefel.infer.density.target import agree, first_line, trial_point
 from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.program import TooLargeError, UnrecordableError

@@ -3,7 +3,7 @@
 `single` holds the model of one law and `mixture` that of many. They share the files beside them.
 """
 
-from torch_stiefel._moved import keep_for_pickles
+from torch_stiefel._utils.moved import keep_for_pickles
 from torch_stiefel.models.langevin.mixture import LangevinMixture
 from torch_stiefel.models.langevin.predictive import PredictiveCheck
 from torch_stiefel.models.langevin.priors import TruncatedExponential

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel._warnings import PriorWarning, warn, warn_and_note
+from torch_stiefel._utils.warnings import PriorWarning, warn, warn_and_note
 from torch_stiefel.geometry.batched import svdvals
 from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, row_labels
 from torch_stiefel.infer.density.tuned import Values

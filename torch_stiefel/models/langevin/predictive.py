@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.geometry.observations import Observations, read_frames
 from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.models.langevin.family import law_of

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
-from torch_stiefel._arrays import takes_arrays
+from torch_stiefel._utils.arrays import takes_arrays
 
 
 class TruncatedExponential(dist.TorchDistribution):

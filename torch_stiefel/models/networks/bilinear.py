@@ -7,7 +7,7 @@ import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._labels import labels_of, matching_order, positions_of
+from torch_stiefel._utils.labels import labels_of, matching_order, positions_of
 from torch_stiefel.models.networks.nodes import Names, Nodes, is_numbering
 from torch_stiefel.models.networks.reading import split_edge_list
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice, check_count
+from torch_stiefel._utils.checks import check_choice, check_count
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.infer.density.tuned import FusedDensity, Values
 from torch_stiefel.models.base import ReadyModel

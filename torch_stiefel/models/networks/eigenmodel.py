@@ -7,7 +7,7 @@ import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values

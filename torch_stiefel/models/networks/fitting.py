@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import ConvergenceWarning, warn_and_note
+from torch_stiefel._utils.random import seeded
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.starts import WarmStart, optima

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._modes import isolated
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.networks.covariates import Covariates, as_numbers

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._labels import labels_of, positions_of
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.labels import labels_of, positions_of
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks import covariates as tables

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._labels import positions_of
+from torch_stiefel._utils.labels import positions_of
 
 MAX_DENSE_NODES = 6000
 

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._labels import labels_of, matching_order, name_some, positions_of
 from torch_stiefel._upstream.sparse import listed_entries
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.labels import labels_of, matching_order, name_some, positions_of
 from torch_stiefel.models.networks.nodes import Names, is_numbering
 
 MAX_NODES = 10**8

@@ -9,10 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._extras import require
-from torch_stiefel._labels import labels_of, positions_of
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.labels import labels_of, positions_of
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._random import seeded
-from torch_stiefel._warnings import ApproximationWarning, warn, warn_and_note
+from torch_stiefel._utils.random import seeded
+from torch_stiefel._utils.warnings import ApproximationWarning, warn, warn_and_note
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import Prior

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.polar_factor import polar

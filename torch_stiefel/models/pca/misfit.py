@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_stiefel._warnings import PriorWarning, warn_and_note
+from torch_stiefel._utils.warnings import PriorWarning, warn_and_note
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.compressed import CompressedRows
 from torch_stiefel.models.pca.rows import Rows

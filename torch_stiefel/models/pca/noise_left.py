@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel._warnings import ConvergenceWarning, warn_and_note
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.rows import Rows

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns

@@ -9,7 +9,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
+from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior

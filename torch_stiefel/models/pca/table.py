@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_stiefel._labels import labels_of, matching_order
+from torch_stiefel._utils.labels import labels_of, matching_order
 from torch_stiefel.models.pca.compressed import CompressedRows, Matrix, dense
 
 _BLOCK_ENTRIES = 2**21

@@ -6,9 +6,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
-from torch_stiefel._warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.random import seeded
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry.axes import Column, families

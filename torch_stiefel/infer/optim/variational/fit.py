@@ -7,9 +7,14 @@ from typing import Any
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_stiefel._modes import isolated
-from torch_stiefel._random import seeded
-from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn, warn_and_note
+from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.random import seeded
+from torch_stiefel._utils.warnings import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    warn,
+    warn_and_note,
+)
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream

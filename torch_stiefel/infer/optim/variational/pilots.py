@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._random import seeded
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.constraints import is_disconnected
 from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream

@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import pad
 
-from torch_stiefel._checks import check_choice, check_count, check_options
-from torch_stiefel._labels import matching_order
-from torch_stiefel._modes import full_precision, isolated
-from torch_stiefel._random import seeded
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.checks import check_choice, check_count, check_options
+from torch_stiefel._utils.labels import matching_order
+from torch_stiefel._utils.modes import full_precision, isolated
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.observations import row_labels
 from torch_stiefel.infer.density.tuned import Values

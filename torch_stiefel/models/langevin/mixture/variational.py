@@ -4,8 +4,8 @@ from itertools import islice
 
 from tqdm.auto import tqdm
 
-from torch_stiefel._random import resolve_seed, seeded
-from torch_stiefel._warnings import ApproximationWarning, ConvergenceWarning, warn
+from torch_stiefel._utils.random import resolve_seed, seeded
+from torch_stiefel._utils.warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.checkpoint import CheckpointFile

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian
 from torch_stiefel.infer.mcmc.hmc import Differentiated

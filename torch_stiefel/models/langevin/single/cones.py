@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel._arrays import takes_arrays
-from torch_stiefel._checks import check_level, check_tall
+from torch_stiefel._utils.arrays import takes_arrays
+from torch_stiefel._utils.checks import check_level, check_tall
 from torch_stiefel.geometry.euler import rotation_to_euler
 from torch_stiefel.geometry.givens import frame_to_angles
 from torch_stiefel.infer.results.summary import Summary, summarise

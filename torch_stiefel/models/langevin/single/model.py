@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._modes import isolated
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.modes import isolated
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column

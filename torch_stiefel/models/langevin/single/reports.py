@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._checks import check_choice
-from torch_stiefel._modes import full_precision
+from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.langevin.base import FrameModel

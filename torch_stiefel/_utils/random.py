@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import torch
 
-from torch_stiefel._checks import check_count
-from torch_stiefel._modes import TURN
 from torch_stiefel._upstream.cuda_start import if_cuda_starts
+from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.modes import TURN
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -5,7 +5,7 @@ import functools
 import torch
 
 from torch_stiefel._upstream.autograd import runs_while_tracing
-from torch_stiefel._warnings import ApproximationWarning, warn
+from torch_stiefel._utils.warnings import ApproximationWarning, warn
 
 
 def warn_if_reduced_precision(like: torch.Tensor, consequence: str) -> None:

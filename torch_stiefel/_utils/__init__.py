@@ -1,0 +1,1 @@
+"""Helpers that every part shares. They know nothing of frames or models."""
