@@ -73,7 +73,7 @@ def fused_gradient(model: Any, data: Any) -> Call:
     }
     if "intercept" in values:  # The prior's own draws would put every pair in the far tail.
         values["intercept"].fill_(-2)
-    return partial(model._fused_density(data), values, False)
+    return partial(model._handwritten_density(data), values, False)
 
 
 def eigenmodel_kernel(quick: bool, **like: Any) -> Kernel:

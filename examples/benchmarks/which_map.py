@@ -19,7 +19,7 @@ from examples.benchmarks.harness import figure, print_table, time_once
 from examples.common import argument_parser, protein_network
 from torch_stiefel import ConvergenceWarning, infer
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer.density.tuned import FusedDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.models import PPCA, Eigenmodel, Network
 
 MAPS = (False, "cayley", "givens")
@@ -39,7 +39,7 @@ class Tilted(TunedModel):
         with pyro.poutine.reparam(config={"frame": self.reparam}):
             pyro.factor("tilt", (pyro.sample("frame", law) * self.parameter).sum())
 
-    def _fused_density(self) -> FusedDensity:
+    def _handwritten_density(self) -> JointDensity:
         def density(values: Values, wanted: bool) -> tuple[Tensor | None, Values]:
             total = (values["frame"] * self.parameter).sum((-2, -1)) if wanted else None
             return total, {"frame": self.parameter.expand_as(values["frame"])}

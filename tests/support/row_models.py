@@ -27,7 +27,7 @@ class NoisyFrames(RowModel):
         pyro.deterministic("corner", frame[0, 0])
         pyro.factor("tilt", weight * (rows * frame).sum())
 
-    def _fused_density(self, data, batch=None):
+    def _handwritten_density(self, data, batch=None):
         rows, weight = (data, 1.0) if batch is None else batch
         total = weight * rows.sum(0)
 

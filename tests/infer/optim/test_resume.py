@@ -20,11 +20,11 @@ class Mortal(NoisyFrames):
     def __init__(self, life=-1, death=Killed):
         self.life, self.death, self.used = life, death, 0
 
-    def _fused_density(self, data, batch=None):
+    def _handwritten_density(self, data, batch=None):
         self.used += 1
         if self.used == self.life:
             raise self.death
-        return super()._fused_density(data, batch)
+        return super()._handwritten_density(data, batch)
 
 
 @pytest.mark.parametrize(("source", "lives"), [("tensor", (50, 170, 130)), ("loader", (50,))])
@@ -61,8 +61,8 @@ def test_a_checkpoint_refuses_another_run_but_allows_more_steps(tmp_path):
 class Shifted(NoisyFrames):
     """The same model on a processor that rounds otherwise, and with another start."""
 
-    def _fused_density(self, data, batch=None):
-        return super()._fused_density(data * (1 + 4e-12), batch)
+    def _handwritten_density(self, data, batch=None):
+        return super()._handwritten_density(data * (1 + 4e-12), batch)
 
     def _start(self, data, method, options):
         return {"frame": torch.eye(5, 2)}

@@ -33,7 +33,7 @@ def test_both_densities_are_the_models_own_with_the_jacobian(kind, data):
         expected = expected + units.unit(side, values[side.variance]).log().sum()
     torch.testing.assert_close(log_joint(twin, values), expected)
     chain = {name: value.detach()[None] for name, value in values.items()}
-    total, gradients = twin._fused_density(network)(chain, True)
+    total, gradients = twin._handwritten_density(network)(chain, True)
     torch.testing.assert_close(total[0], expected)
     for name, slope in zip(values, torch.autograd.grad(expected, [*values.values()]), strict=True):
         torch.testing.assert_close(gradients[name][0], slope)

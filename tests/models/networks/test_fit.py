@@ -121,8 +121,8 @@ def test_a_subclass_with_another_density_does_not_use_the_fused_one():
             pyro.sample("extra", dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0))
 
     class Mistaken(Eigenmodel):
-        def _fused_density(self, data):
-            return Eigenmodel(2, link="logit")._fused_density(data)
+        def _handwritten_density(self, data):
+            return Eigenmodel(2, link="logit")._handwritten_density(data)
 
     assert Extended(2).fit(planted(12), **TINY).samples["extra"].diff().abs().sum() > 0
     with pytest.warns(PerformanceWarning, match="does not match"):

@@ -58,7 +58,7 @@ def test_fused_equals_pyro(outcome, kind, n, link, extras, dtype, strength):
         model.intercept_prior = dist.StudentT(torch.tensor(4.0, dtype=dtype))
     tolerance = 3000 * torch.finfo(dtype).eps
     for batch in (None, PairBatches(network, 12).draw(0, 0, ALONE)):
-        fused = model._fused_density(network, batch)
+        fused = model._handwritten_density(network, batch)
         (density, gradients), rough = fused(values, True), fused(values, False)[1]
         expected, slopes = by_pyro(model, values, network, batch)
         torch.testing.assert_close(density, expected, rtol=tolerance, atol=100 * tolerance)
@@ -110,7 +110,7 @@ def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(
     assert batches.uses_blocks == bool(zeros)
 
     def estimate(batch):
-        return flattened(*model._fused_density(network, batch)(values, True))
+        return flattened(*model._handwritten_density(network, batch)(values, True))
 
     torch.testing.assert_close(estimate(None), whole)
     torch.testing.assert_close(torch.stack([*map(estimate, batches.sweep(ALONE))]).mean(0), whole)
@@ -162,7 +162,7 @@ def test_tails(name, dtype):
 def test_the_joint_density_is_that_of_a_plain_numpyro_model(kind, outcome):
     jax, numpyro = pytest.importorskip("jax"), pytest.importorskip("numpyro")
     model, network, values = random_problem(kind, outcome, 6, pairs=False, nodes=False)
-    density = model._fused_density(network)(values, True)[0][0].item()
+    density = model._handwritten_density(network)(values, True)[0][0].item()
     draw = {name: value[0].cpu().numpy() for name, value in values.items()}
     plain = partial(numpyro_network, network._matrix().cpu().numpy(), 2, outcome, True)
     with jax.enable_x64():

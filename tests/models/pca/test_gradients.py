@@ -26,7 +26,7 @@ def assert_fused_matches(model, data, tolerance=1e-8, **batch):
     program = partial(model, parsed, **batch)
     space = Space.of(program)
     joint = PyroJoint(program, space, vectorised=True)
-    fused = Target(space, joint, model._fused_density(parsed, **batch))
+    fused = Target(space, joint, model._handwritten_density(parsed, **batch))
     position = torch.randn(2, space.size, dtype=data.dtype)
     expected = Target(space, joint)(position)
     for one, other in zip(fused(position), expected, strict=True):

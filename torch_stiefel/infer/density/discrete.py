@@ -43,9 +43,9 @@ def discrete_sites(nodes: Nodes, imputed: Mapping[str, Tensor]) -> dict[str, Dis
     return sites
 
 
-def remedy(law: Any) -> str:
-    """What to do about a discrete site with this law."""
-    if not law.has_enumerate_support:
+def remedy(fn: Any) -> str:
+    """What to do about a discrete site with this distribution."""
+    if not fn.has_enumerate_support:
         return (
             "Pyro cannot list its values, so observe it, or use a Categorical over enough of them."
         )

@@ -24,7 +24,7 @@ add_missing_batching_rules()
 
 
 class PyroJoint:
-    """A `FusedDensity` made by running the model, under `vmap` or one chain at a time.
+    """A `JointDensity` made by running the model, under `vmap` or one chain at a time.
 
     A site whose support may depend on others is given in its coordinates, and mapped in the run.
     Discrete sites are summed out.

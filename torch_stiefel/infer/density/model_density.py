@@ -13,7 +13,7 @@ from torch_stiefel.infer.density.model_run import check_discrete_sites
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.starts import starting_positions
 from torch_stiefel.infer.density.target import Target, agree, first_line, trial_point
-from torch_stiefel.infer.density.tuned import FusedDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 
 
 class ModelDensity:
@@ -29,9 +29,13 @@ class ModelDensity:
         self.model = partial(model, *args, **kwargs)
         self.space = Space.of(self.model, subsample)
         self.tuned = model if isinstance(model, TunedModel) else TunedModel()
-        can_fuse = all(site.transform for site in self.space.sites) and not _is_extended(self.tuned)
+        has_fixed_maps = all(site.transform for site in self.space.sites) and not _is_extended(
+            self.tuned
+        )
         with validation_off():  # A prior built here would keep the setting.
-            self._density = self.tuned._fused_density(*args, **kwargs) if can_fuse else None
+            self._density = (
+                self.tuned._handwritten_density(*args, **kwargs) if has_fixed_maps else None
+            )
         self._joint: PyroJoint | None = None
 
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:
@@ -79,14 +83,16 @@ class ModelDensity:
 
 def _is_extended(model: TunedModel) -> bool:
     """Whether a subclass has changed the Pyro code and left the hand-written density behind."""
-    newest = next(c for c in type(model).__mro__ if vars(c).keys() & {"__call__", "_fused_density"})
-    return "_fused_density" not in vars(newest)
+    newest = next(
+        c for c in type(model).__mro__ if vars(c).keys() & {"__call__", "_handwritten_density"}
+    )
+    return "_handwritten_density" not in vars(newest)
 
 
 def _difference(
-    plain: Target, density: FusedDensity, position: Tensor, expected: tuple[Tensor, Tensor]
+    plain: Target, density: JointDensity, position: Tensor, expected: tuple[Tensor, Tensor]
 ) -> str | None:
-    """Why `density` cannot stand in for the plain run of the model, if it cannot."""
+    """Why `density` cannot replace the plain run of the model, if it cannot."""
     try:
         value, gradient = Target(plain.space, plain.joint, density)(position)
     except Exception as error:  # Whatever the cause, the plain route has just worked.
@@ -95,7 +101,7 @@ def _difference(
 
 
 def _matches(
-    plain: Target, density: FusedDensity, position: Tensor, expected: tuple[Tensor, Tensor]
+    plain: Target, density: JointDensity, position: Tensor, expected: tuple[Tensor, Tensor]
 ) -> bool:
     if reason := _difference(plain, density, position, expected):
         warn(

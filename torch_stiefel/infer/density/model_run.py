@@ -48,7 +48,7 @@ class ModelRun(Messenger):
 
     Attributes:
         values: The latent and deterministic sites.
-        laws: The law of each latent site.
+        distributions: The distribution of each latent site.
         terms: Pyro's record of each site that has a density, with that log density.
         jacobians: The log-Jacobians of the `unmapped` sites, which are given as coordinates.
     """
@@ -65,7 +65,7 @@ class ModelRun(Messenger):
         super().__init__()
         self.space, self.unmapped, self.with_density = space, unmapped, with_density
         self.values: Values = {}
-        self.laws: dict[str, Any] = {}
+        self.distributions: dict[str, Any] = {}
         self.terms: list[tuple[Any, Tensor]] = []
         self.jacobians: list[Tensor] = []
         self.enumerated = [
@@ -97,8 +97,8 @@ class ModelRun(Messenger):
         """The enumerated sites' values at these places in their supports."""
         values = {}
         for name, index in indices.items():
-            law = self.laws[name]
-            support = law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
+            fn = self.distributions[name]
+            support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
             values[name] = support[index.flatten()].reshape(self.space.discrete[name].example.shape)
         return values
 
@@ -136,14 +136,14 @@ class ModelRun(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True  # Handlers around the call to `sample` have no part in this run.
-        name, law = msg["name"], msg["fn"]
+        name, fn = msg["name"], msg["fn"]
         if name in self._rows:
-            msg["value"] = self._rows[name].to(law.device)
+            msg["value"] = self._rows[name].to(fn.device)
         if msg["is_observed"] or site_is_subsample(msg):
             return
         if name in self.unmapped and name in self._waiting:
             x = self._waiting.pop(name)
-            msg["value"], jacobian = self.unmapped[name].mapped_into(law.support, x)
+            msg["value"], jacobian = self.unmapped[name].mapped_into(fn.support, x)
             self.jacobians.append(jacobian)
         elif name in self._waiting:
             msg["value"] = self._waiting.pop(name)
@@ -151,12 +151,12 @@ class ModelRun(Messenger):
             raise ChangingSitesError(name)
         elif name not in self.enumerated:  # A missing observation, which matters to no other site.
             example = self.space.discrete[name].example
-            batch = example.shape[: example.dim() - len(law.event_shape)]
-            msg["value"] = example if self.with_density else law.expand(batch).sample()
-        self.values[name], self.laws[name] = msg["value"], law
+            batch = example.shape[: example.dim() - len(fn.event_shape)]
+            msg["value"] = example if self.with_density else fn.expand(batch).sample()
+        self.values[name], self.distributions[name] = msg["value"], fn
 
     def _pyro_post_sample(self, msg: Any) -> None:
-        name, law, value = msg["name"], msg["fn"], msg["value"]
+        name, fn, value = msg["name"], msg["fn"], msg["value"]
         if is_deterministic(msg):
             self.values[name] = value
             return
@@ -165,9 +165,9 @@ class ModelRun(Messenger):
             return
         if name.endswith(OBSERVED) and (stem := name.removesuffix(OBSERVED)) in self.space.imputed:
             example = self.space.imputed[stem]
-            filler = example if law.support.is_discrete else point_in_support(law, example)
+            filler = example if fn.support.is_discrete else point_in_support(fn, example)
             value = without_gaps(msg, filler)
-        density = law.log_prob(value, *msg["args"], **msg["kwargs"])
+        density = fn.log_prob(value, *msg["args"], **msg["kwargs"])
         self.terms.append((msg, scale_and_mask(density, msg["scale"], msg["mask"])))
 
 
@@ -191,7 +191,7 @@ def check_discrete_sites(run_at: Callable[[Values], ModelRun], given: Values) ->
             if not _are_equal(other.log_densities(), run.log_densities()):
                 raise ValueError(
                     f"The missing values {name!r} are discrete, and other sites depend on them. "
-                    + remedy(run.laws[name])
+                    + remedy(run.distributions[name])
                 )
 
 

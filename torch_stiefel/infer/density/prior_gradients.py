@@ -11,20 +11,20 @@ from torch.distributions import Distribution
 def prior_terms(
     prior: Distribution, value: Tensor, with_density: bool
 ) -> tuple[Tensor | None, Tensor]:
-    """A prior's share of a `FusedDensity`, for a value of shape (chains, ...)."""
-    law: Any = prior.base_dist if isinstance(prior, dist.Independent) else prior
-    if type(law) is dist.Normal:
-        gradient = (law.loc - value) / law.scale.square()
-    elif type(law) is dist.LogNormal:
-        gradient = ((law.loc - value.log()) / law.scale.square() - 1) / value
-    elif type(law) is dist.HalfNormal:
-        gradient = -value / law.scale.square()
-    elif type(law) is dist.HalfCauchy:
-        gradient = -2 * value / (law.scale.square() + value.square())
-    elif type(law) is dist.InverseGamma:
-        gradient = (law.rate / value - law.concentration - 1) / value
-    elif type(law) is dist.Exponential:
-        gradient = (-law.rate).expand_as(value)
+    """A prior's share of a `JointDensity`, for a value of shape (chains, ...)."""
+    base: Any = prior.base_dist if isinstance(prior, dist.Independent) else prior
+    if type(base) is dist.Normal:
+        gradient = (base.loc - value) / base.scale.square()
+    elif type(base) is dist.LogNormal:
+        gradient = ((base.loc - value.log()) / base.scale.square() - 1) / value
+    elif type(base) is dist.HalfNormal:
+        gradient = -value / base.scale.square()
+    elif type(base) is dist.HalfCauchy:
+        gradient = -2 * value / (base.scale.square() + value.square())
+    elif type(base) is dist.InverseGamma:
+        gradient = (base.rate / value - base.concentration - 1) / value
+    elif type(base) is dist.Exponential:
+        gradient = (-base.rate).expand_as(value)
     else:
         with torch.enable_grad():
             leaf = value.detach().requires_grad_()

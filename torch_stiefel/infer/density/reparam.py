@@ -22,7 +22,7 @@ class StiefelReparam(Reparam):
     """Picks the map through which samplers and stock guides see a Stiefel site.
 
     Use it as `poutine.reparam(model, {"frame": StiefelReparam("cayley", base=guess)})`. The site
-    keeps its name, its values and its law; only its unconstrained coordinates change.
+    keeps its name, its values and its distribution; only its unconstrained coordinates change.
 
     Args:
         method: "polar", "cayley" or "givens".
@@ -44,18 +44,18 @@ class StiefelReparam(Reparam):
 
     def apply(self, msg: Any) -> Any:
         """Pyro's hook: swap the site's distribution for one whose support carries the map."""
-        law = msg["fn"]
-        support = frame_support(law.support)
+        fn = msg["fn"]
+        support = frame_support(fn.support)
         if support is None:
             raise ValueError(
                 f"StiefelReparam needs a site whose values are frames, but {msg['name']!r} has "
-                f"the support {law.support}."
+                f"the support {fn.support}."
             )
         if repr(support) not in self._supports:
             self._supports[repr(support)] = with_transform(support, self._transform(support))
         mapped = self._supports[repr(support)]
         return {
-            "fn": _Mapped(law, mapped),
+            "fn": _Mapped(fn, mapped),
             "value": msg["value"],
             "is_observed": msg["is_observed"],
         }
@@ -71,14 +71,14 @@ class StiefelReparam(Reparam):
 
 
 class _Mapped(TorchDistribution):
-    """A law unchanged but for the object that stands for its support."""
+    """A distribution unchanged but for the object that stands for its support."""
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, law: TorchDistribution, frames: stiefel) -> None:
-        self.law, self.frames = law, frames
-        self.has_rsample = law.has_rsample
-        super().__init__(law.batch_shape, law.event_shape, validate_args=False)
+    def __init__(self, fn: TorchDistribution, frames: stiefel) -> None:
+        self.law, self.frames = fn, frames  # Pickles hold these names.
+        self.has_rsample = fn.has_rsample
+        super().__init__(fn.batch_shape, fn.event_shape, validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:

@@ -86,10 +86,10 @@ def without_gaps(node: Any, filler: Tensor) -> Tensor:
     return value.where(mask.reshape(*mask.shape, *[1] * len(node["fn"].event_shape)), filler)
 
 
-def point_in_support(law: Distribution, like: Tensor) -> Tensor:
-    """A value of a continuous law, with the dtype and device of `like`."""
-    transform = biject_to(law.support)
-    shape = transform.inverse_shape(law.batch_shape + law.event_shape)
+def point_in_support(fn: Distribution, like: Tensor) -> Tensor:
+    """A value of a continuous distribution, with the dtype and device of `like`."""
+    transform = biject_to(fn.support)
+    shape = transform.inverse_shape(fn.batch_shape + fn.event_shape)
     return transform(torch.zeros(shape, dtype=like.dtype, device=like.device))
 
 
@@ -130,16 +130,16 @@ def _traced(model: Callable[[], object], like: Tensor, improper: list[str]) -> N
 
 
 def _any_value(node: Any, like: Tensor, improper: list[str]) -> Tensor:
-    law = node["fn"]
+    fn = node["fn"]
     try:
-        example = law.sample()
+        example = fn.sample()
     except NotImplementedError:
         improper.append(node["name"])
-        density = law.log_prob(point_in_support(law, like))
-        return point_in_support(law, like.to(torch.promote_types(like.dtype, density.dtype)))
-    if law.support.is_discrete or frame_support(law.support) is not None:
+        density = fn.log_prob(point_in_support(fn, like))
+        return point_in_support(fn, like.to(torch.promote_types(like.dtype, density.dtype)))
+    if fn.support.is_discrete or frame_support(fn.support) is not None:
         return example
-    return point_in_support(law, example)
+    return point_in_support(fn, example)
 
 
 def _holds_tensor(part: object) -> bool:

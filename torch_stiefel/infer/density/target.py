@@ -8,7 +8,7 @@ from torch.distributions import identity_transform
 
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.space import Space
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.transforms.pullbacks import pullback_of
 
 # Generous, because sums cancel and even a float64 model may have float32 parts.
@@ -22,17 +22,17 @@ class Target:
     The joint density is `density` if given, and otherwise that of the Pyro model in `joint`.
     """
 
-    def __init__(self, space: Space, joint: PyroJoint, density: FusedDensity | None = None) -> None:
+    def __init__(self, space: Space, joint: PyroJoint, density: JointDensity | None = None) -> None:
         self.space, self.joint, self.density = space, joint, density or joint
         self._names = [site.name for site in space.sites]
         self._transforms = [site.transform or identity_transform for site in space.sites]
         likes = [torch.empty(0, dtype=site.dtype, device=space.device) for site in space.sites]
-        self._exact, self._steering = (
+        self._exact, self._surrogate = (
             [
-                pullback_of(*pair, to_steer=steers)
+                pullback_of(*pair, to_steer=is_surrogate)
                 for pair in zip(self._transforms, likes, strict=True)
             ]
-            for steers in (False, True)
+            for is_surrogate in (False, True)
         )
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,7 +41,7 @@ class Target:
         return density, gradient
 
     def gradient(self, position: Tensor) -> Tensor:
-        """The gradient alone, to steer by. It may be approximate, but depends on nothing else."""
+        """The surrogate gradient: it may be approximate, but depends on the position alone."""
         return self._evaluate(position, with_density=False)[1]
 
     def mapped(self, position: Tensor) -> Values:
@@ -57,17 +57,17 @@ class Target:
 
     def _evaluate(self, position: Tensor, with_density: bool) -> tuple[Tensor | None, Tensor]:
         parts = self.space.split(position)
-        pullbacks = self._exact if with_density else self._steering
-        values, pulls = zip(*(f(x) for f, x in zip(pullbacks, parts, strict=True)), strict=True)
+        pullbacks = self._exact if with_density else self._surrogate
+        values, vjps = zip(*(f(x) for f, x in zip(pullbacks, parts, strict=True)), strict=True)
         density, gradients = self.density(dict(zip(self._names, values, strict=True)), with_density)
-        pulled = [pull(gradients[name]) for pull, name in zip(pulls, self._names, strict=True)]
+        grad_x = [vjp(gradients[name]) for vjp, name in zip(vjps, self._names, strict=True)]
         if with_density and density is not None:
             for transform, x, value in zip(self._transforms, parts, values, strict=True):
                 if x is not value:
                     jacobian = transform.log_abs_det_jacobian(x, value)
                     jacobian = jacobian.reshape(len(x), jacobian.numel() // len(x))
                     density = density + jacobian.sum(-1, dtype=torch.float64)
-        return density, self.space.join(pulled)
+        return density, self.space.join(grad_x)
 
 
 def trial_point(target: Callable[[Tensor], Sequence[Tensor]], position: Tensor) -> Tensor:

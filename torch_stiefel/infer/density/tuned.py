@@ -9,7 +9,7 @@ Values = dict[str, Tensor]
 
 # (values with a leading chain dimension, whether the log density is wanted) to the float64 log
 # joint density of shape (chains,), or None, and its gradient in each value.
-FusedDensity = Callable[[Values, bool], tuple[Tensor | None, Values]]
+JointDensity = Callable[[Values, bool], tuple[Tensor | None, Values]]
 
 
 class TunedModel:
@@ -20,7 +20,7 @@ class TunedModel:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError
 
-    def _fused_density(self, *args: Any, **kwargs: Any) -> FusedDensity | None:
+    def _handwritten_density(self, *args: Any, **kwargs: Any) -> JointDensity | None:
         """A faster form of the log joint density for these arguments of the model, if there is one.
 
         The sampler checks it against the Pyro code before use, so a subclass cannot go wrong.

@@ -17,7 +17,7 @@ from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry import undo_symmetries
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
 from torch_stiefel.infer.optim.minibatches import Minibatches, stream_seed
 from torch_stiefel.infer.optim.plates import PlateBatches
@@ -62,8 +62,8 @@ class Objective:
         self.space, self.tuned = self.density.space, self.density.tuned
         self.plates = PlateBatches(self.space)
         self.is_sampled = self.batches is not None or bool(self.space.subsampled)
-        self._fused: FusedDensity | None = None
-        self._replayed: FusedDensity | None = None
+        self._fused: JointDensity | None = None
+        self._replayed: JointDensity | None = None
         self._is_vectorised = False
 
     @contextmanager
@@ -142,7 +142,7 @@ class Objective:
         kwargs, fused = self.kwargs, self._fused
         if self.batches is not None:
             kwargs = kwargs | {"batch": batch}
-            fused = fused and self.tuned._fused_density(*self.args, **kwargs)
+            fused = fused and self.tuned._handwritten_density(*self.args, **kwargs)
         model = partial(self.model, *self.args, **kwargs)
         joint = PyroJoint(model, centre.space, self._is_vectorised).on_rows(rows)
         return Target(centre.space, joint, fused or self._replayed)

@@ -9,7 +9,7 @@ from torch_stiefel.infer.speed.routes import quickened
 
 
 class ReplayedJoint:
-    """A `FusedDensity` that is fast for as many rows as `positions` has, if it can be recorded."""
+    """A `JointDensity` that is fast for as many rows as `positions` has, if it can be recorded."""
 
     def __init__(self, target: Target, positions: Tensor) -> None:
         values = target.mapped(positions)

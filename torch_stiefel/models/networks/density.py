@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torch_stiefel._utils.checks import check_choice, check_count
 from torch_stiefel.distributions.uniform import StiefelUniform
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.networks.effect_units import EffectUnits
 from torch_stiefel.models.networks.likelihood.batches import Batch
@@ -166,7 +166,7 @@ class NetworkDensity(ReadyModel):
         predictor = Predictor(self._scales, self._sides, tables)
         return Joint(network, predictor, outcome, priors, self.rank)
 
-    def _fused_density(self, data: Any, batch: Batch | None = None) -> FusedDensity:
+    def _handwritten_density(self, data: Any, batch: Batch | None = None) -> JointDensity:
         density = self._joint(self._parse(data)).density(batch)
         return self._effect_units.around(density) if self._effect_units else density
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.models.networks.likelihood.joint import Joint
 from torch_stiefel.models.networks.predictor import Side
 
@@ -50,7 +50,7 @@ class EffectUnits(NamedTuple):
                     start[side.effects] = effects / self.unit(side, variance)
         return start
 
-    def around(self, plain: FusedDensity) -> FusedDensity:
+    def around(self, plain: JointDensity) -> JointDensity:
         """The density of the coordinates, from that of the effects."""
 
         def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:

@@ -14,7 +14,7 @@ from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.polar_factor import polar
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca import curves
 from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, regress
@@ -176,7 +176,7 @@ class FunctionalPCA(ComponentModel):
     def _run(self, data: Curves, method: str, options: dict[str, Any]) -> Posterior:
         return super()._run(replace(data, seeks_mode=method == "map"), method, options)
 
-    def _fused_density(self, data: Any) -> FusedDensity | None:
+    def _handwritten_density(self, data: Any) -> JointDensity | None:
         parsed = self._parse(data)
         return FunctionalDensity(parsed) if parsed.rows.is_complete else None
 

@@ -11,7 +11,7 @@ from torch_stiefel.models.pca.spiked import LOG_TWO_PI
 
 
 class FunctionalDensity:
-    """A `FusedDensity` that never forms the residuals.
+    """A `JointDensity` that never forms the residuals.
 
     The noise's precision is tridiagonal. So the data enter through their sums of squares and of
     neighbours' products at each point, and through one product with each frame.

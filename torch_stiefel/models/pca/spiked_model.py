@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.optim.minibatches import (
     LoaderBatches,
     Minibatches,
@@ -134,7 +134,7 @@ class SpikedModel(ComponentModel):
             rows.check_columns_vary()
         return rows
 
-    def _fused_density(self, data: Any, batch: RowBatch | None = None) -> FusedDensity | None:
+    def _handwritten_density(self, data: Any, batch: RowBatch | None = None) -> JointDensity | None:
         rows = self._parse(data)
         likelihood = likelihood_of(rows, _observed(rows, batch), self._by_column)
         components, scale = self._fused_components(rows), self._scale(rows)

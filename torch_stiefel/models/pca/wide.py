@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.infer.density.tuned import FusedDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import tilt_variances, turn_variances
@@ -110,7 +110,7 @@ class SpanAndRotation(TunedModel):
         spread = log_det(total).sum(-1) + (self.rows.features - self.rank) * log_det(noise)
         return spanning, mixing, density - (count * distance + spread) / 2
 
-    def _fused_density(self) -> FusedDensity:
+    def _handwritten_density(self) -> JointDensity:
         def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
             leaves = {name: value.detach().requires_grad_() for name, value in values.items()}
             with torch.enable_grad():

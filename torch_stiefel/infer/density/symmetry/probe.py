@@ -98,7 +98,7 @@ class Probe:
         least = max(map(_unit, values.values())) if run.enumerated else 0
         errors = [4 * max(_unit(term), least) * term.abs().sum() for term in terms]
         checks = [
-            run.laws[site.name].support.check(values[site.name]).all()
+            run.distributions[site.name].support.check(values[site.name]).all()
             for site in self.joint.space.sites
         ]
         return {

@@ -16,7 +16,7 @@ from torch_stiefel.models.networks.predictor import Predictor
 
 
 class AllPairs:
-    """A `FusedDensity` without the priors.
+    """A `JointDensity` without the priors.
 
     A gradient without its density only steers a trajectory, which is then accepted or not on exact
     values. So it is taken in float32, at no cost to the draws' accuracy.

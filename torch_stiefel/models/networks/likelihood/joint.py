@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_stiefel.infer.density.prior_gradients import prior_terms
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.models.networks.likelihood.all_pairs import AllPairs
 from torch_stiefel.models.networks.likelihood.batches import LISTED_COST, Batch, observed_pairs
 from torch_stiefel.models.networks.likelihood.sampled_pairs import SampledPairs
@@ -24,7 +24,7 @@ class Joint(NamedTuple):
     priors: dict[str, Any]
     rank: int
 
-    def likelihood(self, batch: Batch | None) -> FusedDensity:
+    def likelihood(self, batch: Batch | None) -> JointDensity:
         """The log likelihood of a batch, or of all the data by the cheaper route."""
         network = self.network
         if batch is None:
@@ -34,7 +34,7 @@ class Joint(NamedTuple):
             batch = observed_pairs(network, slice(None), 1.0)
         return SampledPairs(network, self.predictor, self.outcome, batch)
 
-    def density(self, batch: Batch | None) -> FusedDensity:
+    def density(self, batch: Batch | None) -> JointDensity:
         """The same with the priors."""
         likelihood = self.likelihood(batch)
         sides = [x for x in dict.fromkeys(self.predictor.sides) if x.variance in self.priors]

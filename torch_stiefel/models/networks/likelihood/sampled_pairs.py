@@ -16,7 +16,7 @@ _CPU_PIECE, _DEVICE_PIECE = 2**15, 2**24
 
 
 class SampledPairs:
-    """A `FusedDensity` without the priors. A gradient without its density is taken in float32."""
+    """A `JointDensity` without the priors. A gradient without its density is taken in float32."""
 
     def __init__(
         self, network: Network, predictor: Predictor, outcome: Outcome, batch: Batch

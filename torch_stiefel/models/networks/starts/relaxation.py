@@ -15,7 +15,7 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from torch_stiefel.infer.density.prior_gradients import prior_terms
-from torch_stiefel.infer.density.tuned import FusedDensity, Values
+from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks.likelihood.batches import PairBatches
 from torch_stiefel.models.networks.likelihood.joint import Joint
@@ -60,7 +60,7 @@ def rough_fit(
 
 
 def _gradients(
-    point: Coordinates, likelihood: FusedDensity, weight: float, processes: Processes | None
+    point: Coordinates, likelihood: JointDensity, weight: float, processes: Processes | None
 ) -> Values:
     """Of the ELBO in the point's parts, from one draw."""
     joint, parts = point.joint, point.parts
