@@ -157,9 +157,9 @@ def count_rows(quick: bool) -> Iterator[list[object]]:
             gc.collect()
             before = tally.held
             call()  # Uploads the tables and makes any room that is kept between calls.
-            tally.operations, tally.waits, tally.peak = 0, [], tally.held
+            tally.operations, tally.syncs, tally.peak = 0, [], tally.held
             call()
-        yield [name, tally.operations, len(tally.waits), figure((tally.peak - before) / 1e6)]
+        yield [name, tally.operations, len(tally.syncs), figure((tally.peak - before) / 1e6)]
 
 
 def time_rows(quick: bool, device: str) -> Iterator[list[object]]:

@@ -73,15 +73,15 @@ def our_fit(
     model: Callable[..., None], arguments: Sequence[Any], device: str, options: dict[str, Any]
 ) -> tuple[infer.Posterior, float, float]:
     """The posterior, the seconds of the whole call, and those spent on choosing its route."""
-    quickened, spent = sampler.quickened, []
+    fastest_route, spent = sampler.fastest_route, []
 
     def timed(*args: Any, **kwargs: Any) -> Any:
-        route, seconds = time_once(partial(quickened, *args, **kwargs))
+        route, seconds = time_once(partial(fastest_route, *args, **kwargs))
         spent.append(seconds)
         return route
 
     tensors = models.as_tensors(arguments, device)
-    with mock.patch.object(sampler, "quickened", timed), warnings.catch_warnings():
+    with mock.patch.object(sampler, "fastest_route", timed), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Columns differ in sign and order.
         warnings.simplefilter("error", PerformanceWarning)  # A fallback is not what is measured.
         fit = partial(infer.sample, model, *tensors, progress=False, **options)

@@ -6,7 +6,7 @@ from tests.devices.simulator import Simulator
 
 
 class _Forgetful(Simulator):
-    def _wait(self, kind):
+    def _sync(self, kind):
         pass
 
     def _stray(self, kind):

@@ -1,4 +1,4 @@
-"""An accelerator simulated on the CPU, which is as strict as CUDA and records every wait.
+"""An accelerator simulated on the CPU, which is as strict as CUDA and records synchronisations.
 
 Its tensors hold real values but report another device. As on CUDA, they cannot meet host tensors,
 host generators or NumPy. It borrows the name of torch's "lazy" device, because a CPU build of torch
@@ -120,7 +120,7 @@ class Simulator(TorchDispatchMode):
     """Inside it, `DEVICE` works.
 
     Attributes:
-        waits: Each time that the host would wait for a CUDA device.
+        syncs: Each time that the host would wait for a CUDA device.
         strays: Tensors that this repository's code made on the host without naming it, or, if
             `dtype` is given, in another floating-point type.
         loops: Factorisations that CUDA would do one matrix at a time, of a batch so large that
@@ -130,7 +130,7 @@ class Simulator(TorchDispatchMode):
 
     def __init__(self, dtype=None):
         super().__init__()
-        self.dtype, self.waits, self.strays = dtype, [], []
+        self.dtype, self.syncs, self.strays = dtype, [], []
         self.loops, self.races = [], []
 
     @classmethod
@@ -205,16 +205,16 @@ class Simulator(TorchDispatchMode):
             raise RuntimeError(f"{func} on the device was given a host generator.")
         if name == "_to_copy":
             if from_device != on_device:
-                self._wait("upload" if on_device else "download")
+                self._sync("upload" if on_device else "download")
         elif name == "copy_":
             if theirs:
-                self._wait("download" if theirs[0] is args[0] else "upload")
+                self._sync("download" if theirs[0] is args[0] else "upload")
         elif name in _INDEXING and isinstance(args[0], DeviceTensor):
             indices = [index for index in args[1] if index is not None]
             if any(index.dtype == torch.bool for index in indices):
-                self._wait("mask")
+                self._sync("mask")
             elif not all(isinstance(index, DeviceTensor) for index in indices):
-                self._wait("upload")
+                self._sync("upload")
             if name != "index" and args[2].dim() and not isinstance(args[2], DeviceTensor):
                 raise RuntimeError(f"{func} expected all tensors to be on the same device.")
         elif theirs and not name.endswith("_like") and not name.startswith("new_"):
@@ -224,11 +224,11 @@ class Simulator(TorchDispatchMode):
             if is_written or not takes_scalars or any(one.dim() for one in theirs):
                 raise RuntimeError(f"{func} expected all tensors to be on the same device.")
         if name in LINEAR_ALGEBRA:
-            self._wait(LINEAR_ALGEBRA[name])
+            self._sync(LINEAR_ALGEBRA[name])
         elif name in _READS or (name == "normal" and isinstance(args[1], DeviceTensor)):
-            self._wait("read")  # torch.normal checks the sign of a tensor of deviations.
+            self._sync("read")  # torch.normal checks the sign of a tensor of deviations.
         elif name in _SIZED_BY_VALUES and kwargs.get("output_size") is None:
-            self._wait("size")
+            self._sync("size")
 
     def _check_kernel(self, name, args):
         """Record what only CUDA's kernel would do. A race is also returned, with its entries."""
@@ -254,8 +254,8 @@ class Simulator(TorchDispatchMode):
             self.races.remove(event)
         return None
 
-    def _wait(self, kind):
-        self.waits.append(_event(kind))
+    def _sync(self, kind):
+        self.syncs.append(_event(kind))
 
     def _stray(self, kind):
         frame = _caller(lambda path: not path.startswith(_TORCH) and not path.endswith(_RELAYS))

@@ -40,7 +40,7 @@ def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_e
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
     if "eigenmodel" in name or name == "bilinear_model":
-        # They steer trajectories in float32 on purpose, and round to it for a checksum.
+        # They take surrogate gradients in float32 on purpose, and round to it for a checksum.
         meant = re.compile(r"networks/(likelihood|outcomes|network\.py)|infer/speed/|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and meant.search(x.place)}
     assert not sorted({*strays, *simulator.loops, *simulator.races})

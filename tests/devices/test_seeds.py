@@ -13,14 +13,14 @@ def draw_on_cuda(monkeypatch):
     def start():
         torch.cuda.default_generators = (generator,)
 
-    stand_ins = {
+    fakes = {
         "_initialized": False,
         "_cudart": object(),
         "_queued_calls": [],
         "_lazy_seed_tracker": type(torch.cuda._lazy_seed_tracker)(),
         "default_generators": (),
     }
-    for name, value in stand_ins.items():
+    for name, value in fakes.items():
         monkeypatch.setattr(torch.cuda, name, value)
     monkeypatch.setattr(torch.cuda.random, "device_count", lambda: 1)
     monkeypatch.setattr(torch._C, "_cuda_getDeviceCount", lambda: 1, raising=False)

@@ -1,4 +1,4 @@
-"""The simulator catches planted mistakes, sees every kind of wait, and changes no value."""
+"""The simulator catches planted mistakes, sees every synchronisation, and changes no value."""
 
 import numpy as np
 import pytest
@@ -71,9 +71,9 @@ def test_a_stray_tensor_is_traced_to_its_line(simulator, x, mistake, kind):
         (lambda x: torch.linalg.inv_ex(2 * x).inverse.where(x > 0, x.new_full((), 3.0)), []),
     ],
 )
-def test_waits_are_seen(simulator, x, call, kinds):
+def test_synchronisations_are_seen(simulator, x, call, kinds):
     call(x)
-    assert [wait.kind for wait in simulator.waits] == kinds
+    assert [sync.kind for sync in simulator.syncs] == kinds
 
 
 @pytest.mark.parametrize(
@@ -116,10 +116,10 @@ def test_sums_in_a_varying_order_are_seen(simulator, x, call, kinds):
     assert [race.kind for race in simulator.races] == kinds
 
 
-def test_a_wait_in_a_backward_pass_is_seen(simulator, x):
+def test_a_synchronisation_in_a_backward_pass_is_seen(simulator, x):
     x.requires_grad_().register_hook(lambda gradient: gradient * gradient.max().item())
     x.sum().backward()
-    assert [wait.kind for wait in simulator.waits] == ["read"]
+    assert [sync.kind for sync in simulator.syncs] == ["read"]
 
 
 @pytest.mark.parametrize("case", [maps, normalisers])

@@ -15,9 +15,9 @@ from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.mcmc import sampler
 from torch_stiefel.infer.mcmc.hmc import State, propose
 from torch_stiefel.infer.mcmc.metric import Metric
-from torch_stiefel.infer.speed import fused
-from torch_stiefel.infer.speed.replay import StandIn
-from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.infer.speed import inductor
+from torch_stiefel.infer.speed.replay import CompiledDensity
+from torch_stiefel.infer.speed.routes import fastest_route
 from torch_stiefel.models import PPCA
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
@@ -31,7 +31,7 @@ def sphere(data):
 
 def compiled(model, rows=3):
     plain, position = ModelDensity(model, (), {}).start({}, rows)
-    return plain, quickened(plain, position, compile=True).target, position
+    return plain, fastest_route(plain, position, compile=True).target, position
 
 
 def test_compiled_models_have_the_right_posterior_and_share_code_across_data(tmp_path, monkeypatch):
@@ -95,10 +95,10 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
 
 
 def test_the_graph_for_inductor_keeps_failures_and_no_state(monkeypatch):
-    monkeypatch.setattr(fused, "compile_graph", lambda graph, _: graph)
+    monkeypatch.setattr(inductor, "compile_graph", lambda graph, _: graph)
     plain, position = ModelDensity(walled, (), {}).start({}, 2)
     beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
-    fast = fused.Fused(plain, position)
+    fast = inductor.InductorDensity(plain, position)
     torch.testing.assert_close(fast(beyond), plain(beyond), equal_nan=True)
 
     def changing(x):
@@ -107,9 +107,9 @@ def test_the_graph_for_inductor_keeps_failures_and_no_state(monkeypatch):
         signs += x[0]
         return x.sum(1), signs * x
 
-    stand_in = StandIn(changing)
-    stand_in.gradient = lambda x: changing(x)[1]
-    fast = fused.Fused(stand_in, torch.ones(2, 2, **DOUBLE))
+    plain = CompiledDensity(changing)
+    plain.gradient = lambda x: changing(x)[1]
+    fast = inductor.InductorDensity(plain, torch.ones(2, 2, **DOUBLE))
     for x in torch.randn(3, 2, 2, **DOUBLE):
         torch.testing.assert_close(fast(x), changing(x))
 

@@ -16,7 +16,7 @@ from torch_stiefel._upstream import dispatch
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.speed import program, replay, routes
-from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.infer.speed.routes import fastest_route
 from torch_stiefel.models import PPCA, Eigenmodel, FunctionalPCA, SparsePPCA
 
 
@@ -81,7 +81,7 @@ class Bayesian(PyroModule):
 
 def targets(model, *args):
     plain, position = ModelDensity(model, args, {}).start({}, 3)
-    return plain, quickened(plain, position).target, position
+    return plain, fastest_route(plain, position).target, position
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_a_missed_route_says_why():
         {"x": values["x"] * values["x"].sum().item()},
     )
     with pytest.warns(PerformanceWarning, match="could not be recorded.*into Python"):
-        route = quickened(plain, position)
+        route = fastest_route(plain, position)
     assert route.target is plain
     assert route.info["route"] == "plain" and "into Python" in route.info["route_reason"]
 
@@ -165,7 +165,7 @@ def test_a_missed_route_says_why():
 def test_large_models_are_not_recorded(monkeypatch):
     monkeypatch.setattr(program, "_MOST_BYTES", 1000)
     plain, _, position = targets(frames)
-    assert quickened(plain, position)[:2] == (plain, "plain")
+    assert fastest_route(plain, position)[:2] == (plain, "plain")
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -181,7 +181,7 @@ def test_an_import_and_a_fit_survive_the_loss_of_private_names(compile, monkeypa
     assert posterior.info["route"] == "plain" and posterior.samples["x"].isfinite().all()
 
 
-def test_wrong_steering_cannot_bias_the_draws(monkeypatch):
+def test_a_wrong_surrogate_gradient_cannot_bias_the_draws(monkeypatch):
     right, used = replay.Replayed.gradient, []
 
     def wrong(self, position):

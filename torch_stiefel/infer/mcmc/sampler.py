@@ -28,7 +28,7 @@ from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.infer.speed.routes import fastest_route
 
 _WORTH_COMPILING = 1000
 
@@ -128,7 +128,7 @@ def sample(
         with validation_off():
             target, position = _begin(run, density, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
-            route = quickened(
+            route = fastest_route(
                 target, position[: num_chains // run.processes.count], compile=compile
             )
             hamiltonian = _set_up(run, route.target, position, draws)

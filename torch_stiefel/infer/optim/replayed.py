@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.infer.speed.routes import fastest_route
 
 
 class ReplayedJoint:
@@ -14,7 +14,7 @@ class ReplayedJoint:
     def __init__(self, target: Target, positions: Tensor) -> None:
         values = target.mapped(positions)
         self._plain = _Flat(target, values)
-        self.route = quickened(self._plain, self._plain.joined(values))
+        self.route = fastest_route(self._plain, self._plain.joined(values))
 
     def __call__(self, given: Values, with_density: bool) -> tuple[Tensor, Values]:
         density, gradient = self.route.target(self._plain.joined(given))

@@ -81,7 +81,7 @@ class _Recorder:
     def __init__(self, x: Tensor) -> None:
         self.calls: list[Call] = []
         self.failure: UnrecordableError | None = None
-        # For memory that depends on the input: a tensor that keeps it alive, and its stand-in.
+        # For memory that depends on the input: a tensor that keeps it alive, and our own copy.
         self._varying: dict[int, tuple[Tensor, Tensor | None]] = {memory_of(x): (x, None)}
         self._constants: dict[object, Tensor] = {}
         self._bytes = 0
@@ -110,8 +110,8 @@ class _Recorder:
         """What stands for this tensor in the program."""
         if not self._varies(tensor):
             return self._constant(tensor.detach())
-        stand_in = self._varying[memory_of(tensor)][1]
-        return tensor.detach() if stand_in is None else placed(tensor, stand_in)
+        private = self._varying[memory_of(tensor)][1]
+        return tensor.detach() if private is None else placed(tensor, private)
 
     def _varies(self, tensor: Tensor) -> bool:
         return tensor.layout == torch.strided and memory_of(tensor) in self._varying
@@ -143,14 +143,14 @@ class _Recorder:
         self.calls.append(kept._replace(results=[self.own(one) for one in results]))
 
     def _adopt(self, tensor: Tensor) -> None:
-        """Constant memory is about to vary, so each run starts a stand-in from what it holds."""
+        """Constant memory is about to vary, so each run starts from a copy of what it holds."""
         if not tensor.untyped_storage().nbytes() and tensor.dim() == 1:
             raise UnrecordableError("it resizes a tensor")
         before = _all_memory(tensor.detach()).clone()
-        stand_in = before.clone()
+        private = before.clone()
         self._hold(before)
-        self._varying[memory_of(tensor)] = tensor.detach(), stand_in
-        self.calls.append(Call(torch.ops.aten.clone.default, (before,), {}, [stand_in]))
+        self._varying[memory_of(tensor)] = tensor.detach(), private
+        self.calls.append(Call(torch.ops.aten.clone.default, (before,), {}, [private]))
 
     def _constant(self, tensor: Tensor) -> Tensor:
         """A copy, because the function may go on to change the original, also through NumPy."""

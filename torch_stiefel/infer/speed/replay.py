@@ -20,10 +20,10 @@ class Density(Protocol):
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def gradient(self, position: Tensor) -> Tensor:
-        """A gradient to steer by, which may be approximate but depends on the position alone."""
+        """A surrogate gradient, which may be approximate but depends on the position alone."""
 
 
-class StandIn:
+class CompiledDensity:
     """A faster `Density`, which leaves all else to the plain one."""
 
     def __init__(self, plain: Density) -> None:
@@ -41,14 +41,14 @@ class StandIn:
         return self.plain.gradient(position)
 
 
-class Replayed(StandIn):
+class Replayed(CompiledDensity):
     """Now and then the density is audited by the model itself, which takes over if they differ."""
 
     def __init__(self, plain: Density, example: Tensor) -> None:
         super().__init__(plain)
-        self._steering = Recording(lambda x: [plain.gradient(x)], example, keep_checks=False)
+        self._surrogate = Recording(lambda x: [plain.gradient(x)], example, keep_checks=False)
         self._exact: Recording | None = None
-        with contextlib.suppress(UnrecordableError):  # Steering is most of the gain.
+        with contextlib.suppress(UnrecordableError):  # The gradient is most of the gain.
             self._exact = Recording(plain, example)
         self._evaluations = 0
 
@@ -70,7 +70,7 @@ class Replayed(StandIn):
         return outputs[0], outputs[1]
 
     def gradient(self, position: Tensor) -> Tensor:
-        outputs = _replay(self._steering, position)
+        outputs = _replay(self._surrogate, position)
         return outputs[0] if outputs else self.plain.gradient(position)
 
 

@@ -1,4 +1,4 @@
-"""The one way in: the fastest stand-in for a target that passes a check, or why there is none."""
+"""The one way in: the fastest form of a target that passes a check, or why there is none."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from torch_stiefel._utils.warnings import PerformanceWarning, warn
 from torch_stiefel.infer.density.target import agree, first_line, trial_point
 from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.program import TooLargeError, UnrecordableError
-from torch_stiefel.infer.speed.replay import Density, Replayed, StandIn
+from torch_stiefel.infer.speed.replay import CompiledDensity, Density, Replayed
 
 AnyDensity = TypeVar("AnyDensity", bound=Density)
 
@@ -31,7 +31,7 @@ class Route(NamedTuple, Generic[AnyDensity]):
         return {"route": self.name, "route_reason": self.reason}
 
 
-def quickened(
+def fastest_route(
     target: AnyDensity, position: Tensor, *, compile: bool | str = False
 ) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
@@ -65,8 +65,8 @@ def quickened(
     except Exception as error:
         # A large model loses little, and one that `vmap` refuses has had its warning.
         is_vectorised = getattr(getattr(target, "joint", None), "vectorised", True)
-        is_fused = getattr(target, "density", None) is not getattr(target, "joint", None)
-        if not (compile or isinstance(error, TooLargeError)) and (is_vectorised or is_fused):
+        is_hand_written = getattr(target, "density", None) is not getattr(target, "joint", None)
+        if not (compile or isinstance(error, TooLargeError)) and (is_vectorised or is_hand_written):
             warn(
                 f"The model's operations could not be recorded ({_told(error)}), so it runs in "
                 "Python at every step, which is several times slower for a small model.",
@@ -75,21 +75,21 @@ def quickened(
         return Route(target, "plain", _told(error))
 
 
-def _compiled(plain: Density, example: Tensor) -> StandIn:
+def _compiled(plain: Density, example: Tensor) -> CompiledDensity:
     if example.is_cpu and os.name == "posix":
         with contextlib.suppress(TooLargeError):  # Then fusing loops matters more than overhead.
             return Native(plain, example)
-    from torch_stiefel.infer.speed.fused import Fused  # Slow to import.
+    from torch_stiefel.infer.speed.inductor import InductorDensity  # Slow to import.
 
-    return Fused(plain, example)
+    return InductorDensity(plain, example)
 
 
 def _checked(
-    build: Callable[[Density, Tensor], StandIn],
+    build: Callable[[Density, Tensor], CompiledDensity],
     target: AnyDensity,
     position: Tensor,
 ) -> AnyDensity:
-    """The stand-in, built at one point and compared with the target at another."""
+    """The compiled density, built at one point and compared with the target at another."""
     first = trial_point(target, position)
     fast = build(target, first)
     second = trial_point(target, first)

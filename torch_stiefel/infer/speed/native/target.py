@@ -14,12 +14,12 @@ from torch_stiefel.infer.speed.native.runner import Runner
 from torch_stiefel.infer.speed.native.source import Source, header
 from torch_stiefel.infer.speed.program import Function, Program, UnrecordableError, record
 from torch_stiefel.infer.speed.pruning import pruned
-from torch_stiefel.infer.speed.replay import Density, StandIn
+from torch_stiefel.infer.speed.replay import CompiledDensity, Density
 
 _MOST_QUICK_BYTES = 2**24
 
 
-class Native(StandIn):
+class Native(CompiledDensity):
     """It is recorded for one chain, so any number can run, and threads do not change the result."""
 
     def __init__(self, plain: Density, example: Tensor, only_if_quick: bool = False) -> None:

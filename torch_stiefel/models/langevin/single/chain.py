@@ -15,7 +15,7 @@ from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.optim.lbfgs import climb
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.infer.speed.routes import quickened
+from torch_stiefel.infer.speed.routes import fastest_route
 from torch_stiefel.models.langevin.single.concentration import (
     TRAJECTORY_LENGTH,
     choose_normalizer,
@@ -76,7 +76,7 @@ def sample_posterior(
         )
         example = position.repeat(options.num_chains, 1)
         moves[0] = Hamiltonian(
-            quickened(density, example).target,
+            fastest_route(density, example).target,
             scale=scale,
             length=TRAJECTORY_LENGTH,
             target_acceptance=options.target_acceptance or 0.8,

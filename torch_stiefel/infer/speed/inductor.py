@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.fx import Graph, GraphModule, Interpreter, Node
 
 from torch_stiefel._upstream.inductor import LINALG_CHECK, compile_graph, trace
-from torch_stiefel.infer.speed.replay import Density, StandIn
+from torch_stiefel.infer.speed.replay import CompiledDensity, Density
 
 
-class Fused(StandIn):
-    """The density and the steering gradient, for positions of the shape of `example`."""
+class InductorDensity(CompiledDensity):
+    """The density and the surrogate gradient, for positions of the shape of `example`."""
 
     def __init__(self, plain: Density, example: Tensor) -> None:
         super().__init__(plain)
@@ -30,7 +30,7 @@ class Fused(StandIn):
     def gradient(self, position: Tensor) -> Tensor:
         if position.shape != self._shape:
             return self.plain.gradient(position)
-        return self._gradient(position)[0]  # Looking at the statuses would wait for the device.
+        return self._gradient(position)[0]  # Looking at the statuses would synchronise.
 
 
 def _compiled(

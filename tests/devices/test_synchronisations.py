@@ -23,15 +23,15 @@ make = Inputs(DEVICE)
 
 
 @pytest.fixture
-def waits():
-    """A function that counts by kind the waits in a call, once the tables have been uploaded."""
+def syncs():
+    """A function that counts by kind the synchronisations in a call, after any first uploads."""
 
     def count(call, warm_up=True):
         if warm_up:
             call()
-        simulator.waits.clear()
+        simulator.syncs.clear()
         call()
-        return Counter(wait.kind for wait in simulator.waits)
+        return Counter(sync.kind for sync in simulator.syncs)
 
     with Simulator().running() as simulator:
         yield count
@@ -48,7 +48,7 @@ def waits():
     ],
     ids=["cayley", "givens", "polar", "grassmann"],
 )
-def test_maps(waits, build, expected, dtype):
+def test_maps(syncs, build, expected, dtype):
     make = Inputs(DEVICE, dtype)
     transform = build(make.frames(20, 2))
     x = make.leaf(*transform.inverse_shape((3, 20, 2)))
@@ -58,14 +58,14 @@ def test_maps(waits, build, expected, dtype):
         (frame.sum() + transform.log_abs_det_jacobian(x, frame).sum()).backward()
         transform.inv(frame)
 
-    assert waits(there_and_back) == expected
+    assert syncs(there_and_back) == expected
 
 
 @pytest.mark.parametrize("size", [(4, 6), (4, 4)])
 @pytest.mark.parametrize("method", ["cayley", "givens", "polar"])
-def test_layers(waits, method, size):
+def test_layers(syncs, method, size):
     layer, x = nn.StiefelLinear(*size, method=method, **make.like), make.normal(3, 4)
-    assert waits(lambda: layer(x).sum().backward()) == {}
+    assert syncs(lambda: layer(x).sum().backward()) == {}
 
 
 @pytest.mark.parametrize(
@@ -81,27 +81,27 @@ def test_layers(waits, method, size):
         ([1.0] * 9, 9, {}, {"read": 3}),
     ],
 )
-def test_the_normaliser(waits, kappa, n, options, expected):
+def test_the_normaliser(syncs, kappa, n, options, expected):
     kappa = make.tensor(kappa).requires_grad_()
 
     def gradient():
         special.log_langevin_normalizer(kappa, n, **options).sum().backward()
 
-    assert waits(gradient) == expected
+    assert syncs(gradient) == expected
 
 
-def test_densities_wait_only_for_factorisations_and_the_exact_normaliser(waits):
+def test_densities_synchronise_only_for_factorisations_and_the_exact_normaliser(syncs):
     for law in every_law(make, validate_args=False):
         frames = make.frames(*law.event_shape).requires_grad_()
-        found = waits(lambda: (law.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
+        found = syncs(lambda: (law.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
         has_series = hasattr(law, "concentration") and law.n > 3 and law.p > 1
         assert found.pop("read", 0) == 2 * has_series, law
         assert found in ({}, {"svd": 1}, {"eigh": 1}), law
 
 
-def test_draws_wait_for_each_round_of_rejection_and_not_for_each_draw(waits):
+def test_draws_synchronise_for_each_round_of_rejection_and_not_for_each_draw(syncs):
     for law in every_law(make, validate_args=False):
-        found = waits(lambda: law.sample((200,)))  # noqa: B023
+        found = syncs(lambda: law.sample((200,)))  # noqa: B023
         rounds = found["size"]  # Each round picks out the proposals that it keeps.
         assert found.total() <= (1 if law.has_rsample else 15 + 5 * rounds), law
         assert rounds < 50, law
@@ -133,31 +133,31 @@ def _problems():
         "eigenmodel": 1,
     }.items(),
 )
-def test_a_leapfrog_step_never_waits_and_a_draw_only_for_the_polar_map(waits, name, frames):
+def test_a_leapfrog_step_never_synchronises_and_a_draw_only_for_the_polar_map(syncs, name, frames):
     model, data = _problems()[name]
     problem = ModelDensity(model, (getattr(model, "_parse", lambda data: data)(data),), {})
     with pyro.validation_enabled(False), torch.no_grad():
         target, position = problem.start({}, 2)
         calls_polar = name in ("sparse", "functional")  # In the model, on any condition number.
-        assert waits(lambda: target.gradient(position)) == ({"svd": 1} if calls_polar else {})
-        found = waits(lambda: target(position))
+        assert syncs(lambda: target.gradient(position)) == ({"svd": 1} if calls_polar else {})
+        found = syncs(lambda: target(position))
         assert found.keys() <= {"svd", "eigh"} and sum(found.values()) == frames
 
 
-def _added(waits, run, few, many):
-    """The waits that the longer run adds every time. A first run may also fill tables."""
-    first, second = (waits(lambda: run(many), warm_up=False) for _ in range(2))
-    return (first & second) - waits(lambda: run(few), warm_up=False)
+def _added(syncs, run, few, many):
+    """What the longer run adds every time. A first run may also fill tables."""
+    first, second = (syncs(lambda: run(many), warm_up=False) for _ in range(2))
+    return (first & second) - syncs(lambda: run(few), warm_up=False)
 
 
-def test_a_draw_in_a_chart_never_waits(waits):
+def test_a_draw_in_a_chart_never_synchronises(syncs):
     data = make.frames(3, 2)
     options = HMC | {"anchor": True, "init": {"frame": data}, "num_warmup": 0}
 
     def run(count):
         infer.sample(users_model, data, **options | {"num_samples": count})
 
-    assert _added(waits, run, 4, 7) == {}
+    assert _added(syncs, run, 4, 7) == {}
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_a_draw_in_a_chart_never_waits(waits):
         ("langevin", None, {}),
     ],
 )
-def test_variational_steps_do_not_wait(waits, name, batch_size, expected):
+def test_variational_steps_do_not_synchronise(syncs, name, batch_size, expected):
     model, data = _problems()[name]
     options = OPTIMISER | ({"batch_size": batch_size} if batch_size else {})
     if name == "eigenmodel":
@@ -179,21 +179,21 @@ def test_variational_steps_do_not_wait(waits, name, batch_size, expected):
     def run(count):
         model.fit(data, method="vi", **options | {"max_steps": count})
 
-    assert _added(waits, run, 1, 4) == expected
+    assert _added(syncs, run, 1, 4) == expected
 
 
-def test_a_geodesic_draw_waits_once_beside_its_steps(waits):
+def test_a_geodesic_draw_synchronises_once_beside_its_steps(syncs):
     data = make.frames(3, 2)
 
     def run(count):
         MCMC(infer.GeodesicHMC(users_model, max_steps=1), count, 0, disable_progbar=True).run(data)
 
-    found = _added(waits, run, 1, 4)
+    found = _added(syncs, run, 1, 4)
     assert found["read"] + found["download"] == 3
 
 
-def test_validation_reads_one_value(waits):
+def test_validation_reads_one_value(syncs):
     frames, parameter = make.frames(3, 2), make.normal(3, 2)
     laws = [MatrixLangevin(parameter, validate_args=validate) for validate in (True, False)]
-    checked, unchecked = (waits(lambda law=law: law.log_prob(frames)) for law in laws)
+    checked, unchecked = (syncs(lambda law=law: law.log_prob(frames)) for law in laws)
     assert checked - unchecked == {"read": 1}
