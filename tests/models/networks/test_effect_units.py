@@ -35,8 +35,10 @@ def test_both_densities_are_the_models_own_with_the_jacobian(kind, data):
     chain = {name: value.detach()[None] for name, value in values.items()}
     total, gradients = twin._handwritten_density(network)(chain, True)
     torch.testing.assert_close(total[0], expected)
-    for name, slope in zip(values, torch.autograd.grad(expected, [*values.values()]), strict=True):
-        torch.testing.assert_close(gradients[name][0], slope)
+    for name, derivative in zip(
+        values, torch.autograd.grad(expected, [*values.values()]), strict=True
+    ):
+        torch.testing.assert_close(gradients[name][0], derivative)
     torch.testing.assert_close(units.to_effects(units.to_coordinates(chain)), chain)
 
 

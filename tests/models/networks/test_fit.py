@@ -114,7 +114,7 @@ def test_a_close_call_between_modes_is_reported_and_a_clear_one_is_not():
     assert not Eigenmodel(2).fit(planted(), **TINY).info["notes"]
 
 
-def test_a_subclass_with_another_density_does_not_use_the_fused_one():
+def test_a_subclass_with_another_density_does_not_use_the_hand_written_one():
     class Extended(Eigenmodel):
         def __call__(self, data):
             super().__call__(data)

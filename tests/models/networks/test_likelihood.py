@@ -1,4 +1,4 @@
-"""The fused densities against the Pyro model, and that against SciPy and arbitrary precision."""
+"""The hand-written densities against the Pyro model, and that against SciPy and mpmath."""
 
 from functools import partial
 
@@ -50,7 +50,7 @@ def flattened(density, gradients):
     dtype=st.sampled_from([torch.float32, torch.float64]),
     strength=st.sampled_from([1.0, 30.0]),
 )
-def test_fused_equals_pyro(outcome, kind, n, link, extras, dtype, strength):
+def test_the_hand_written_density_equals_pyro(outcome, kind, n, link, extras, dtype, strength):
     torch.manual_seed(n)
     model, network, values = random_problem(kind, outcome, n, link, *extras[:3], dtype=dtype)
     values[model._scales] *= strength
@@ -60,12 +60,12 @@ def test_fused_equals_pyro(outcome, kind, n, link, extras, dtype, strength):
     for batch in (None, PairBatches(network, 12).draw(0, 0, ALONE)):
         fused = model._handwritten_density(network, batch)
         (density, gradients), rough = fused(values, True), fused(values, False)[1]
-        expected, slopes = by_pyro(model, values, network, batch)
+        expected, derivatives = by_pyro(model, values, network, batch)
         torch.testing.assert_close(density, expected, rtol=tolerance, atol=100 * tolerance)
-        for name, slope in slopes.items():
-            size = 10 + slope.norm() + strength
-            assert (gradients[name] - slope).norm() <= tolerance * size, name
-            assert (rough[name] - slope).norm() <= 0.02 * size, name
+        for name, derivative in derivatives.items():
+            size = 10 + derivative.norm() + strength
+            assert (gradients[name] - derivative).norm() <= tolerance * size, name
+            assert (rough[name] - derivative).norm() <= 0.02 * size, name
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -137,23 +137,27 @@ def test_tails(name, dtype):
         cdf = mpmath.ncdf if name == "probit" else mpmath.sigmoid
         pdf = mpmath.npdf if name == "probit" else lambda t: cdf(t) * cdf(-t)
         values = [float(mpmath.log(cdf(point))) for point in points]
-        slopes = [float(pdf(point) / cdf(point)) for point in points]
+        derivatives = [float(pdf(point) / cdf(point)) for point in points]
     eps = torch.finfo(dtype).eps
     tolerance = {"rel": 2000 * eps if dtype == torch.float64 else 100 * eps, "abs": 4 * eps}
-    value, slope = link.exact(link.input_scale * z.detach(), z.new_empty(2, len(points)))
+    value, derivative = link.exact(link.input_scale * z.detach(), z.new_empty(2, len(points)))
     assert value.tolist() == pytest.approx(values, **tolerance)
-    assert (link.slope_scale * slope).tolist() == pytest.approx(slopes, **tolerance)
+    assert (link.derivative_scale * derivative).tolist() == pytest.approx(derivatives, **tolerance)
     near = link.input_scale * z.detach()[6:]  # No point is in the far tail.
-    value, slope = link.exact(near, near.new_empty(2, len(near)))
+    value, derivative = link.exact(near, near.new_empty(2, len(near)))
     assert value.tolist() == pytest.approx(values[6:], **tolerance)
-    assert (link.slope_scale * slope).tolist() == pytest.approx(slopes[6:], **tolerance)
+    assert (link.derivative_scale * derivative).tolist() == pytest.approx(
+        derivatives[6:], **tolerance
+    )
     plain = link.log_cdf(z)
     assert plain.tolist() == pytest.approx(values, **tolerance)
     assert torch.autograd.grad(plain.sum(), z)[0].tolist() == pytest.approx(
-        slopes, rel=1e-3, abs=1e-9
+        derivatives, rel=1e-3, abs=1e-9
     )
-    rough = link.slope(link.input_scale * z.detach(), z.new_empty(2, len(points)))
-    assert (link.slope_scale * rough).tolist() == pytest.approx(slopes, rel=0.02, abs=1e-9)
+    rough = link.derivative(link.input_scale * z.detach(), z.new_empty(2, len(points)))
+    assert (link.derivative_scale * rough).tolist() == pytest.approx(
+        derivatives, rel=0.02, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(

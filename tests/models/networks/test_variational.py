@@ -48,8 +48,8 @@ def test_vi_is_near_hmc_on_the_protein_network(data_file):
     errors = (draws["eigenvalues"].mean(0).cpu() - torch.tensor([124.5, 86.6, -99.0])) / 5.4
     assert errors.abs().max() < 3
     assert draws["intercept"].mean().item() == pytest.approx(-2.565, abs=3 * 0.037)
-    widths = [*draws["eigenvalues"].std(0).tolist(), draws["intercept"].std().item()]
-    assert widths == pytest.approx([5.28, 5.35, 5.28, 0.038], rel=0.2)
+    stds = [*draws["eigenvalues"].std(0).tolist(), draws["intercept"].std().item()]
+    assert stds == pytest.approx([5.28, 5.35, 5.28, 0.038], rel=0.2)
 
 
 def test_the_mode_is_a_stationary_point_of_the_plain_density():

@@ -33,7 +33,7 @@ class BilinearModel(NetworkModel):
         link: F, "probit" or "logit", for a binary or ordinal outcome.
         node_effects: Give each node normal effects aᵢ and bⱼ: the sites `sender_effects`,
             `receiver_effects`, `sender_variance` and `receiver_variance`.
-        singular_value_prior: A law on positive numbers. By default half normal, with scale √(nm)
+        singular_value_prior: On positive numbers. By default half normal, with scale √(nm)
             units. The unit is a continuous outcome's standard deviation, and 1 for the others.
         intercept_prior: This and the next three are as for `Eigenmodel`.
         coefficient_prior: For each coefficient.

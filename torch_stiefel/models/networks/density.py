@@ -72,8 +72,8 @@ class NetworkDensity(ReadyModel):
         network, predictor, outcome, priors, rank = self._joint(self._parse(data))
         values: Values = {}
 
-        def sample(name: str, law: Any) -> Tensor:
-            value, dims = pyro.sample(name, law), law.event_dim
+        def sample(name: str, distribution: Any) -> Tensor:
+            value, dims = pyro.sample(name, distribution), distribution.event_dim
             # Plates outside the model, such as particles, leave a spare dimension for the pairs.
             values[name] = value.squeeze(-1 - dims) if value.dim() > dims else value
             return value
@@ -92,21 +92,25 @@ class NetworkDensity(ReadyModel):
             total = torch.zeros((), dtype=torch.float64, device=network.device)
             for rows, columns, outcomes, weights in batch.parts(network):
                 known = None if network.covariates is None else network.covariates[rows, columns]
-                law = outcome.law(predictor.at(values, rows, columns, known), values)
-                total = total + (weights * law.log_prob(outcome.encoded(outcomes))).double().sum(-1)
+                distribution = outcome.distribution(
+                    predictor.at(values, rows, columns, known), values
+                )
+                total = total + (
+                    weights * distribution.log_prob(outcome.encoded(outcomes))
+                ).double().sum(-1)
             pyro.factor("edges", total)
             return total
         rows, columns, outcomes, known = network._dyads
-        law = outcome.law(predictor.at(values, rows, columns, known), values)
+        distribution = outcome.distribution(predictor.at(values, rows, columns, known), values)
         scale: Any = network._zero_weight
         if scale != 1:
             scale = torch.ones_like(outcomes).masked_fill_(outcomes == 0, scale)
         plate = pyro.plate("dyads", len(rows), dim=-1, device=str(network.device))
         with plate, pyro.poutine.scale(scale=scale):
-            return pyro.sample("edges", law, obs=outcome.encoded(outcomes))
+            return pyro.sample("edges", distribution, obs=outcome.encoded(outcomes))
 
     def _scale_prior(self, network: Network, unit: Tensor) -> Any:
-        """The law of one eigenvalue or singular value, for a predictor in this unit."""
+        """The distribution of one eigenvalue or singular value, for a predictor in this unit."""
         raise NotImplementedError
 
     def _check_kind(self, network: Network) -> None:
@@ -151,17 +155,21 @@ class NetworkDensity(ReadyModel):
         names = "coefficients", *(side.coefficients for side in self._sides)
         for name, sizes in zip(names, network._covariate_sizes, strict=True):
             if sizes is not None:
-                law = self.coefficient_prior or dist.Normal(0 * one, _WIDE_SCALE * unit / sizes)
-                priors[name] = dist.Independent(law.expand(sizes.shape), 1)
+                distribution = self.coefficient_prior or dist.Normal(
+                    0 * one, _WIDE_SCALE * unit / sizes
+                )
+                priors[name] = dist.Independent(distribution.expand(sizes.shape), 1)
         for side in self._sides if self.node_effects else ():
             rate = _VARIANCE_RATE * unit.square()
             priors[side.variance] = self.variance_prior or dist.InverseGamma(
                 _VARIANCE_SHAPE * one, rate
             )
-        for name, law in outcome.priors(one).items():
+        for name, distribution in outcome.priors(one).items():
             own: Any = self.outcome_prior
             priors[name] = (
-                law if own is None else dist.Independent(own.expand(law.shape()), law.event_dim)
+                distribution
+                if own is None
+                else dist.Independent(own.expand(distribution.shape()), distribution.event_dim)
             )
         predictor = Predictor(self._scales, self._sides, tables)
         return Joint(network, predictor, outcome, priors, self.rank)

@@ -1,8 +1,8 @@
 """The coordinates in which chains sample the nodes' effects, so that they meet no funnel.
 
 Where a node has few edges its effect is as wide as the prior, and follows the learnt variance v.
-Where it has many, the data fix its width. So each effect is measured in (1/v + information)^(−1/2),
-a guess at its width given v. Any guess leaves the posterior as it is.
+Where it has many, the data fix its spread. So it is measured in (1/v + information)^(−1/2),
+a guess at its spread given v. Any guess leaves the posterior as it is.
 """
 
 from typing import NamedTuple
@@ -57,12 +57,12 @@ class EffectUnits(NamedTuple):
             effects = self.to_effects(values)
             total, gradients = plain(effects, with_density)
             for side in self.information:
-                variance, slope = values[side.variance], gradients[side.effects]
+                variance, grad_effects = values[side.variance], gradients[side.effects]
                 unit = self.unit(side, variance)
-                in_log_unit = slope * effects[side.effects] + 1
-                stretch = (in_log_unit * unit.square()).sum(-1) / (2 * variance.square())
+                grad_log_unit = grad_effects * effects[side.effects] + 1
+                stretch = (grad_log_unit * unit.square()).sum(-1) / (2 * variance.square())
                 gradients[side.variance] = gradients[side.variance] + stretch
-                gradients[side.effects] = slope * unit
+                gradients[side.effects] = grad_effects * unit
                 if total is not None:
                     total = total + unit.log().sum(-1, dtype=torch.float64)
             return total, gradients

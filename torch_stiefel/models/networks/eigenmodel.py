@@ -35,13 +35,13 @@ class Eigenmodel(NetworkModel):
     Args:
         rank: Columns of the frame, fewer than the nodes.
         link: F, "probit" or "logit", for a binary or ordinal outcome.
-        eigenvalue_prior: A scalar law for each eigenvalue, or "weak" for a normal with standard
+        eigenvalue_prior: For each eigenvalue: a distribution, or "weak" for a normal with standard
             deviation n units, which shrinks little at any size. The unit is a continuous outcome's
             standard deviation, and 1 for the others. The default is Hoff's N(0, n) for a binary
             outcome, and otherwise "weak".
         intercept_prior: By default normal with standard deviation 10 units, about a continuous
             outcome's mean or 0.
-        coefficient_prior: A law for each coefficient. By default normal with standard deviation 10
+        coefficient_prior: For each coefficient. By default normal with standard deviation 10
             units for a covariate scaled to a root mean square of 1.
         outcome: "binary"; "count", negative binomial with a log link and the site `dispersion`;
             "ordinal", with `cutpoint_gaps`; or "continuous", normal with `noise_variance`.
@@ -54,7 +54,7 @@ class Eigenmodel(NetworkModel):
 
     _methods = (*NetworkModel._methods, "gibbs")
     _scales, _sides, _directed = "eigenvalues", (Side("node", "frame"),) * 2, False
-    _scale_remedy = 'Pass eigenvalue_prior="weak", or a wider law.'
+    _scale_remedy = 'Pass eigenvalue_prior="weak", or a wider distribution.'
     dims = {
         "frame": ("node", "component"),
         "eigenvalues": ("component",),

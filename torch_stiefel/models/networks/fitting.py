@@ -29,7 +29,7 @@ from torch_stiefel.models.networks.starts.modes import remedy_for_close_call
 from torch_stiefel.models.networks.starts.relaxation import rough_fit
 
 _MANY_PAIRS, _MOST_DRAWN_ENTRIES = 500_000, 2**27
-_MOST_COORDINATES_TO_WIDEN = 2**16  # Linear response holds dozens of copies of them.
+_MOST_COORDINATES_FOR_LINEAR_RESPONSE = 2**16  # Linear response holds dozens of copies of them.
 
 
 class FittedNetwork(NetworkDensity):
@@ -91,12 +91,12 @@ class FittedNetwork(NetworkDensity):
             size = sum(data.shape[: len(set(self._sides))]) * (self.rank + self.node_effects)
             batch_size = checked(batch_size=options.get("batch_size"))["batch_size"]
             defaults: dict[str, Any] = {"batch_size": batch_size or default_batch_size(data)}
-            # A sample of the edges is so noisy that long steps would let the widths wander off.
+            # A sample of the edges is so noisy that long steps would let the spreads wander off.
             is_noisy = edge_stride(data, defaults["batch_size"]) > 1
             defaults["learning_rate"], defaults["tolerance"] = (
                 (0.1, 2.0) if is_noisy else (0.3, 0.5)
             )
-            defaults["linear_response"] = size <= _MOST_COORDINATES_TO_WIDEN
+            defaults["linear_response"] = size <= _MOST_COORDINATES_FOR_LINEAR_RESPONSE
             if data._nodes.num_pairs > _MANY_PAIRS:
                 # Without node effects, programs written for 0.1 count on 200 draws.
                 room = _MOST_DRAWN_ENTRIES // size if self.node_effects else 200
@@ -156,7 +156,7 @@ class FittedNetwork(NetworkDensity):
         rough = rough_fit(self._joint(network), batches, processes, options.get("progress", True))
         start, notes = self._allowed(network, rough.values), []
         if method == "vi" and len(start) == len(rough.values):
-            start = WarmStart(start, rough.widths)
+            start = WarmStart(start, rough.stds)
         if random_starts:
             best = optima(ModelDensity(self, (network,), {}), start, 1, random_starts)[0]
             start = {name: value[0] for name, value in best.items()}

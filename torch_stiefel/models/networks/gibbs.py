@@ -25,11 +25,11 @@ _SMALLEST_TAIL = 1e-300
 
 def check_gibbs_applies(joint: Joint, outcome: str, link: str) -> None:
     """Refuse what Hoff's sampler cannot follow."""
-    laws = [getattr(prior, "base_dist", prior) for prior in joint.priors.values()]
+    distributions = [getattr(prior, "base_dist", prior) for prior in joint.priors.values()]
     needs = {
         "a binary outcome and the probit link": (outcome, link) == ("binary", "probit"),
         "no effects or covariates of nodes": not any(x.startswith("node") for x in joint.priors),
-        "Normal priors": all(type(law) is dist.Normal for law in laws),
+        "Normal priors": all(type(distribution) is dist.Normal for distribution in distributions),
         f"at most {_MAX_NODES} nodes": joint.network.n <= _MAX_NODES,
         "all pairs at full weight": joint.network._zero_weight == 1,
     }
@@ -43,7 +43,9 @@ def run_gibbs(
 ) -> Posterior:
     """All chains start at `init`, and at zero in the sites that it lacks."""
     network, priors = joint.network, joint.priors
-    shapes = {"frame": (network.n, joint.rank)} | {x: law.shape() for x, law in priors.items()}
+    shapes = {"frame": (network.n, joint.rank)} | {
+        x: distribution.shape() for x, distribution in priors.items()
+    }
     sweep = _Sweep(network, priors)
 
     def start(chains: int) -> Values:
@@ -64,7 +66,7 @@ def run_gibbs(
 
 class _Sweep:
     def __init__(self, network: Network, priors: Mapping[str, Any]) -> None:
-        laws = {name: getattr(prior, "base_dist", prior) for name, prior in priors.items()}
+        distributions = {name: getattr(prior, "base_dist", prior) for name, prior in priors.items()}
         self.rows, self.columns = torch.tril_indices(
             network.n, network.n, -1, device=network.device
         )
@@ -73,12 +75,17 @@ class _Sweep:
         if network.covariates is not None:
             covariates = network.covariates[self.rows, self.columns].double()
             self.design = torch.cat([self.design, covariates], -1)
-        self.eigenvalue_prior = laws.pop("eigenvalues")
+        self.eigenvalue_prior = distributions.pop("eigenvalues")
         means, scales = (
-            torch.cat([getattr(law, part).to(self.design).reshape(-1) for law in laws.values()])
+            torch.cat(
+                [
+                    getattr(distribution, part).to(self.design).reshape(-1)
+                    for distribution in distributions.values()
+                ]
+            )
             for part in ("loc", "scale")
         )
-        self.prior_pull = means / scales.square()
+        self.prior_shift = means / scales.square()
         precision = self.design.mT @ self.design + torch.diag(scales**-2)
         self.effects_root = torch.linalg.cholesky(torch.linalg.inv(precision))
 
@@ -91,8 +98,8 @@ class _Sweep:
         latent = low_rank[:, self.rows, self.columns]
         scores = self._scores(latent + effects @ self.design.mT)
 
-        pull = ((scores - latent) @ self.design + self.prior_pull) @ self.effects_root
-        effects = (pull + torch.randn_like(pull)) @ self.effects_root.mT
+        shift = ((scores - latent) @ self.design + self.prior_shift) @ self.effects_root
+        effects = (shift + torch.randn_like(shift)) @ self.effects_root.mT
 
         diagonal = low_rank.diagonal(0, -2, -1)
         residual = torch.diag_embed(diagonal + 2**0.5 * torch.randn_like(diagonal))
@@ -100,8 +107,8 @@ class _Sweep:
         residual[:, self.rows, self.columns] = residual[:, self.columns, self.rows] = scores
         mean, scale = self.eigenvalue_prior.loc.to(frame), self.eigenvalue_prior.scale.to(frame)
         precision = 0.5 + scale**-2
-        pull = (frame * (residual @ frame)).sum(-2) / 2 + mean / scale.square()
-        eigenvalues = pull / precision + torch.randn_like(pull) / precision.sqrt()
+        shift = (frame * (residual @ frame)).sum(-2) / 2 + mean / scale.square()
+        eigenvalues = shift / precision + torch.randn_like(shift) / precision.sqrt()
         frame = MatrixBingham(residual, eigenvalues / 2, validate_args=False).gibbs_sweep(frame)
         new = {"frame": frame, "eigenvalues": eigenvalues, "intercept": effects[:, 0]}
         return new | {"coefficients": effects[:, 1:]} if "coefficients" in state else new

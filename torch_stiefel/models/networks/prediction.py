@@ -47,7 +47,9 @@ class Forecast(NamedTuple):
         encoded = self.outcome.encoded(outcomes)
         total = torch.full_like(outcomes, -math.inf)
         for block in self.blocks():
-            total = total.logaddexp(self.outcome.law(*block).log_prob(encoded).logsumexp(0))
+            total = total.logaddexp(
+                self.outcome.distribution(*block).log_prob(encoded).logsumexp(0)
+            )
         return total - math.log(len(self.draws["intercept"]))
 
     def simulated(self, count: int) -> Iterator[Tensor]:
@@ -57,7 +59,7 @@ class Forecast(NamedTuple):
         for part in chosen.split(max(1, _BLOCK_ENTRIES // sum(self.nodes.shape))):
             draws = {name: values[part] for name, values in self.draws.items()}
             for block in self._replace(draws=draws).blocks():
-                yield self.outcome.decoded(self.outcome.law(*block).sample())
+                yield self.outcome.decoded(self.outcome.distribution(*block).sample())
 
     def as_matrix(self, values: Tensor) -> Tensor:
         """Values (..., m) in their places (..., rows, columns), with zeros elsewhere."""

@@ -86,24 +86,28 @@ class Predictor(NamedTuple):
             right.append(offsets.unsqueeze(1))
         return torch.cat(left, 1), torch.cat(right, 1)
 
-    def pulled(self, values: Values, in_left: Tensor, in_right: Tensor) -> Values:
+    def backward(self, values: Values, grad_left: Tensor, grad_right: Tensor) -> Values:
         """Gradients in the sites, from those in the `factors`."""
         scales = values[self.scales]
         rank, first = scales.shape[-1], values[self.sides[0].frame].mT
         gradients = {
-            self.scales: (in_left[:, :rank] * first).sum(-1),
-            "intercept": in_left[:, rank].sum(-1),
+            self.scales: (grad_left[:, :rank] * first).sum(-1),
+            "intercept": grad_left[:, rank].sum(-1),
         }
-        in_frames = [in_left[:, :rank] * scales.unsqueeze(-1), in_right[:, :rank]]
-        in_offsets = [in_left[:, rank], in_right[:, -1]]
+        grad_frames = [grad_left[:, :rank] * scales.unsqueeze(-1), grad_right[:, :rank]]
+        grad_offsets = [grad_left[:, rank], grad_right[:, -1]]
         for axis in self.axes:
             side, covariates = self.sides[axis], self.node_covariates[axis]
-            in_frame = in_frames[0].add_(in_frames[1]) if self.is_symmetric else in_frames[axis]
-            gradients[side.frame] = in_frame.mT
+            grad_frame = (
+                grad_frames[0].add_(grad_frames[1]) if self.is_symmetric else grad_frames[axis]
+            )
+            gradients[side.frame] = grad_frame.mT
             if side.effects in values or covariates is not None:
-                in_offset = in_offsets[0] + in_offsets[1] if self.is_symmetric else in_offsets[axis]
+                grad_offset = (
+                    grad_offsets[0] + grad_offsets[1] if self.is_symmetric else grad_offsets[axis]
+                )
                 if side.effects in values:
-                    gradients[side.effects] = in_offset
+                    gradients[side.effects] = grad_offset
                 if covariates is not None:
-                    gradients[side.coefficients] = in_offset @ covariates
+                    gradients[side.coefficients] = grad_offset @ covariates
         return gradients

@@ -18,21 +18,21 @@ from torch_stiefel.models.networks.predictor import Predictor
 class AllPairs:
     """A `JointDensity` without the priors.
 
-    A gradient without its density only steers a trajectory, which is then accepted or not on exact
-    values. So it is taken in float32, at no cost to the draws' accuracy.
+    A gradient without its density is a surrogate inside a trajectory, which is accepted or not on
+    exact values. So it is taken in float32, at no cost to the draws' accuracy.
     """
 
     def __init__(self, network: Network, predictor: Predictor, outcome: Outcome) -> None:
         kind = _Folded if network.kind == "undirected" else _Rectangle
         self.predictor, self.exact = predictor, kind(network, outcome, network.dtype)
-        is_exact = network.dtype == torch.float32 or not outcome.steers_in_float32
+        is_exact = network.dtype == torch.float32 or not outcome.allows_float32_gradient
         self.rough = self.exact if is_exact else kind(network, outcome, torch.float32)
 
     def __call__(self, values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
         pairs, dtype = self.exact if with_density else self.rough, self.exact.dtype
         left, right = (x.to(pairs.dtype) for x in self.predictor.factors(values))
-        total, in_left, in_right, gradients = pairs(left, right, values, with_density)
-        gradients |= self.predictor.pulled(values, in_left.to(dtype), in_right.to(dtype))
+        total, grad_left, grad_right, gradients = pairs(left, right, values, with_density)
+        gradients |= self.predictor.backward(values, grad_left.to(dtype), grad_right.to(dtype))
         return total, gradients
 
 
@@ -58,24 +58,26 @@ class _Rectangle:
             self._room = left.new_empty(len(left), left.shape[-1], right.shape[-1])
         return torch.bmm(left.mT, right, out=self._room)
 
-    def _to_slopes(
+    def _to_gradients(
         self, predictor: Tensor, values: Values, with_density: bool
     ) -> tuple[Tensor | None, Values]:
-        """Overwrite the predictors (chains, pairs) with the slopes in them."""
+        """Overwrite the predictors (chains, pairs) with the gradients in them."""
         if self.covariates is not None:
             predictor += values["coefficients"].to(self.dtype) @ self.covariates
-        total, slopes, gradients = self.terms(predictor, values, with_density)
-        if slopes is not predictor:
-            predictor.copy_(slopes)
+        total, grad_predictor, gradients = self.terms(predictor, values, with_density)
+        if grad_predictor is not predictor:
+            predictor.copy_(grad_predictor)
         if self.covariates is not None:
-            gradients["coefficients"] = (slopes @ self.covariates.mT).to(values["coefficients"])
+            gradients["coefficients"] = (grad_predictor @ self.covariates.mT).to(
+                values["coefficients"]
+            )
         return total, gradients
 
     def __call__(
         self, left: Tensor, right: Tensor, values: Values, with_density: bool
     ) -> tuple[Tensor | None, Tensor, Tensor, Values]:
         matrix = self._products(left, right)
-        total, gradients = self._to_slopes(matrix.flatten(1), values, with_density)
+        total, gradients = self._to_gradients(matrix.flatten(1), values, with_density)
         return total, right.bmm(matrix.mT), left.bmm(matrix), gradients
 
 
@@ -105,11 +107,11 @@ class _Folded(_Rectangle):
         blocks = squares.unflatten(0, (-1, 3))
         within_a, within_b, _ = blocks.unbind(1)
         within_b.lerp_(within_a, self.below)
-        total, gradients = self._to_slopes(blocks[:, 1:].flatten(1), values, with_density)
+        total, gradients = self._to_gradients(blocks[:, 1:].flatten(1), values, with_density)
         torch.mul(within_b, self.below, out=within_a)
         within_b -= within_a
         left_a, left_b, left_across = right.bmm(squares.mT).unflatten(0, (-1, 3)).unbind(1)
         right_a, right_b, right_across = left.bmm(squares).unflatten(0, (-1, 3)).unbind(1)
-        in_left = torch.cat([left_a + left_across, left_b], -1)
-        in_right = torch.cat([right_a, right_b + right_across], -1)
-        return total, in_left[..., : self.n], in_right[..., : self.n], gradients
+        grad_left = torch.cat([left_a + left_across, left_b], -1)
+        grad_right = torch.cat([right_a, right_b + right_across], -1)
+        return total, grad_left[..., : self.n], grad_right[..., : self.n], gradients

@@ -16,7 +16,7 @@ from torch_stiefel.models.networks.predictor import Predictor
 
 
 class Joint(NamedTuple):
-    """`priors` has the laws of all sites but the frames and the nodes' effects."""
+    """`priors` has the distributions of all sites but the frames and the nodes' effects."""
 
     network: Network
     predictor: Predictor
@@ -43,9 +43,9 @@ class Joint(NamedTuple):
             total, gradients = likelihood(values, with_density)
             for side in sides:
                 effects, variance = values[side.effects], values[side.variance]
-                pull, count = effects / variance.unsqueeze(-1), effects.shape[-1]
-                squares = (pull * effects).sum(-1)
-                gradients[side.effects] = gradients[side.effects] - pull
+                shrinkage, count = effects / variance.unsqueeze(-1), effects.shape[-1]
+                squares = (shrinkage * effects).sum(-1)
+                gradients[side.effects] = gradients[side.effects] - shrinkage
                 gradients[side.variance] = (squares - count) / (2 * variance)
                 if total is not None:
                     total = total - (squares + count * (math.tau * variance.double()).log()) / 2

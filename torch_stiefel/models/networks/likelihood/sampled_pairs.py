@@ -34,8 +34,8 @@ class SampledPairs:
             count = max(1, 2 * piece // len(blocks.left) ** 2)
             for start in range(0, blocks.left.shape[1], count):
                 sums.add_blocks(blocks.some(slice(start, start + count)))
-        in_factors = (x.to(values["intercept"].dtype) for x in sums.in_factors)
-        return sums.total, sums.gradients | self.predictor.pulled(values, *in_factors)
+        grad_factors = (x.to(values["intercept"].dtype) for x in sums.grad_factors)
+        return sums.total, sums.gradients | self.predictor.backward(values, *grad_factors)
 
 
 class _Sums:
@@ -43,10 +43,10 @@ class _Sums:
 
     def __init__(self, owner: SampledPairs, values: Values, with_density: bool) -> None:
         self.network, self.outcome, self.values = owner.network, owner.outcome, values
-        is_rough = self.outcome.steers_in_float32 and not with_density
+        is_rough = self.outcome.allows_float32_gradient and not with_density
         self.dtype = torch.float32 if is_rough else self.network.dtype
         self.factors = [factor.to(self.dtype) for factor in owner.predictor.factors(values)]
-        self.in_factors = [torch.zeros_like(factor) for factor in self.factors]
+        self.grad_factors = [torch.zeros_like(factor) for factor in self.factors]
         self.one = self.factors[0].new_ones(())
         self.zero = self.outcome.encoded(0 * self.one)
         own = [*self.outcome.sites, "coefficients"]
@@ -64,9 +64,11 @@ class _Sums:
             counted.append((self.outcome.encoded(outcomes).to(self.dtype), weight))
         if zero_weight:
             counted.append((self.zero, zero_weight * self.one))
-        slopes = self._slopes((first * second).sum(1), rows, columns, counted).unsqueeze(1)
-        add_at_(self.in_factors[0], -1, rows, second.mul_(slopes))
-        add_at_(self.in_factors[1], -1, columns, first.mul_(slopes))
+        grad_predictor = self._gradients((first * second).sum(1), rows, columns, counted).unsqueeze(
+            1
+        )
+        add_at_(self.grad_factors[0], -1, rows, second.mul_(grad_predictor))
+        add_at_(self.grad_factors[1], -1, columns, first.mul_(grad_predictor))
 
     def add_blocks(self, blocks: Blocks) -> None:
         ends = blocks.left.flatten(), blocks.right.flatten()
@@ -76,16 +78,18 @@ class _Sums:
         )
         products = first.mT @ second
         counted = [(self.zero, blocks.weights(self.network, self.dtype))]
-        slopes = self._slopes(products.flatten(1), *blocks.pairs(), counted).view_as(products)
-        pulls = second @ slopes.mT, first @ slopes
-        for sums, nodes, pull in zip(self.in_factors, ends, pulls, strict=True):
-            add_at_(sums, -1, nodes, pull.permute(0, 2, 3, 1).flatten(2))
+        grad_predictor = self._gradients(products.flatten(1), *blocks.pairs(), counted).view_as(
+            products
+        )
+        grad_ends = second @ grad_predictor.mT, first @ grad_predictor
+        for sums, nodes, part in zip(self.grad_factors, ends, grad_ends, strict=True):
+            add_at_(sums, -1, nodes, part.permute(0, 2, 3, 1).flatten(2))
 
     def _gathered(self, *ends: Tensor) -> list[Tensor]:
         both = zip(self.factors, ends, strict=True)
         return [factor.gather(-1, nodes.expand(*factor.shape[:2], -1)) for factor, nodes in both]
 
-    def _slopes(
+    def _gradients(
         self, predictor: Tensor, rows: Tensor, columns: Tensor, counted: list[tuple[Tensor, Tensor]]
     ) -> Tensor:
         """In the predictors (chains, pairs), summed over the outcomes and weights in `counted`."""
@@ -94,17 +98,17 @@ class _Sums:
             predictor += self.values["coefficients"].to(self.dtype) @ covariates.mT
         parts = []
         for index, (outcomes, weights) in enumerate(counted, 1):
-            total, slopes, gradients = self.outcome.terms(outcomes, weights, reused=False)(
+            total, grad_predictor, gradients = self.outcome.terms(outcomes, weights, reused=False)(
                 predictor if index == len(counted) else predictor.clone(),
                 self.values,
                 self.total is not None,
             )
-            parts.append(slopes)
+            parts.append(grad_predictor)
             if self.total is not None and total is not None:
                 self.total += total
             for name, gradient in gradients.items():
                 self.gradients[name] += gradient
-        slopes = sum(parts[1:], parts[0])
+        grad_predictor = sum(parts[1:], parts[0])
         if covariates is not None:
-            self.gradients["coefficients"] += slopes @ covariates
-        return slopes
+            self.gradients["coefficients"] += grad_predictor @ covariates
+        return grad_predictor

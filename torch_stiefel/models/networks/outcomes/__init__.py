@@ -1,4 +1,4 @@
-"""The law of a pair's outcome given its linear predictor: one kind of outcome a file."""
+"""The distribution of a pair's outcome given its linear predictor: one kind of outcome a file."""
 
 from torch_stiefel.models.networks.outcomes.base import Outcome
 from torch_stiefel.models.networks.outcomes.binary import Binary

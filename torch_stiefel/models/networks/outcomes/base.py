@@ -11,8 +11,8 @@ from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes.links import LINKS
 
 # (predictors (chains, pairs), which it may overwrite; the sites; whether the density is wanted) to
-# the weighted float64 log likelihood or None, its slopes in the predictors, and its gradients in
-# the outcome's own sites.
+# the weighted float64 log likelihood or None, and its gradients in the predictors and in the
+# outcome's own sites.
 Terms = Callable[[Tensor, Values, bool], tuple[Tensor | None, Tensor, Values]]
 
 
@@ -23,7 +23,7 @@ class Outcome:
     """
 
     sites: tuple[str, ...] = ()
-    steers_in_float32 = True
+    allows_float32_gradient = True
     # Where the predictor lies, and its unit, for the priors.
     centre, unit = 0.0, 1.0
 
@@ -45,7 +45,7 @@ class Outcome:
         return ~outcomes.isfinite(), "finite"
 
     def encoded(self, outcomes: Tensor) -> Tensor:
-        """The data as `law` and `terms` take them."""
+        """The data as `distribution` and `terms` take them."""
         return outcomes
 
     def decoded(self, draws: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class Outcome:
         return draws
 
     def priors(self, one: Tensor) -> dict[str, Any]:
-        """The laws of its own sites, which are all positive."""
+        """The distributions of its own sites, which are all positive."""
         return {}
 
     def first_values(self, one: Tensor) -> Values:
@@ -72,7 +72,7 @@ class Outcome:
         """Roughly the predictor that gives this mean score."""
         raise NotImplementedError
 
-    def law(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor, values: Values) -> Any:
         """The plain Pyro distribution."""
         raise NotImplementedError
 

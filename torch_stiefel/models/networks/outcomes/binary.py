@@ -23,7 +23,7 @@ class Binary(Outcome):
     def predictor_at(self, mean_score: Tensor) -> Tensor:
         return self.link.quantile(mean_score.clamp(1e-9, 0.999))
 
-    def law(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor, values: Values) -> Any:
         return LinkedBernoulli(predictor, self.link_name)
 
     def mean(self, predictor: Tensor, values: Values) -> Tensor:
@@ -31,7 +31,7 @@ class Binary(Outcome):
 
     def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         link, signs = self.link, 2 * outcomes - 1
-        to_input, to_slope = link.input_scale * signs, link.slope_scale * signs * weights
+        to_input, to_gradient = link.input_scale * signs, link.derivative_scale * signs * weights
         # The fast slope is rough for improbable outcomes, as a sparse network's listed edges are.
         may_be_rough = reused or not outcomes.dim()
         scratch = weights.new_empty(0)  # Fresh pages for each call would cost as much as the work.
@@ -44,10 +44,10 @@ class Binary(Outcome):
                 scratch = predictor.new_empty(2, *predictor.shape)
             predictor *= to_input
             if may_be_rough and not with_density:
-                return None, link.slope(predictor, scratch).mul_(to_slope), {}
-            log_probabilities, slopes = link.exact(predictor, scratch)
+                return None, link.derivative(predictor, scratch).mul_(to_gradient), {}
+            log_probabilities, grad_predictor = link.exact(predictor, scratch)
             total = log_probabilities.mul_(weights).sum(-1, dtype=torch.float64)
-            return total if with_density else None, slopes.mul_(to_slope), {}
+            return total if with_density else None, grad_predictor.mul_(to_gradient), {}
 
         return terms
 

@@ -14,7 +14,7 @@ from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
 
 class Continuous(Outcome):
     sites = ("noise_variance",)
-    steers_in_float32 = False  # The noise may be far below the values' own size.
+    allows_float32_gradient = False  # The noise may be far below the values' own size.
 
     def __init__(self, link: str, centre: float, unit: float) -> None:
         super().__init__(link)
@@ -43,7 +43,7 @@ class Continuous(Outcome):
     def predictor_at(self, mean_score: Tensor) -> Tensor:
         return mean_score
 
-    def law(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor, values: Values) -> Any:
         return dist.Normal(predictor, values["noise_variance"].sqrt().unsqueeze(-1))
 
     def mean(self, predictor: Tensor, values: Values) -> Tensor:
@@ -64,12 +64,12 @@ class Continuous(Outcome):
             variance = values["noise_variance"]
             count = total_weight if weights.dim() else total_weight * predictor.shape[-1]
             residuals = outcomes - predictor
-            slopes = torch.mul(residuals, weights, out=predictor)
-            squares = residuals.mul_(slopes).sum(-1, dtype=torch.float64) / variance
+            grad_predictor = torch.mul(residuals, weights, out=predictor)
+            squares = residuals.mul_(grad_predictor).sum(-1, dtype=torch.float64) / variance
             gradient = ((squares - count) / (2 * variance)).to(variance.dtype)
             total = None
             if with_density:
                 total = -(squares + count * (2 * math.pi * variance.double()).log()) / 2
-            return total, slopes.div_(variance.unsqueeze(-1)), {"noise_variance": gradient}
+            return total, grad_predictor.div_(variance.unsqueeze(-1)), {"noise_variance": gradient}
 
         return terms

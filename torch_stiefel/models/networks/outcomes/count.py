@@ -39,7 +39,7 @@ class Count(Outcome):
     def predictor_at(self, mean_score: Tensor) -> Tensor:
         return mean_score.clamp(min=1e-9).expm1().log()
 
-    def law(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor, values: Values) -> Any:
         dispersion = values["dispersion"].unsqueeze(-1)
         return dist.NegativeBinomial(1 / dispersion, logits=predictor + dispersion.log())
 
@@ -74,10 +74,10 @@ class Count(Outcome):
                 gained = (softplus(-logits, 1, _LINEAR_SOFTPLUS) * outcomes * weights).double()
                 total = (gammas * shares).sum(-1) - gained.sum(-1) - exact_size[:, 0] * spent
             failure = minus_log_failure.neg_().exp_()
-            slopes = logits.sigmoid_().mul_(-size).addcmul_(failure, outcomes).mul_(weights)
+            grad_predictor = logits.sigmoid_().mul_(-size).addcmul_(failure, outcomes).mul_(weights)
             digammas = (((counts + exact_size).digamma() - exact_size.digamma()) * shares).sum(-1)
-            in_size = digammas - spent - slopes.sum(-1, dtype=torch.float64) * dispersion
-            gradient = -in_size / dispersion.square()
-            return total, slopes, {"dispersion": gradient.to(dispersion.dtype)}
+            grad_size = digammas - spent - grad_predictor.sum(-1, dtype=torch.float64) * dispersion
+            gradient = -grad_size / dispersion.square()
+            return total, grad_predictor, {"dispersion": gradient.to(dispersion.dtype)}
 
         return terms

@@ -1,6 +1,6 @@
 """An ordered level: the interval between cutpoints into which predictor + noise falls.
 
-The noise has the link's law. The first cutpoint is 0, so that the intercept is free.
+The noise has the link's distribution. The first cutpoint is 0, so that the intercept is free.
 """
 
 from typing import Any
@@ -69,7 +69,7 @@ class Ordinal(Outcome):
         share = mean_score.clamp(1e-9, 0.999)
         return self.link.quantile(share) + self._first_gap * (self.top - 1) * share
 
-    def law(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor, values: Values) -> Any:
         return LinkedLevels(predictor, _cutpoints(values[_GAPS]), self.link)
 
     def mean(self, predictor: Tensor, values: Values) -> Tensor:
@@ -91,24 +91,27 @@ class Ordinal(Outcome):
             gaps = values[_GAPS]
             cutpoints = _cutpoints(gaps).to(predictor.dtype)
             near, far, mirrored = _interval(predictor, cutpoints, levels, link)
-            log_near, in_near = link.exact(near.mul_(link.input_scale))
-            log_far, in_far = link.exact(far.mul_(link.input_scale))
+            log_near, grad_near = link.exact(near.mul_(link.input_scale))
+            log_far, grad_far = link.exact(far.mul_(link.input_scale))
             difference = log_far.sub_(log_near)
             share = difference.expm1().neg_()
-            factor = link.slope_scale * weights / share
-            in_near, in_far = in_near.mul_(factor), in_far.mul_(factor).mul_(difference.exp_())
-            in_upper = torch.where(mirrored, in_far, in_near)
-            slopes = torch.where(mirrored, in_near, in_far).sub_(in_upper)
+            factor = link.derivative_scale * weights / share
+            grad_near, grad_far = (
+                grad_near.mul_(factor),
+                grad_far.mul_(factor).mul_(difference.exp_()),
+            )
+            grad_upper = torch.where(mirrored, grad_far, grad_near)
+            grad_predictor = torch.where(mirrored, grad_near, grad_far).sub_(grad_upper)
             # A gap moves the upper end of its own level, and both ends of each higher one.
-            by_level = slopes.new_zeros(2, len(slopes), self.top + 1)
-            for sums, part in zip(by_level, (in_upper, slopes), strict=True):
+            by_level = grad_predictor.new_zeros(2, len(grad_predictor), self.top + 1)
+            for sums, part in zip(by_level, (grad_upper, grad_predictor), strict=True):
                 add_at_(sums, -1, levels, part if outcomes.dim() else part.sum(-1, keepdim=True))
             from_level = by_level[1].flip(-1).cumsum(-1).flip(-1)
             gradient = (by_level[0, :, 1:-1] - from_level[:, 2:]).to(gaps.dtype)
             total = None
             if with_density:
                 total = log_near.add_(share.log_()).mul_(weights).sum(-1, dtype=torch.float64)
-            return total, slopes, {_GAPS: gradient}
+            return total, grad_predictor, {_GAPS: gradient}
 
         return terms
 

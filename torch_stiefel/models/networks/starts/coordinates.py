@@ -9,7 +9,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.networks.likelihood.joint import Joint
 from torch_stiefel.models.networks.starts.spectrum import Scores
 
-_FIRST_LENGTH, _FIRST_WIDTH = 0.3, 0.1
+_FIRST_LENGTH, _FIRST_STD = 0.3, 0.1
 _FARTHEST = 3.0  # No node starts farther out than this many times the typical one.
 _SPARES = 1
 
@@ -20,7 +20,7 @@ class Coordinates:
 
     Attributes:
         parts: Positions (components, nodes) under their frame's name and the nodes' effects, each
-            with its ".log_width"; then the intercept, coefficients and logs of the outcome's sites.
+            with its ".log_std"; then the intercept, coefficients and logs of the outcome's sites.
         signs: Of the components.
         covariates: For each site of coefficients, its covariates' means and standard deviations.
     """
@@ -48,7 +48,7 @@ class Coordinates:
                 means = scores.node_means()[axis].to(one)
                 parts[side.effects] = (outcome.predictor_at(means) - intercept) / outcome.spread
             tables[side.coefficients] = predictor.node_covariates[axis]
-        parts |= {f"{x}.log_width": (_FIRST_WIDTH * one).log() + 0 * parts[x] for x in parts}
+        parts |= {f"{x}.log_std": (_FIRST_STD * one).log() + 0 * parts[x] for x in parts}
         parts["intercept"] = intercept / outcome.spread
         parts |= {name: value.log() for name, value in outcome.first_values(one).items()}
         covariates = {}
@@ -66,8 +66,8 @@ class Coordinates:
 
     @property
     def random(self) -> list[str]:
-        """The parts that have widths."""
-        return [name for name in self.parts if f"{name}.log_width" in self.parts]
+        """The parts that have standard deviations."""
+        return [name for name in self.parts if f"{name}.log_std" in self.parts]
 
     @property
     def fixed(self) -> list[str]:
@@ -87,18 +87,18 @@ class Coordinates:
         values[self.joint.predictor.scales] = spread * self.signs
         return {name: value[None] for name, value in values.items()}
 
-    def pulled(self, values: Values, in_sites: Values) -> Values:
+    def backward(self, values: Values, grad_sites: Values) -> Values:
         """Gradients in the parts, from those in the `sites`."""
         spread = self.joint.outcome.spread
         gradients = {
-            name: in_sites[name][0].mT if name in self.frames else spread * in_sites[name][0]
+            name: grad_sites[name][0].mT if name in self.frames else spread * grad_sites[name][0]
             for name in self.random
         }
         for name in self.fixed:
-            gradient = in_sites[name] * (spread if name == "intercept" else values[name])
+            gradient = grad_sites[name] * (spread if name == "intercept" else values[name])
             if name in self.covariates:
                 mean, deviation = self.covariates[name]
-                gradient = in_sites[name] - mean * in_sites["intercept"].unsqueeze(-1)
+                gradient = grad_sites[name] - mean * grad_sites["intercept"].unsqueeze(-1)
                 gradient = gradient * spread / deviation
             gradients[name] = gradient[0]
         return gradients
@@ -120,9 +120,9 @@ class Coordinates:
         for name, basis, root, turn in zip(self.frames, bases, roots, turns, strict=True):
             lengths = values.abs().sqrt() * (len(basis) ** 2 / (sizes[0] * sizes[-1])) ** 0.25
             change = (torch.linalg.pinv(root) @ (turn * lengths)).square().mT.to(self.signs)
-            variances = change @ (2 * parts[f"{name}.log_width"]).exp()
+            variances = change @ (2 * parts[f"{name}.log_std"]).exp()
             parts[name] = (basis @ (turn * lengths)).mT.to(self.signs).contiguous()
-            parts[f"{name}.log_width"] = variances.clamp(min=1e-12).log() / 2
+            parts[f"{name}.log_std"] = variances.clamp(min=1e-12).log() / 2
         signs = (1 - 2 * (values < 0)).to(self.signs)
         return replace(self, parts=parts, signs=signs), values.abs()
 
@@ -135,20 +135,20 @@ class Coordinates:
         return replace(self, parts=parts, signs=self.signs[:count])
 
     def on_manifold(self) -> tuple[Values, Values]:
-        """The model's sites, and the widths of the large ones, from orthogonal components."""
-        spread, values, widths, squares = self.joint.outcome.spread, self._small_sites(), {}, {}
+        """The sites, and the large ones' standard deviations, from orthogonal components."""
+        spread, values, stds, squares = self.joint.outcome.spread, self._small_sites(), {}, {}
         for side in dict.fromkeys(self.joint.predictor.sides):
-            mean, width = self.parts[side.frame], self.parts[f"{side.frame}.log_width"].exp()
-            squares[side.frame] = (mean.square() + width.square()).sum(-1, True)
+            mean, std = self.parts[side.frame], self.parts[f"{side.frame}.log_std"].exp()
+            squares[side.frame] = (mean.square() + std.square()).sum(-1, True)
             values[side.frame] = torch.linalg.qr(mean.double().mT)[0].to(mean)
             values[side.frame] *= 1 - 2 * ((values[side.frame] * mean.mT).sum(0) < 0).to(mean)
-            widths[side.frame] = (width / squares[side.frame].sqrt()).mT
+            stds[side.frame] = (std / squares[side.frame].sqrt()).mT
             if side.effects in self.parts:
                 values[side.effects] = spread * self.parts[side.effects]
-                widths[side.effects] = spread * self.parts[f"{side.effects}.log_width"].exp()
-                moments = values[side.effects].square() + widths[side.effects].square()
+                stds[side.effects] = spread * self.parts[f"{side.effects}.log_std"].exp()
+                moments = values[side.effects].square() + stds[side.effects].square()
                 values[side.variance] = moments.mean()
-        return values | {self.joint.predictor.scales: self.scales(squares)}, widths
+        return values | {self.joint.predictor.scales: self.scales(squares)}, stds
 
     def _small_sites(self) -> Values:
         spread = self.joint.outcome.spread

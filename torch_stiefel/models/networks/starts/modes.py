@@ -10,7 +10,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.networks.likelihood.joint import Joint
 from torch_stiefel.models.networks.starts.spectrum import Scores
 
-# Heights ignore the modes' widths, so only a wide margin settles which has more mass.
+# Heights ignore the modes' volumes, so only a wide margin settles which has more mass.
 _DECISIVE_MARGIN = 10.0
 
 
@@ -23,7 +23,10 @@ def starts_by_sign(joint: Joint) -> Values:
     density = (network.edges.shape[1] + 0.5) / (network.num_dyads + 1)
     intercept = link.quantile(torch.tensor(density, **network._like))
     slope = link.cdf(intercept + 0.5) - link.cdf(intercept - 0.5)
-    starts = {x: intercept.new_zeros(rank + 1, *law.shape()) for x, law in joint.priors.items()}
+    starts = {
+        x: intercept.new_zeros(rank + 1, *distribution.shape())
+        for x, distribution in joint.priors.items()
+    }
     return starts | {
         "frame": torch.as_tensor(vectors[:, chosen].transpose(1, 0, 2).copy(), **network._like),
         # The linearised link overshoots where edges are dense, hence the half.

@@ -2,7 +2,7 @@
 
 A spectrum is a poor guess at a sparse network's positions, and from a poor guess a variational fit
 loses components. Here each position is an independent normal with a learnt variance for each
-component, which is nearly the uniform frame's model and much easier to climb. The prior's weight
+component, which is nearly the uniform frame's model and much easier to maximise. The prior's weight
 rises slowly, so that components grow before they must pay for themselves. Spare components of both
 signs compete at first, and take the place of any that die. The count of steps is fixed.
 """
@@ -32,7 +32,7 @@ class RoughFit(NamedTuple):
     """Values of all sites, the standard deviations of the large ones, and a doubt about signs."""
 
     values: Values
-    widths: Values
+    stds: Values
     is_close_call: bool
 
 
@@ -64,40 +64,44 @@ def _gradients(
 ) -> Values:
     """Of the ELBO in the point's parts, from one draw."""
     joint, parts = point.joint, point.parts
-    widths = {name: parts[f"{name}.log_width"].exp() for name in point.random}
-    noise = {name: torch.randn_like(width).mul_(width) for name, width in widths.items()}
+    stds = {name: parts[f"{name}.log_std"].exp() for name in point.random}
+    noise = {name: torch.randn_like(std).mul_(std) for name, std in stds.items()}
     values = point.sites(noise)
-    in_sites = likelihood(values, False)[1]
+    grad_sites = likelihood(values, False)[1]
     if processes and processes.count > 1:
-        in_sites = {name: in_sites[name].contiguous() for name in sorted(in_sites)}
-        for gradient in in_sites.values():
+        grad_sites = {name: grad_sites[name].contiguous() for name in sorted(grad_sites)}
+        for gradient in grad_sites.values():
             torch.distributed.all_reduce(gradient)
             gradient /= processes.count
     for name in point.fixed:
-        in_sites[name] = in_sites[name] + _prior_slope(joint, name, values[name])
-    gradients = point.pulled(values, in_sites)
-    variances = {name: width.square_() for name, width in widths.items()}
+        grad_sites[name] = grad_sites[name] + _prior_gradient(joint, name, values[name])
+    gradients = point.backward(values, grad_sites)
+    variances = {name: std.square_() for name, std in stds.items()}
     squares = {x: variances[x].addcmul(parts[x], parts[x]).sum(-1, True) for x in point.random}
     scales = point.scales(squares)
-    pull = scales * _prior_slope(joint, joint.predictor.scales, scales[None])[0]
+    grad_log_scales = scales * _prior_gradient(joint, joint.predictor.scales, scales[None])[0]
     for name in point.random:
         # The prior on the scales adds to that on the positions, whose lengths they are.
-        strain = pull.unsqueeze(-1) * 2 / len(point.frames) if name in point.frames else 0 * pull[0]
+        strain = (
+            grad_log_scales.unsqueeze(-1) * 2 / len(point.frames)
+            if name in point.frames
+            else 0 * grad_log_scales[0]
+        )
         precision = weight * (parts[name].shape[-1] - strain).clamp(min=1) / squares[name]
         stretch = noise[name].mul_(gradients[name]).add_(weight)
-        gradients[f"{name}.log_width"] = stretch.addcmul_(precision, variances[name], value=-1)
+        gradients[f"{name}.log_std"] = stretch.addcmul_(precision, variances[name], value=-1)
         gradients[name] = torch.addcmul(gradients[name], precision, parts[name], value=-1)
     return gradients
 
 
-def _prior_slope(joint: Joint, name: str, value: Tensor) -> Tensor:
+def _prior_gradient(joint: Joint, name: str, value: Tensor) -> Tensor:
     """Zero outside the support of a user's prior."""
-    law = joint.priors[name]
+    distribution = joint.priors[name]
     if name == joint.predictor.scales:  # There may be spare components.
-        law = law.base_dist
+        distribution = distribution.base_dist
         value = value.mT.expand(-1, joint.rank)
-        return prior_terms(law, value, False)[1][:, :1].mT.nan_to_num(0.0, 0.0, 0.0)
-    return prior_terms(law, value, False)[1].nan_to_num(0.0, 0.0, 0.0)
+        return prior_terms(distribution, value, False)[1][:, :1].mT.nan_to_num(0.0, 0.0, 0.0)
+    return prior_terms(distribution, value, False)[1].nan_to_num(0.0, 0.0, 0.0)
 
 
 class _Adam:
