@@ -26,7 +26,7 @@ def short_loops(monkeypatch):
     """Later rounds of these loops run the same operations as the first."""
     limits = {
         "infer.mcmc.hamiltonian._MAX_STEP_SEARCH": 1,
-        "infer.optim.variational.pilots._ELBO_STEPS": 2,
+        "infer.optim.variational.restarts._ELBO_STEPS": 2,
         "infer.optim.variational.approach._LAST_ROUNDS": 1,
         "infer.optim.variational.approach._MAX_ROUNDS": 1,
         "infer.optim.variational.approach._ROUND_STEPS": 2,

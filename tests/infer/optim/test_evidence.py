@@ -59,7 +59,7 @@ def test_a_column_that_covers_its_sphere_still_feels_the_pull():
     guide = AutoStiefelNormal(langevin_factor, init_loc_fn=start, init_scale=1.0)
     elbo = Trace_ELBO(num_particles=2000, vectorize_particles=True, max_plate_nesting=0)
     elbo.differentiable_loss(langevin_factor, guide, 40 * identity[:, 1:]).backward()
-    # A shift of the chart's Gaussian moves such a column at half the pace of a narrow one.
+    # A shift of the chart's Gaussian moves such a column at half the optimiser of a narrow one.
     assert -guide.locs.frame.grad[1].item() * 30**0.5 == pytest.approx(20, rel=0.1)
 
 
@@ -90,7 +90,7 @@ def test_half_of_the_orthogonal_group_holds_half_of_the_evidence():
     with pytest.warns(ApproximationWarning, match="keeps the determinant"):
         weights = log_weights(uniform, guide)
     scale = poutine.trace(guide).get_trace().nodes["frame_unconstrained"]["fn"].stddev.item()
-    # The circle's law is Cauchy in the chart, so its divergence from a Gaussian is an integral.
+    # The circle is Cauchy in the chart, so its divergence from a Gaussian is an integral.
     x = torch.linspace(-20, 20, 4001, dtype=torch.float64)
     gaussian = torch.distributions.Normal(0.0, scale).log_prob(x)
     divergence = torch.trapezoid(gaussian.exp() * (gaussian + (math.pi * (1 + x**2)).log()), x)

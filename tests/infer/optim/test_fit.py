@@ -88,17 +88,21 @@ def test_a_column_that_the_data_do_not_hold_lets_the_fit_settle():
     with pytest.warns(ConvergenceWarning, match="stayed dead"):
         posterior = Eigenmodel(2, node_effects=True).fit(club, max_steps=1000, **VI)
     assert posterior.info["converged"]
-    assert posterior.samples["frame"][0].var(0).sum(0).max() > 0.7  # It is 1 for the uniform law.
+    assert (
+        posterior.samples["frame"][0].var(0).sum(0).max() > 0.7
+    )  # It is 1 for the uniform distribution.
 
 
 def test_the_best_elbo_wins_over_the_highest_peak():
-    means, widths = torch.tensor([-4.0, 4.0]), torch.tensor([0.02, 1.0])
-    law = dist.MixtureSameFamily(
-        dist.Categorical(torch.tensor([0.1, 0.9])), dist.Normal(means, widths)
+    means, stds = torch.tensor([-4.0, 4.0]), torch.tensor([0.02, 1.0])
+    distribution = dist.MixtureSameFamily(
+        dist.Categorical(torch.tensor([0.1, 0.9])), dist.Normal(means, stds)
     )
 
     def model():
-        pyro.factor("modes", law.log_prob(pyro.sample("x", dist.Normal(0.0, 1.0).mask(False))))
+        pyro.factor(
+            "modes", distribution.log_prob(pyro.sample("x", dist.Normal(0.0, 1.0).mask(False)))
+        )
 
     posterior = approximate(model, init={"x": means[[0, 1, 0]]}, num_starts=3, **QUIET)
     assert_mean(posterior.samples["x"][0], 4)
@@ -107,16 +111,16 @@ def test_the_best_elbo_wins_over_the_highest_peak():
 
 
 @pytest.mark.parametrize(("rank", "linear_response"), [(0, False), (1, False), (0, True)])
-def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_widths(rank, linear_response):
-    widths, mean = torch.tensor([1e-4, 1, 1e4]).double(), torch.tensor([1e-3, -20, 1e5]).double()
+def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_spread(rank, linear_response):
+    stds, mean = torch.tensor([1e-4, 1, 1e4]).double(), torch.tensor([1e-3, -20, 1e5]).double()
     correlation = 0.2 * torch.eye(3).double() + 0.8
-    root = widths[:, None] * torch.linalg.cholesky(correlation)
-    law = dist.MultivariateNormal(mean, scale_tril=root)
+    root = stds[:, None] * torch.linalg.cholesky(correlation)
+    distribution = dist.MultivariateNormal(mean, scale_tril=root)
     options = {"guide_rank": rank, "linear_response": linear_response, "num_starts": 1, **QUIET}
     posterior = approximate(
-        lambda: pyro.sample("x", law), num_particles=8, tolerance=0.05, **options
+        lambda: pyro.sample("x", distribution), num_particles=8, tolerance=0.05, **options
     )
-    white = (posterior.samples["x"][0] - mean) / widths
+    white = (posterior.samples["x"][0] - mean) / stds
     conditional = 1 / correlation.inverse().diagonal()
     assert_mean(white, 0)
     expected = correlation if rank or linear_response else conditional.diag()
@@ -125,7 +129,7 @@ def test_a_gaussian_posterior_gets_its_conditional_or_its_marginal_widths(rank, 
     assert_near_evidence(posterior.info, -gap, 0.01)
 
 
-def test_a_scale_tied_to_many_effects_gets_its_exact_width_and_carries_them_along():
+def test_a_scale_tied_to_many_effects_gets_its_exact_spread_and_carries_them_along():
     data = 1.5 * torch.randn(300, dtype=torch.float64)
 
     def model():
@@ -145,9 +149,7 @@ def test_a_scale_tied_to_many_effects_gets_its_exact_width_and_carries_them_alon
     assert draws["level"].std().item() == pytest.approx(data.std().item() / 300**0.5, rel=0.1)
     together = torch.stack([draws["level"], draws["effects"].mean(1)])
     assert together.corrcoef()[0, 1] > 0.4
-    assert "Corrected widths: level, spread. Uncorrected widths: effects." in str(
-        posterior.summary()
-    )
+    assert "corrected: level, spread. Not corrected: effects." in str(posterior.summary())
 
 
 def test_a_subsampled_plate_gives_the_whole_datas_posterior():
@@ -157,9 +159,9 @@ def test_a_subsampled_plate_gives_the_whole_datas_posterior():
     outputs = inputs.sum(1) + torch.randn(203, dtype=torch.float64)
     covariance = (inputs.T @ inputs + torch.eye(2)).inverse()
     draws = approximate(regression, inputs, outputs, 50, num_starts=1, **QUIET).pooled()["weights"]
-    widths = covariance.diagonal().sqrt()
-    assert ((draws.mean(0) - covariance @ inputs.T @ outputs).abs() < 0.3 * widths).all()
-    torch.testing.assert_close(draws.std(0), widths, rtol=0.15, atol=0)
+    stds = covariance.diagonal().sqrt()
+    assert ((draws.mean(0) - covariance @ inputs.T @ outputs).abs() < 0.3 * stds).all()
+    torch.testing.assert_close(draws.std(0), stds, rtol=0.15, atol=0)
 
 
 def test_a_regression_on_uncentred_covariates_settles_with_its_exact_covariance():

@@ -47,9 +47,9 @@ def many_frames(parameters, batch_size=None):
 )
 def test_draws_are_frames_of_the_sites_shape_and_dtype(shape, plate, events, rank, dtype):
     def model():
-        law = StiefelUniform(*shape, special=shape[0] == shape[1], dtype=dtype)
+        distribution = StiefelUniform(*shape, special=shape[0] == shape[1], dtype=dtype)
         with pyro.plate_stack("plates", plate):
-            pyro.sample("frame", law.expand(events).to_event(len(events)))
+            pyro.sample("frame", distribution.expand(events).to_event(len(events)))
 
     pyro.clear_param_store()
     guide = AutoStiefelNormal(model, rank=rank)
@@ -73,8 +73,10 @@ def test_the_guides_density_is_that_of_a_cayley_normal(rank):
     trace = poutine.trace(guide).get_trace()
     scale = trace.nodes["frame_unconstrained"]["fn"].stddev
     factor = scale[:, None] * guide.factors.frame if rank else None
-    law = CayleyNormal(guide.median()["frame"], scale, factor=factor)
-    torch.testing.assert_close(trace.log_prob_sum(), law.log_prob(trace.nodes["frame"]["value"]))
+    distribution = CayleyNormal(guide.median()["frame"], scale, factor=factor)
+    torch.testing.assert_close(
+        trace.log_prob_sum(), distribution.log_prob(trace.nodes["frame"]["value"])
+    )
 
 
 def test_the_low_rank_guide_couples_a_frame_to_another_site():

@@ -53,8 +53,8 @@ def test_the_mode_of_a_langevin_factor_is_the_polar_factor(shape, batch, dtype):
     )
 
     def model():
-        law = StiefelUniform(*shape, dtype=dtype).expand(batch).to_event(len(batch))
-        pyro.factor("tilt", (parameter * pyro.sample("frame", law)).sum())
+        distribution = StiefelUniform(*shape, dtype=dtype).expand(batch).to_event(len(batch))
+        pyro.factor("tilt", (parameter * pyro.sample("frame", distribution)).sum())
 
     frame = mode_of(optimize(model, **QUIET))["frame"]
     error = 1e-3 if dtype == torch.float32 else 1e-7
@@ -108,8 +108,8 @@ def test_a_subsampled_plate_gives_the_exact_mode_though_its_last_batch_is_short(
     torch.testing.assert_close(
         mode_of(posterior)["weights"], precision.inverse() @ inputs.T @ outputs
     )
-    widths = precision.inverse().diagonal().sqrt().tolist()
-    assert posterior.info["widths"]["weights"] == pytest.approx(widths, rel=0.3)
+    stds = precision.inverse().diagonal().sqrt().tolist()
+    assert posterior.info["widths"]["weights"] == pytest.approx(stds, rel=0.3)
 
 
 def test_a_density_with_no_mode_is_reported():

@@ -121,7 +121,7 @@ class Centre:
 
 
 def reach_of(site: Site) -> float:
-    """A frame's is the spread of the uniform law in its chart. A real site has no unit at all."""
+    """A frame's is the spread of uniform frames in its chart. A real site has no unit at all."""
     if site.frames:
         return 0.5 / math.sqrt(site.frames.n)
     return math.inf if site.transform == identity_transform else 1.0

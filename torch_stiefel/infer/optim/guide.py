@@ -25,7 +25,7 @@ from torch_stiefel.geometry import cayley
 from torch_stiefel.geometry.frames import identity_like, log_abs_det
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.optim.centre import steady_signs, warn_of_one_component
-from torch_stiefel.infer.optim.guide_sites import GuideSite, climb_frames
+from torch_stiefel.infer.optim.guide_sites import GuideSite, maximise_frames
 from torch_stiefel.transforms import CayleyTransform
 
 
@@ -49,7 +49,9 @@ class AutoStiefelNormal(PrototypedGuide):
             subsampled plates.
     """
 
-    _model_to_climb: tuple[Callable[..., object], ...] = ()  # In a tuple, to be no submodule.
+    # The model, if its frames are to start at a mode. Pickles hold this name, and the tuple keeps
+    # it from being a submodule.
+    _model_to_climb: tuple[Callable[..., object], ...] = ()
 
     def __init__(
         self,
@@ -93,8 +95,8 @@ class AutoStiefelNormal(PrototypedGuide):
                     factor = self._parameter("factors", name)
                     scale = scale * (1 + factor.square().sum(-1)).rsqrt()  # Keeps the marginals.
                     mean = centre + scale * site.times(factor, shared)
-                law = _PathwiseNormal(dist.Normal(mean, scale), site.coordinate_dim)
-                x = pyro.sample(f"{name}_unconstrained", law, infer={"is_auxiliary": True})
+                distribution = _PathwiseNormal(dist.Normal(mean, scale), site.coordinate_dim)
+                x = pyro.sample(f"{name}_unconstrained", distribution, infer={"is_auxiliary": True})
                 values[name] = pyro.sample(name, _image(site, transform, x))
             if shared is not None and name in coupled:
                 factor = factor.reshape(-1, self.rank).to(shared.dtype)
@@ -130,7 +132,7 @@ class AutoStiefelNormal(PrototypedGuide):
     def _build(self, sites: dict[str, Any], /, *args: Any, **kwargs: Any) -> None:
         is_held = False
         if self._model_to_climb and not self._waiting_state:
-            is_held = climb_frames(partial(self._model_to_climb[0], *args, **kwargs), sites)
+            is_held = maximise_frames(partial(self._model_to_climb[0], *args, **kwargs), sites)
         self.locs, self.scales, self.factors, self.signs = (PyroModule() for _ in range(4))
         for name, node in sites.items():
             site, loc = GuideSite.of(node)
@@ -162,8 +164,10 @@ class AutoStiefelNormal(PrototypedGuide):
 
     def _draw_shared(self, name: str) -> Tensor:
         zeros = self._parameter("factors", name).new_zeros(self.rank)
-        law = dist.Normal(zeros, 1.0).to_event(1)
-        return pyro.sample(f"{type(self).__name__}_shared", law, infer={"is_auxiliary": True})
+        distribution = dist.Normal(zeros, 1.0).to_event(1)
+        return pyro.sample(
+            f"{type(self).__name__}_shared", distribution, infer={"is_auxiliary": True}
+        )
 
     def _chart(self, site: GuideSite, loc: Tensor) -> tuple[CayleyTransform, Tensor]:
         """The chart at the mean, and the mean's coordinates in it: zero, but with a gradient.
@@ -184,7 +188,7 @@ class AutoStiefelNormal(PrototypedGuide):
 
 
 class _PathwiseNormal(dist.Independent):
-    """A normal law whose entropy is differentiated only along its draws (Roeder et al., 2017).
+    """A Gaussian whose entropy is differentiated only along its draws (Roeder et al., 2017).
 
     The gradient's noise then fades as the fit nears the posterior, and with it the jitter that a
     constant learning rate leaves.

@@ -19,7 +19,7 @@ from torch_stiefel.constraints import frame_support, require_frames, stiefel
 from torch_stiefel.geometry.frames import determinant_sign, manifold_dimension, scale_last_column
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.optim.centre import column_spread
-from torch_stiefel.infer.optim.lbfgs import climb
+from torch_stiefel.infer.optim.lbfgs import maximise
 
 
 @dataclass(frozen=True)
@@ -43,27 +43,27 @@ class GuideSite:
     @classmethod
     def of(cls, node: Any) -> tuple["GuideSite", Tensor]:
         """The site of a node in a trace, and the location that gives the node's value."""
-        name, law, value = node["name"], node["fn"], node["value"].detach()
-        value = value.expand(torch.broadcast_shapes(value.shape, law.shape()))
-        frames = frame_support(law.support)
+        name, distribution, value = node["name"], node["fn"], node["value"].detach()
+        value = value.expand(torch.broadcast_shapes(value.shape, distribution.shape()))
+        frames = frame_support(distribution.support)
         if frames:
             require_frames(f"The starting value of {name!r}", value, frames)
             loc = math.sqrt(frames.n) * value
         else:
             with helpful_support_errors(node):
-                loc = biject_to(law.support).inv(value)
-        loc_dim, is_local = law.event_dim + loc.dim() - value.dim(), False
+                loc = biject_to(distribution.support).inv(value)
+        loc_dim, is_local = distribution.event_dim + loc.dim() - value.dim(), False
         for plate in node["cond_indep_stack"]:
             if plate.full_size not in (None, plate.size):
                 loc, is_local = periodic_repeat(loc, plate.full_size, plate.dim - loc_dim), True
         shape = (*loc.shape[:-2], manifold_dimension(frames.n, frames.p)) if frames else loc.shape
         site = cls(
             name,
-            law.support,
+            distribution.support,
             frames,
             tuple(plate.name for plate in node["cond_indep_stack"]),
             is_local,
-            law.event_dim,
+            distribution.event_dim,
             loc_dim,
             loc_dim - bool(frames),
             torch.Size(shape),
@@ -80,7 +80,7 @@ class GuideSite:
     def rein_in(self, raw_scale: Tensor) -> None:
         """Shrink a frame's scales, in place, wherever a column's variances add up to more than 1.
 
-        That is the spread of the uniform law. A wider Gaussian gathers opposite its own centre, and
+        That is the spread of uniform frames. A wider Gaussian gathers opposite its own centre, and
         a guide that starts far from the mode would grow towards it there instead of moving.
         """
         if not self.frames:
@@ -105,7 +105,7 @@ class GuideSite:
             )
 
 
-def climb_frames(model: Callable[[], object], nodes: dict[str, Any]) -> bool:
+def maximise_frames(model: Callable[[], object], nodes: dict[str, Any]) -> bool:
     """Move the frames among a trace's nodes to a mode, given the values of the other nodes.
 
     Adam remembers for thousands of steps the steep gradients that a strong column meets on its
@@ -137,7 +137,7 @@ def climb_frames(model: Callable[[], object], nodes: dict[str, Any]) -> bool:
 
     start = torch.cat([loc.flatten() for _, loc in starts])
     with poutine.block(), validation_off():
-        top = climb(log_density, start, longest_move=1.0)
+        top = maximise(log_density, start, longest_move=1.0)
         gain = top.log_density - log_density(start)[0]
     for name, frame in frames_at(top.position).items():
         nodes[name]["value"] = frame

@@ -26,7 +26,9 @@ class Point(NamedTuple):
     gradient: Tensor
 
 
-def climb(log_density: Differentiated, position: Tensor, longest_move: float = math.inf) -> Point:
+def maximise(
+    log_density: Differentiated, position: Tensor, longest_move: float = math.inf
+) -> Point:
     """Rough modes, from each of the starts `position` (..., size).
 
     It stops when no start has gained much in ten evaluations. That is enough to begin a chain and
@@ -49,7 +51,7 @@ def iterates(
     """The best points so far, after each further evaluation. The caller decides when to stop.
 
     A step that fails shrinks and is tried again at the next evaluation, so no start waits for
-    another's line search, and the host never waits for the device.
+    another's line search, and nothing synchronises with the host.
 
     Args:
         log_density: The function to raise. Where it is not defined it may give NaN.

@@ -1,5 +1,7 @@
 """Minibatches that depend only on the seed and the step, so that runs resume and ranks agree."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -9,7 +11,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_stiefel._utils.random import seeded
+from torch_stiefel.infer.density.space import Space
+from torch_stiefel.infer.density.subsamples import Subsample
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.processes import Processes
+
+_PLATE_STREAM = 0  # With the plate's number, a key that no other stream has.
 
 
 @runtime_checkable
@@ -56,6 +63,42 @@ class Shuffle:
             order = torch.randperm(self.size, generator=generator, device="cpu")
             self._latest = (seed, epoch), order.to(self.device)
         return self._latest[1]
+
+
+class PlateBatches:
+    """The indices that each subsampled plate yields. Pyro insists on `subsample_size` of them."""
+
+    def __init__(self, space: Space) -> None:
+        self.plates, self.device = space.subsampled, space.device
+        self._shuffles = {
+            name: Shuffle(plate.size, self.device, _PLATE_STREAM, number)
+            for number, (name, plate) in enumerate(self.plates.items())
+        }
+
+    def draw(self, seed: int, step: int, processes: Processes) -> Values:
+        """The next indices of shuffled passes. Each rank takes a whole batch of its own."""
+        rows = {}
+        for name, (size, length) in self.plates.items():
+            epoch, position = divmod(step * processes.count + processes.rank, -(-size // length))
+            places = torch.arange(position * length, (position + 1) * length, device=self.device)
+            rows[name] = self._shuffles[name].order(seed, epoch)[places % size]
+        return rows
+
+    def sweep(self) -> Iterator[tuple[float, Values]]:
+        """Batches with weights, such that the weighted sum of their log densities is the whole."""
+        for parts in itertools.product(*map(self._cover, self.plates.values())):
+            rows = {name: indices for name, (_, indices) in zip(self.plates, parts, strict=True)}
+            yield math.prod(weight for weight, _ in parts), rows
+
+    def _cover(self, plate: Subsample) -> Iterator[tuple[float, Tensor]]:
+        """The last batch is filled up with copies of entry 0, which one more batch takes back."""
+        size, length = plate
+        spare = -size % length
+        indices = torch.arange(size + spare, device=self.device)
+        for batch in indices.where(indices < size, 0).split(length):
+            yield length / size, batch
+        if spare:
+            yield -spare / size, indices.new_zeros(length)
 
 
 class TensorBatches:

@@ -81,8 +81,8 @@ def optimize(
         if num_starts:
             init = {k: x[0] for k, x in optima(objective.density, init, num_starts)[0].items()}
         (start,) = objective.starts(init, 1)
-        top, scales, info = _climb(objective, start, tolerance, max_steps, bar)
-        samples, info["widths"] = _values_and_widths(objective, top, scales)
+        top, scales, info = _search(objective, start, tolerance, max_steps, bar)
+        samples, info["widths"] = _values_and_stds(objective, top, scales)
     if not info["converged"]:
         info["notes"] = [
             f"The search for the mode ended after {info['num_steps']} steps on a slope of "
@@ -93,25 +93,25 @@ def optimize(
     return objective.posterior(samples, wanted, "map", settings | info)
 
 
-def _values_and_widths(
+def _values_and_stds(
     objective: Objective, top: Centre, scales: Tensor
 ) -> tuple[Values, dict[str, Any]]:
     """The aligned mode as one draw, and how far a standard deviation moves each small site."""
     nudge = scales * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
     values = objective.target(top, 0).values(torch.stack([top.position, top.position + nudge]))
     samples = objective.tuned._align({name: x[None] for name, x in values.items()})
-    widths = {
+    stds = {
         site.name: (samples[site.name][0].diff(dim=0)[0].abs() / _NUDGE).tolist()
         for site in top.space.sites
         if not site.frames and site.shape.numel() <= _SMALL_SITE
     }
-    return {name: x[:, :1].clone() for name, x in samples.items()}, widths
+    return {name: x[:, :1].clone() for name, x in samples.items()}, stds
 
 
-def _climb(
+def _search(
     objective: Objective, centre: Centre, tolerance: float, max_steps: int, bar: tqdm
 ) -> tuple[Centre, Tensor, dict[str, Any]]:
-    """Climb in rounds of doubling length, each in the charts and the units of its own start."""
+    """Maximise in rounds of doubling length, each in the charts and the units of its own start."""
     scales, step, record = first_scales(objective, centre, {}), 0, _Record()
 
     def evaluate(white: Tensor) -> tuple[Tensor, Tensor, Tensor]:

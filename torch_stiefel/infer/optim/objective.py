@@ -19,8 +19,7 @@ from torch_stiefel.infer.density.symmetry import undo_symmetries
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
-from torch_stiefel.infer.optim.minibatches import Minibatches, stream_seed
-from torch_stiefel.infer.optim.plates import PlateBatches
+from torch_stiefel.infer.optim.minibatches import Minibatches, PlateBatches, stream_seed
 from torch_stiefel.infer.optim.replayed import ReplayedJoint
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.identity import identify
@@ -121,7 +120,7 @@ class Objective:
         return tensor
 
     def conditionals(self) -> dict[str, Callable[[Values], Tensor]]:
-        """A ready model's laws of some sites given the rest, unless a subclass has changed it."""
+        """A ready model's draws of some sites given the rest, unless a subclass has changed it."""
         return self.tuned._conditionals(*self.args, **self.kwargs) if self._fused else {}
 
     def aligned(self, samples: Values, search: bool) -> Values:

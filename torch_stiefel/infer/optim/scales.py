@@ -1,4 +1,4 @@
-"""The posterior's width along each coordinate, from a few differences of gradients.
+"""The posterior's standard deviation along each coordinate, from a few differences of gradients.
 
 Both engines take their steps in these units, so the units of the data do not matter to them.
 """
@@ -18,16 +18,16 @@ _MAX_ROUNDS, _REFINEMENTS = 12, 2
 _LARGEST_CHANGE = 100.0
 
 
-def first_scales(objective: Objective, centre: Centre, widths: Mapping[str, Tensor]) -> Tensor:
-    """Scales of shape (size,), from the `widths` of a `WarmStart` or else from the curvature."""
+def first_scales(objective: Objective, centre: Centre, stds: Mapping[str, Tensor]) -> Tensor:
+    """Scales of shape (size,), from the `stds` of a `WarmStart` or else from the curvature."""
     parts = [
-        _scales_of(site, widths[site.name]).to(centre.position)
-        if site.name in widths
+        _scales_of(site, stds[site.name]).to(centre.position)
+        if site.name in stds
         else _site_scale(objective, centre, site)
         for site in centre.space.sites
     ]
     scales = objective.shared(torch.cat([part.flatten() for part in parts]))
-    return scales if widths else refined_scales(objective, centre, scales)
+    return scales if stds else refined_scales(objective, centre, scales)
 
 
 def refined_scales(objective: Objective, centre: Centre, scales: Tensor) -> Tensor:
@@ -39,13 +39,13 @@ def refined_scales(objective: Objective, centre: Centre, scales: Tensor) -> Tens
     return scales
 
 
-def _scales_of(site: Site, widths: Tensor) -> Tensor:
+def _scales_of(site: Site, stds: Tensor) -> Tensor:
     """From the standard deviations of a frame's entries to those of its chart's coordinates."""
     if not site.frames:
-        return widths.expand(site.coordinate_shape)
-    widths = widths.expand(site.shape)
-    signal = (1 - widths.square().sum(-2, keepdim=True)).clamp(min=0).sqrt()
-    tilts = widths / (1 + signal)
+        return stds.expand(site.coordinate_shape)
+    stds = stds.expand(site.shape)
+    signal = (1 - stds.square().sum(-2, keepdim=True)).clamp(min=0).sqrt()
+    tilts = stds / (1 + signal)
     precisions = 1 / tilts.square().mean(-2, keepdim=True)
     return cayley.pack((precisions + precisions.mT).rsqrt(), tilts[..., site.frames.p :, :])
 

@@ -8,19 +8,19 @@ from torch import Tensor
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.starts import starting_positions
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.lbfgs import climb
+from torch_stiefel.infer.optim.lbfgs import maximise
 
 
 class WarmStart(dict[str, Tensor]):
     """An `init` from a model that has all but found the variational optimum by its own means.
 
-    `widths` has standard deviations for its large sites: those of a frame's entries, and those of
+    `stds` has standard deviations for its large sites: those of a frame's entries, and those of
     any other site's unconstrained coordinates.
     """
 
-    def __init__(self, values: Mapping[str, Tensor], widths: Mapping[str, Tensor]) -> None:
+    def __init__(self, values: Mapping[str, Tensor], stds: Mapping[str, Tensor]) -> None:
         super().__init__(values)
-        self.widths = dict(widths)
+        self.stds = dict(stds)
 
 
 def optima(
@@ -33,6 +33,6 @@ def optima(
         others = starting_positions(density.model, space, {}, more_at_random)
         position = torch.cat([position, others])
     target = density.target(space, position)
-    tops = climb(target, position)
+    tops = maximise(target, position)
     heights, order = tops.log_density.sort(descending=True)
     return density.latent_values(target, tops.position[order]), heights

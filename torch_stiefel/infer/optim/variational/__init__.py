@@ -1,1 +1,1 @@
-"""The variational engine: a Gaussian in moving charts, its ascent, and its corrected widths."""
+"""The variational engine: a Gaussian in moving charts, its ascent, and its corrected stds."""

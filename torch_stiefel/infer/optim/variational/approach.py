@@ -20,7 +20,7 @@ def approached(objective: Objective, centre: Centre, is_random: bool) -> tuple[C
     """A centre near the posterior, and the scales there.
 
     L-BFGS gets there in far fewer steps than noisy ascent, and no column spreads on the way. It
-    climbs the mean over a fixed pair of draws, not the density itself, whose top may be down the
+    maximises the mean over a fixed pair of draws, not the density itself, whose top may be down the
     funnel of a hierarchical scale.
     """
     start = place = centre, first_scales(objective, centre, {})
@@ -38,7 +38,7 @@ def approached(objective: Objective, centre: Centre, is_random: bool) -> tuple[C
 def _round(
     objective: Objective, centre: Centre, scale: Tensor, slope: float
 ) -> tuple[Centre, Tensor] | None:
-    """A climb towards where the slope is `slope`, or None if it is no more than that now."""
+    """An ascent towards where the slope is `slope`, or None if it is no more than that now."""
     signs = objective.shared(torch.randn_like(scale).sign())
     signs = signs * centre.by_site(lambda site: 0.0 if site.frames else 1.0)  # They have no funnel.
     pair = torch.stack([signs, -signs])

@@ -1,7 +1,7 @@
 """One step up the ELBO, taken in units of the current standard deviations.
 
 In those units the gradient is the natural gradient of a diagonal Gaussian, so a posterior of any
-width is reached at the same pace. No step waits for the device.
+scale is reached at the same rate. No step synchronises with the host.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _LARGEST_LOG_STEP = 0.2
 _TALL = 100  # Rows for each column.
 
 
-class Pace(NamedTuple):
+class OptimiserState(NamedTuple):
     """What the optimiser remembers. Rows are the mean, the log scale and the factor's columns."""
 
     velocity: Tensor  # (2 + rank, size), like the rest.
@@ -28,11 +28,11 @@ class Pace(NamedTuple):
     noise: Tensor
 
     @classmethod
-    def at_rest(cls, gaussian: Gaussian) -> "Pace":
+    def at_rest(cls, gaussian: Gaussian) -> "OptimiserState":
         size, rank = gaussian.factor.shape
         return cls(*gaussian.scale.new_zeros(3, 2 + rank, size))
 
-    def after(self, gradient: Tensor) -> "Pace":
+    def after(self, gradient: Tensor) -> "OptimiserState":
         """Add a gradient, damped by its noise but not by its size, so that far starts move fast.
 
         Overshooting also reads as noise, which steadies the steps under strong correlation. The
@@ -41,7 +41,7 @@ class Pace(NamedTuple):
         jump = (gradient - self.gradient).square() / 2
         damped = gradient * (1 + torch.maximum(self.noise, jump / _OUTLIER**2)).rsqrt()
         velocity = torch.lerp(damped, self.velocity, _MOMENTUM)
-        return Pace(velocity, gradient, torch.lerp(jump, self.noise, _NOISE_MEMORY))
+        return OptimiserState(velocity, gradient, torch.lerp(jump, self.noise, _NOISE_MEMORY))
 
 
 def elbo_gradient(
@@ -52,7 +52,7 @@ def elbo_gradient(
     step: int,
     narrowing: Tensor | float,
 ) -> tuple[Tensor, Tensor]:
-    """The gradient, laid out as in `Pace`, and whether the model's density was undefined.
+    """The gradient, laid out as in `OptimiserState`, and whether the model's density was undefined.
 
     Each draw is used with its mirror image, on the same batch. Their sum then bears only on the
     mean and their difference only on the covariance. The entropy is differentiated along the
@@ -73,14 +73,14 @@ def elbo_gradient(
     return torch.where(failed, retreat, gradient), failed
 
 
-def without_swelling(pace: Pace, gaussian: Gaussian) -> Pace:
+def without_radial_drift(optimiser: OptimiserState, gaussian: Gaussian) -> OptimiserState:
     """Keep a tall frame's first rows from paying for the steps of all the others.
 
     The chart keeps Q orthonormal by moving its first p rows by Q₂ᵀ(step). Damping leaves the other
     rows a slight common drift along Q₂, which adds up to √n standard deviations there and throws
     those rows far out. So that part of the step is replaced by one from its own gradient.
     """
-    centre, velocity = gaussian.centre, pace.velocity
+    centre, velocity = gaussian.centre, optimiser.velocity
     start = 0
     for site, size in zip(centre.space.sites, centre.space.sizes, strict=True):
         start += size
@@ -88,12 +88,13 @@ def without_swelling(pace: Pace, gaussian: Gaussian) -> Pace:
             rest = centre.values[site.name][site.frames.p :]
             block = slice(start - rest.numel(), start)
             scale, gradient, step = (
-                x[block].view(rest.shape) for x in (gaussian.scale, pace.gradient[0], velocity[0])
+                x[block].view(rest.shape)
+                for x in (gaussian.scale, optimiser.gradient[0], velocity[0])
             )
             typical = (rest * scale).square().sum(0).sqrt()
             own = typical * (typical * (rest.mT @ (gradient / scale)) / 4).clamp(-0.5, 0.5)
             step.addcdiv_(rest @ (own - rest.mT @ (step * scale)), scale)
-    return pace
+    return optimiser
 
 
 def advanced(gaussian: Gaussian, velocity: Tensor, rate: float, reach: Tensor) -> Gaussian:

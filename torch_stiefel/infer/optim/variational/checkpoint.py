@@ -6,9 +6,9 @@ from typing import Any
 
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.objective import Objective
-from torch_stiefel.infer.optim.variational.ascent import Pace
+from torch_stiefel.infer.optim.variational.ascent import OptimiserState
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.pilots import Search
+from torch_stiefel.infer.optim.variational.restarts import Search
 from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import Window
 from torch_stiefel.infer.processes import Processes
@@ -50,7 +50,7 @@ class VariationalCheckpoint(CheckpointFile):
         state = State(
             fields["step"],
             gaussian("iterate"),
-            Pace(**group("pace")),
+            OptimiserState(**group("pace")),
             Window(fields["window"], fields["length"], group("window.values"), **group("window")),
             gaussian("average"),
             math.inf if fields["unrest"] is None else fields["unrest"],
@@ -64,7 +64,7 @@ class VariationalCheckpoint(CheckpointFile):
             # Version 0.1 saved the density at a start that may since have moved. The data may
             # have changed instead, so the fit must settle anew on those that it is given now.
             window = Window.empty(0, state.iterate)
-            return state._replace(window=window, unrest=math.inf)
+            return state._replace(window=window, change=math.inf)
         return state
 
     def save(self, search: Search) -> None:
@@ -72,7 +72,7 @@ class VariationalCheckpoint(CheckpointFile):
         objective, state = search.objective, search.state
         if state is None:
             return
-        groups = {"pace": state.pace._asdict(), "window.values": state.window.values}
+        groups = {"pace": state.optimiser._asdict(), "window.values": state.window.values}
         groups["window"] = {name: getattr(state.window, name) for name in _WINDOW_TENSORS}
         for name, gaussian in (("iterate", state.iterate), ("average", state.average)):
             groups[name] = {"scale": gaussian.scale, "factor": gaussian.factor}
@@ -82,7 +82,7 @@ class VariationalCheckpoint(CheckpointFile):
         fields = {"layout": 2, "sites": _sites(centre), "density": _density(objective, centre)}
         fields |= {"step": state.step, "failures": state.failures, "hold": state.hold}
         fields |= {"window": state.window.number, "length": state.window.length}
-        fields["unrest"] = state.unrest if state.unrest < math.inf else None
+        fields["unrest"] = state.change if state.change < math.inf else None
         self.write(fields | {"num_starts": len(search.centres), "elbos": search.elbos}, groups)
 
 

@@ -42,7 +42,7 @@ class Coupling(NamedTuple):
         return cls(places, root.to(space.dtype), inverse.to(space.dtype))
 
     def slope(self, rows: Tensor, own: Tensor) -> Tensor:
-        """A gradient laid out as in `Pace`, with the mean's row in uncorrelated coordinates.
+        """A gradient in the optimiser's layout, with the mean's row in uncorrelated coordinates.
 
         The scales' row loses the noise that correlation predicts from `own`, whose mean is zero.
         """

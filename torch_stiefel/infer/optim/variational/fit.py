@@ -20,8 +20,8 @@ from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.checkpoint import VariationalCheckpoint
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.pilots import Search, elbo_of
-from torch_stiefel.infer.optim.variational.response import small_sites, widened
+from torch_stiefel.infer.optim.variational.response import corrected, small_sites
+from torch_stiefel.infer.optim.variational.restarts import Search, elbo_of
 from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import window_length
 from torch_stiefel.infer.options import advice, checked
@@ -77,7 +77,7 @@ def approximate(
         tolerance: Stop when the fit moves less than this many standard deviations, in root mean
             square, from one window of steps to the next.
         max_steps: Stop here in any case, with a `ConvergenceWarning`.
-        linear_response: Correct the widths of the smallest sites, up to 64 coordinates in all.
+        linear_response: Correct the spread of the smallest sites, up to 64 coordinates in all.
         seed: The same seed gives the same draws. By default one is taken from torch's generator.
         progress: Show a progress bar.
         model_kwargs: The model's keyword arguments.
@@ -127,16 +127,16 @@ def approximate(
         gaussian = state.best()
         is_whole = bool(gaussian.rank) or not guide_rank
         info: dict[str, Any] = settings | elbo_of(objective, gaussian, num_particles)
-        info |= {"converged": is_whole and state.unrest < tolerance, "num_steps": state.step}
+        info |= {"converged": is_whole and state.change < tolerance, "num_steps": state.step}
         info |= {"start_elbos": start_elbos, "widened": []}
         info["notes"] = _warn_about(objective, state, info)
         conditionals = objective.conditionals()
         if linear_response and info["converged"]:
-            gaussian = _with_true_widths(
+            gaussian = _with_linear_response(
                 objective, gaussian, small_sites(objective.space, conditionals), info
             )
         info["widened"] += conditionals
-        info["notes"].append(_note_on_widths(objective, info["widened"]))
+        info["notes"].append(_note_on_correction(objective, info["widened"]))
         _fill(draws, objective, gaussian, conditionals)
         samples = objective.aligned(draws.samples, align)
     return objective.posterior(samples, wanted, "vi", info)
@@ -158,7 +158,7 @@ def _fit(
         for state in search.steps(settings):
             if file and state.step % settings["checkpoint_every"] == 0:
                 file.save(search)
-            bar.set_postfix(change=state.unrest, refresh=False)
+            bar.set_postfix(change=state.change, refresh=False)
             bar.update()
     except KeyboardInterrupt:
         if (best := search.best()) is None or best.step < window_length(0):
@@ -170,15 +170,15 @@ def _fit(
     return best, search.elbos
 
 
-def _with_true_widths(
+def _with_linear_response(
     objective: Objective, gaussian: Gaussian, names: list[str], info: dict[str, Any]
 ) -> Gaussian:
     """Apply linear response to those sites, and say in `info` how that went."""
     if not names:
         return gaussian
-    if wider := widened(objective, gaussian, names, info["num_steps"] * info["num_particles"]):
+    if result := corrected(objective, gaussian, names, info["num_steps"] * info["num_particles"]):
         info["widened"] += names
-        return wider
+        return result
     remedy = "take larger batches" if objective.is_sampled else "lower the tolerance"
     note = (
         "Linear response failed, since the ELBO is flat or still rising in some direction. Look "
@@ -188,10 +188,10 @@ def _with_true_widths(
     return gaussian
 
 
-def _note_on_widths(objective: Objective, corrected: list[str]) -> str:
-    others = [site.name for site in objective.space.sites if site.name not in corrected]
-    parts = {"Corrected widths": corrected, "Uncorrected widths": others}
-    return " ".join(f"{label}: {', '.join(names)}." for label, names in parts.items() if names)
+def _note_on_correction(objective: Objective, names: list[str]) -> str:
+    others = [site.name for site in objective.space.sites if site.name not in names]
+    parts = {"Standard deviations corrected": names, "Not corrected": others}
+    return " ".join(f"{label}: {', '.join(x)}." for label, x in parts.items() if x)
 
 
 def _fill(
@@ -223,8 +223,8 @@ def _warn_about(objective: Objective, state: State, info: dict[str, Any]) -> lis
     if not info["converged"]:
         is_cut_short = state.step < info["max_steps"]
         remedy = advice(_REMEDIES, _REMEDIES if objective.is_sampled else ("max_steps", "init"))
-        moved = f": it last moved {state.unrest:.2g} standard deviations, against a tolerance of "
-        detail = f"{moved}{info['tolerance']}" if state.unrest < math.inf else ""
+        moved = f": it last moved {state.change:.2g} standard deviations, against a tolerance of "
+        detail = f"{moved}{info['tolerance']}" if state.change < math.inf else ""
         notes.append(
             f"The variational fit had not settled after {state.step} steps{detail}. "
             + ("It was interrupted." if is_cut_short else remedy)

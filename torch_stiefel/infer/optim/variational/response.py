@@ -1,4 +1,4 @@
-"""Linear response (Giordano, Broderick and Jordan, 2018): true widths from a mean-field fit.
+"""Linear response (Giordano, Broderick and Jordan, 2018): the covariance from a mean-field fit.
 
 Let H be the Hessian of the negative ELBO in the means and the log scales. The means' block of its
 inverse is the covariance. Each of its columns takes a linear solve, so only small sites get theirs.
@@ -40,7 +40,7 @@ def unit_columns(space: Space, names: Collection[str]) -> tuple[Tensor, Tensor]:
     return index, (torch.arange(2 * space.size, device=space.device)[:, None] == index).double()
 
 
-def widened(
+def corrected(
     objective: Objective, gaussian: Gaussian, names: list[str], num_gradients: int
 ) -> Gaussian | None:
     """The fit with those sites' true covariance, or None if it is at no maximum of the ELBO.

@@ -13,14 +13,19 @@ from torch_stiefel.infer.optim.scales import first_scales
 from torch_stiefel.infer.optim.starts import WarmStart
 from torch_stiefel.infer.optim.variational.approach import approached
 from torch_stiefel.infer.optim.variational.ascent import (
-    Pace,
+    OptimiserState,
     advanced,
     elbo_gradient,
-    without_swelling,
+    without_radial_drift,
 )
 from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.windows import Window, rate_share, unrest, window_length
+from torch_stiefel.infer.optim.variational.windows import (
+    Window,
+    rate_share,
+    relative_change,
+    window_length,
+)
 
 _JITTER = 0.5  # In units of the scale, like the next.
 _FIRST_FACTOR = 0.1  # At zero the factor would have no gradient.
@@ -37,20 +42,20 @@ class State(NamedTuple):
 
     step: int
     iterate: Gaussian
-    pace: Pace
+    optimiser: OptimiserState
     window: Window
     average: Gaussian  # Over the last full window.
-    unrest: float  # Between the last two full windows.
+    change: float  # Between the last two full windows.
     failures: int  # Steps of the last full window at which the density was undefined.
     hold: int = 0  # Until this step the draws of frames are kept narrow.
 
     @classmethod
     def first(cls, objective: Objective, centre: Centre, init: Mapping[str, Tensor]) -> "State":
         """At `centre`, which came from `init`."""
-        widths = init.widths if isinstance(init, WarmStart) else {}
-        needs_hold = not widths
-        if widths:
-            scale = first_scales(objective, centre, widths)
+        stds = init.stds if isinstance(init, WarmStart) else {}
+        needs_hold = not stds
+        if stds:
+            scale = first_scales(objective, centre, stds)
         else:
             given, is_random = centre, len(init) < len(centre.values)
             centre, scale = approached(objective, centre, is_random)
@@ -64,7 +69,9 @@ class State(NamedTuple):
 
     @classmethod
     def _at_rest(cls, step: int, start: Gaussian) -> "State":
-        return cls(step, start, Pace.at_rest(start), Window.empty(0, start), start, math.inf, 0)
+        return cls(
+            step, start, OptimiserState.at_rest(start), Window.empty(0, start), start, math.inf, 0
+        )
 
     def with_factor(self, rank: int, generator: torch.Generator) -> "State":
         """Begin again from a settled mean-field fit. A factor learnt on the way there misleads."""
@@ -84,7 +91,7 @@ def ascend(objective: Objective, state: State, settings: Mapping[str, Any]) -> I
     reach, uniform = state.iterate.centre.reach(), _uniform_scale(state.iterate.centre)
     is_first = True
     while state.step < settings["max_steps"]:
-        if state.unrest < settings["tolerance"]:
+        if state.change < settings["tolerance"]:
             if state.iterate.rank or not settings["guide_rank"]:
                 return
             state = state.with_factor(settings["guide_rank"], objective.generator(Stream.FACTOR))
@@ -111,20 +118,20 @@ def _step(
         iterate = iterate._replace(scale=iterate.scale.minimum(uniform))
         narrowing = (_ceiling(state.step, state.hold) * uniform / iterate.scale).clamp(max=1)
     gradient, failed = elbo_gradient(objective, iterate, *noise, state.step, narrowing)
-    pace = state.pace.after(coupling.slope(gradient, noise[0]) if coupling else gradient)
-    pace = without_swelling(pace, iterate)
-    velocity = coupling.step(pace.velocity) if coupling else pace.velocity
+    optimiser = state.optimiser.after(coupling.slope(gradient, noise[0]) if coupling else gradient)
+    optimiser = without_radial_drift(optimiser, iterate)
+    velocity = coupling.step(optimiser.velocity) if coupling else optimiser.velocity
     rate = settings["learning_rate"] * rate_share(state.window.number)
     iterate = advanced(iterate, velocity, rate, reach)
-    window = state.window.including(iterate, pace.velocity, failed)
-    return state._replace(step=state.step + 1, iterate=iterate, pace=pace, window=window)
+    window = state.window.including(iterate, optimiser.velocity, failed)
+    return state._replace(step=state.step + 1, iterate=iterate, optimiser=optimiser, window=window)
 
 
 def _ceiling(step: int, hold: int) -> float:
-    """The widest that a frame's draws may be, as a share of the uniform law's spread.
+    """The widest that a frame's draws may be, as a share of the uniform distribution's spread.
 
     A column that spreads over its sphere before its mean has found the data explains nothing. Its
-    scale then falls to zero, and nothing pulls it back. Other sites are not held: narrow draws
+    scale then falls to zero, and nothing brings it back. Other sites are not held: narrow draws
     would send a hierarchical scale down its funnel.
     """
     return _FIRST_CEILING ** (1 - step / hold)
@@ -146,11 +153,11 @@ def _close_window(
     state: State, coupling: Coupling | None, uniform: Tensor, is_sampled: bool
 ) -> State:
     window, average = state.window, state.window.average(state.iterate)
-    measure = unrest(state.average, average, window.slope, coupling, is_sampled)
+    measure = relative_change(state.average, average, window.slope, coupling, is_sampled)
     if state.step <= state.hold:  # A fit that the ceiling has touched is not yet the ELBO's.
         ceiling = _ceiling(state.step - window.length, state.hold) * uniform
         measure = measure.where((average.scale <= ceiling).all(), math.inf)
-    # The only time that the host waits for the device.
+    # The only host synchronisation.
     change, failures = torch.stack([measure, window.failures]).tolist()
     if failures == window.length:
         raise UndefinedGradientError(
@@ -161,6 +168,6 @@ def _close_window(
     return state._replace(
         window=Window.empty(window.number + 1, state.iterate),
         average=average,
-        unrest=change if window.number and math.isfinite(change) else math.inf,
+        change=change if window.number and math.isfinite(change) else math.inf,
         failures=int(failures),
     )

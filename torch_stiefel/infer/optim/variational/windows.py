@@ -70,7 +70,7 @@ class Window(NamedTuple):
         return Gaussian(centre, diagonal.sqrt(), self.factor)
 
 
-def unrest(
+def relative_change(
     earlier: Gaussian, later: Gaussian, slope: Tensor, coupling: Coupling | None, is_sampled: bool
 ) -> Tensor:
     """How far from settled the fit is, in posterior standard deviations.
@@ -92,7 +92,7 @@ def unrest(
 def _definiteness(gaussian: Gaussian) -> Tensor:
     """1 for most coordinates, falling to 0 for a column that covers its sphere.
 
-    Such a column has the same law wherever its centre is, and so the centre wanders for ever.
+    Such a column is uniform wherever its centre is, and so the centre wanders for ever.
     """
     space, parts = gaussian.centre.space, []
     for site, variances in zip(space.sites, space.split(gaussian.variance[None]), strict=True):

@@ -10,7 +10,7 @@ from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
-from torch_stiefel.infer.optim.lbfgs import climb
+from torch_stiefel.infer.optim.lbfgs import maximise
 from torch_stiefel.models.langevin.base import Sample
 from torch_stiefel.models.langevin.family import LogDensity
 
@@ -60,7 +60,7 @@ class Clustering(NamedTuple):
         frame = self.data.family.mode(sums)
         counts, alignment = self.pool(counts, (frame * sums).sum(-2))
         density = Differentiated(self.conditional(counts, alignment))
-        position = climb(density, torch.ones_like(alignment), longest_move=2.0).position
+        position = maximise(density, torch.ones_like(alignment), longest_move=2.0).position
         return {"labels": labels, "frame": frame, "position": position}
 
 

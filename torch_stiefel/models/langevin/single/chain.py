@@ -12,7 +12,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.hmc import Differentiated
 from torch_stiefel.infer.mcmc.run import run_chains
-from torch_stiefel.infer.optim.lbfgs import climb
+from torch_stiefel.infer.optim.lbfgs import maximise
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.speed.routes import fastest_route
@@ -49,7 +49,7 @@ def rough_mode(orientation: Orientation) -> Values:
         )
 
     if known is None:
-        position = climb(Differentiated(profile), position, longest_move=2.0).position
+        position = maximise(Differentiated(profile), position, longest_move=2.0).position
     frame = family.mode(total * orientation.concentration(position) + prior)
     return mode | {"position": position, "frame": frame}
 

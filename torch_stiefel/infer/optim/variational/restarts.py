@@ -20,7 +20,7 @@ from torch_stiefel.infer.optim.variational.run import (
     ascend,
 )
 
-_PILOT_TOLERANCE, _PILOT_STEPS = 0.5, 400
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 0.5, 400
 _ELBO_STEPS = 32
 _HUGE = 100_000  # Coordinates. A quarter of the steps then give the ELBO to many digits.
 
@@ -47,8 +47,8 @@ class Search:
 
     def steps(self, settings: dict[str, Any]) -> Iterator[State]:
         """The state after each step."""
-        rough = settings | {"guide_rank": 0, "max_steps": min(settings["max_steps"], _PILOT_STEPS)}
-        rough["tolerance"] = max(settings["tolerance"], _PILOT_TOLERANCE)
+        rough = settings | {"guide_rank": 0, "max_steps": min(settings["max_steps"], _ROUGH_STEPS)}
+        rough["tolerance"] = max(settings["tolerance"], _ROUGH_TOLERANCE)
         while len(self.elbos) < len(self.centres) > 1:
             elbo = math.nan
             with contextlib.suppress(UndefinedGradientError):  # Another start may do better.
