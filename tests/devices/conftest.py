@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 import torch
 
@@ -42,4 +44,5 @@ def short_loops(monkeypatch):
         "models.networks.starts.relaxation._PRUNED_AT": 2,
     }
     for name, limit in limits.items():
-        monkeypatch.setattr(f"torch_stiefel.{name}", limit)
+        with contextlib.suppress(ImportError, AttributeError):
+            monkeypatch.setattr(f"torch_stiefel.{name}", limit)
