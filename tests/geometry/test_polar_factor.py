@@ -77,9 +77,9 @@ def test_wide_input_is_refused():
 def test_the_iteration_matches_the_svd_up_to_its_condition_number(values):
     x = torch.stack([with_singular_values(values, n=4)[0] for _ in range(2)])[None]
     direction, bounds = torch.randn_like(x), (max(values) / min(values), 1e-13)
-    frame, pull = linearised_polar(x, *bounds)
+    frame, vjp = linearised_polar(x, *bounds)
     expected = torch.func.vjp(polar, x)[1](direction)[0]
     for found in (frame, iterated_polar(x, *bounds)):
         torch.testing.assert_close(found, polar(x), atol=1e-9, rtol=0)
-    for found in (pull(direction), iterated_derivative(direction, x, *bounds)):
+    for found in (vjp(direction), iterated_derivative(direction, x, *bounds)):
         torch.testing.assert_close(found, expected, atol=1e-8 * expected.norm(), rtol=0)

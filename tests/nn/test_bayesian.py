@@ -100,7 +100,7 @@ def test_nuts_finds_the_von_mises_posterior_of_a_unit_row():
 def test_errors_name_the_cause():
     with pytest.raises(ValueError, match=r"StiefelUniform\(5, 2\)"):
         set_prior(StiefelLinear(5, 2), StiefelUniform(5, 3))
-    with pytest.raises(ValueError, match="law on 5 × 2 frames"):
+    with pytest.raises(ValueError, match="distribution on 5 × 2 frames"):
         set_prior(StiefelLinear(2, 5), dist.Normal(torch.zeros(5, 2), 1.0).to_event(2))
     with pytest.raises(ValueError, match="orthogonal"):
         set_prior(nn.Linear(2, 5), StiefelUniform(5, 2))

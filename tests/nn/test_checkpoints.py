@@ -16,8 +16,8 @@ each_size = pytest.mark.parametrize("size", [(3, 8), (8, 3), (5, 5)])
 
 def torchs(layer, *args, **kwargs):
     parametrizations.orthogonal(layer, "weight", *args, **kwargs)
-    slope = torch.randn_like(layer.weight)
-    train(torch.optim.SGD(layer.parameters(), 0.1), lambda: (layer.weight * slope).real.sum(), 2)
+    upstream = torch.randn_like(layer.weight)
+    train(torch.optim.SGD(layer.parameters(), 0.1), lambda: (layer.weight * upstream).real.sum(), 2)
     return layer
 
 

@@ -116,5 +116,5 @@ def test_errors_name_the_cause_and_change_nothing():
     assert type(layer) is nn.Linear and torch.equal(layer.weight, before)
     with pytest.raises(ValueError, match="not a weight of low_rank"):
         singular_values(layer)
-    with pytest.raises(ValueError, match="no uniform law"):
+    with pytest.raises(ValueError, match="no uniform distribution"):
         log_jacobian(low_rank(layer, 2))

@@ -162,10 +162,10 @@ def test_the_large_polar_map_matches_the_svd_however_conditioned(dtype, least, s
     values[0, :, :spikes] = torch.linspace(least, 1, spikes)
     values[1, :, :1] = min(1 / least, 2.5)
     x = (left * values @ right).to(dtype).requires_grad_()
-    slope = torch.randn_like(x)
+    upstream = torch.randn_like(x)
     frames = polar_map(x)
     assert residual(frames) < 10 * eps
     assert (frames - left @ right).abs().max() < 20 * eps / least
-    expected = torch.func.vjp(polar_by_svd, x.to(double))[1](slope.to(double))[0]
-    error = torch.autograd.grad(frames, x, slope)[0] - expected
+    expected = torch.func.vjp(polar_by_svd, x.to(double))[1](upstream.to(double))[0]
+    error = torch.autograd.grad(frames, x, upstream)[0] - expected
     assert error.norm() < max(3 * eps**0.7, 10 * eps / least) * expected.norm()

@@ -38,11 +38,11 @@ def test_half_precision_only_rounds_a_float32_frame(method, dtype, size, cast_fi
 @pytest.mark.parametrize("size", [(3, 8), (100, 100)])
 def test_autocast_does_not_reach_the_map(method, dtype, size, device):
     layer = moved(StiefelLinear(*size, method=method), scale=0.01)
-    slope = torch.randn(size[::-1])
+    upstream = torch.randn(size[::-1])
 
     def with_gradient():
         weight = layer.weight
-        return weight, torch.autograd.grad(weight, parameter_of(layer), slope)
+        return weight, torch.autograd.grad(weight, parameter_of(layer), upstream)
 
     with torch.autocast(device.type, dtype):
         found, outputs = with_gradient(), layer(torch.randn(4, size[0]))

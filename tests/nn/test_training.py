@@ -95,11 +95,11 @@ def test_tiny_steps_in_bfloat16_survive_reanchoring(method, size, route):
         half = copy.deepcopy(single).bfloat16()
     else:
         half.load_state_dict(single.state_dict())
-    start, slope = single.weight.detach(), torch.randn(size)
+    start, upstream = single.weight.detach(), torch.randn(size)
     for layer in (single, half):
         optimizer = torch.optim.SGD(layer.parameters(), 2e-6)
         for _ in range(3):
-            train(optimizer, lambda layer=layer: (layer.weight * slope).sum(), 10)
+            train(optimizer, lambda layer=layer: (layer.weight * upstream).sum(), 10)
             reanchor(layer)
     expected = single.weight - start
     assert (half.float().weight - start - expected).norm() < 0.05 * expected.norm()

@@ -77,9 +77,9 @@ def test_grassmann_matches_the_invariant_measure_and_the_bounded_chart(n, p):
     torch.testing.assert_close(chart.log_abs_det_jacobian(x), expected)
 
     def tilt(x):
-        slope = x.view(n - p, p)
-        values, vectors = torch.linalg.eigh(slope.mT @ slope)
-        return slope @ (vectors / (1 + (1 + values).sqrt())) @ vectors.mT
+        matrix = x.view(n - p, p)
+        values, vectors = torch.linalg.eigh(matrix.mT @ matrix)
+        return matrix @ (vectors / (1 + (1 + values).sqrt())) @ vectors.mT
 
     torch.testing.assert_close(chart(x), cayley_frame(torch.zeros(p, p, **DOUBLE), tilt(x)))
     squares = torch.linalg.svdvals(tilt(x)).square()

@@ -30,12 +30,12 @@ def test_pullback_matches_autograd(name, p, extra, plate):
         n, p, uniform_frames(torch.randn(*plate, n, p, dtype=torch.float64), False)
     )
     x = 3 * torch.randn(transform.inverse_shape((3, *plate, n, p)), dtype=torch.float64)
-    value, pull = pullback_of(transform, x)(x)
+    value, vjp = pullback_of(transform, x)(x)
     gradient = torch.randn_like(value)
     expected = transform(x.requires_grad_())
     total = (expected * gradient).sum() + transform.log_abs_det_jacobian(x, expected).sum()
     torch.testing.assert_close(value, expected)
-    torch.testing.assert_close(pull(gradient), torch.autograd.grad(total, x)[0])
+    torch.testing.assert_close(vjp(gradient), torch.autograd.grad(total, x)[0])
 
 
 @pytest.mark.parametrize("n", [3, 40])
@@ -43,8 +43,8 @@ def test_pullback_matches_autograd(name, p, extra, plate):
 def test_a_chain_that_overflows_leaves_the_others_alone(n, entry):
     transform, x = PolarTransform(n, 3), torch.randn(2, n, 3)
     x[0, 1, 1] = entry
-    frame, pull = pullback_of(transform, x)(x)
-    assert not pull(torch.ones_like(x))[0].isfinite().any()
+    frame, vjp = pullback_of(transform, x)(x)
+    assert not vjp(torch.ones_like(x))[0].isfinite().any()
     torch.testing.assert_close(frame[1], transform(x[1]))
 
 
@@ -52,14 +52,16 @@ def test_a_chain_that_overflows_leaves_the_others_alone(n, entry):
 @pytest.mark.parametrize(
     ("n", "p", "repulsion"), [(3, 1, 18), (3, 3, 20), (50, 3, 4), (40, 40, 20), (4, 3, 0)]
 )
-def test_steering_by_products_is_right_wherever_a_chain_goes(n, p, repulsion, dtype, tolerance):
+def test_the_surrogate_is_right_wherever_a_chain_goes(n, p, repulsion, dtype, tolerance):
     transform = PolarTransform(n, p, repulsion=repulsion, special=n == p)
     stretch = torch.linalg.qr(torch.randn(100, n + repulsion, p, dtype=torch.float64)).R
     frames = uniform_frames(torch.randn(100, n, p, dtype=torch.float64), False)
-    x = frames @ stretch - transform._expanded(frames.new_zeros(n, p))  # From the map's own law.
+    x = frames @ stretch - transform._expanded(
+        frames.new_zeros(n, p)
+    )  # From the map's own distribution.
     gradient = torch.randn_like(x)
-    frame, pull = pullback_of(transform, x)(x)
+    frame, vjp = pullback_of(transform, x)(x)
     elsewhere = torch.empty(0, device="meta")
-    steered, steer = pullback_of(transform, elsewhere, to_steer=True)(x.to(dtype))
-    found = steered.double(), steer(gradient.to(dtype)).double()
-    torch.testing.assert_close(found, (frame, pull(gradient)), rtol=tolerance, atol=tolerance)
+    surrogate, surrogate_vjp = pullback_of(transform, elsewhere, is_surrogate=True)(x.to(dtype))
+    found = surrogate.double(), surrogate_vjp(gradient.to(dtype)).double()
+    torch.testing.assert_close(found, (frame, vjp(gradient)), rtol=tolerance, atol=tolerance)

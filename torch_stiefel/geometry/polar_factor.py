@@ -42,7 +42,7 @@ def polar_by_svd(x: Tensor) -> Tensor:
     """`polar` without checks, also for complex matrices."""
     if is_tracing():  # A saved trace holds no Python function. This has the first derivative.
         factors = decompose(x.detach())
-        return factors[0] + pull_back(x - x.detach(), *factors)
+        return factors[0] + polar_vjp(x - x.detach(), *factors)
     # torch.compile refuses a function that defines forward mode.
     function = _Polar if torch.compiler.is_compiling() else _PolarWithForwardMode
     return function.apply(x)[0]
@@ -56,7 +56,7 @@ def decompose(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left @ (right + nan_if_not_finite), right.mH, values
 
 
-def pull_back(
+def polar_vjp(
     gradient: Tensor, frame: Tensor, vectors: Tensor, values: Tensor, log_det_weight: float = 0.0
 ) -> Tensor:
     """A gradient in Q carried to X, from the output of `decompose`. First order only.
@@ -81,7 +81,7 @@ def _solve_in_eigenbasis(rhs: Tensor, vectors: Tensor, values: Tensor) -> Tensor
 def _derivative(
     direction: Tensor, x: Tensor, frame: Tensor, vectors: Tensor, values: Tensor
 ) -> Tensor:
-    """`pull_back` in differentiable steps. It is self-adjoint, so it serves both modes."""
+    """`polar_vjp` in differentiable steps. It is self-adjoint, so it serves both modes."""
     stretch = frame.mH @ x
     overlap = frame.mH @ direction
     spin = _Sylvester.apply(stretch, overlap - overlap.mH, vectors, values)
@@ -102,7 +102,7 @@ class _Polar(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Tensor:
         x, *factors = ctx.saved_tensors
         if torch.compiler.is_compiling() or not (torch.is_grad_enabled() or in_forward_mode()):
-            return pull_back(gradient, *factors)
+            return polar_vjp(gradient, *factors)
         return _derivative(gradient, x, *factors)
 
     @staticmethod

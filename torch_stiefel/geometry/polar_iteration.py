@@ -1,4 +1,4 @@
-"""The polar factor from a fixed count of matrix products, which never waits for a device.
+"""The polar factor from a fixed count of matrix products, which never synchronises with the host.
 
 X is scaled so that its singular values lie in [ℓ, 1]. Each step Y ← Y(aI − bYᴴY) then raises ℓ as
 far as a cubic can (the scaled Newton–Schulz iteration), so the count follows from a bound on the

@@ -44,5 +44,5 @@ class _Division(torch.autograd.Function):
         matrix, quotient, inverse = ctx.saved_tensors
         if not torch.compiler.is_compiling() and torch.is_grad_enabled():
             inverse = torch.linalg.inv_ex(matrix)[0]  # A second derivative needs its graph.
-        in_numerator = gradient @ inverse.mH
-        return in_numerator, -(quotient.mH @ in_numerator)
+        grad_numerator = gradient @ inverse.mH
+        return grad_numerator, -(quotient.mH @ grad_numerator)

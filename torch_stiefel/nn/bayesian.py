@@ -24,8 +24,8 @@ def set_prior(module: AnyModule, prior: Distribution, name: str = "weight") -> A
 
     Args:
         module: A layer on which `orthogonal(module, name)` has been called.
-        prior: A law on n × p frames, such as `StiefelUniform(n, p)`, with the weight's dtype and
-            device. Blocks and stacked matrices get independent draws.
+        prior: A distribution on n × p frames, such as `StiefelUniform(n, p)`, with the weight's
+            dtype and device. Blocks and stacked matrices get independent draws.
         name: The name of the weight.
 
     Returns:
@@ -55,8 +55,8 @@ def _over_all_frames(prior: Distribution, shape: tuple[int, ...]) -> Distributio
     support = frame_support(prior.support) if isinstance(prior, Distribution) else None  # type: ignore[arg-type]
     if support is None or tuple(prior.event_shape) not in (shape, (n, p)):
         raise ValueError(
-            f"prior must be a law on {n} × {p} frames, such as StiefelUniform({n}, {p}), but is "
-            f"{prior}. A wide weight is the transpose of its frame."
+            f"prior must be a distribution on {n} × {p} frames, such as StiefelUniform({n}, {p}), "
+            f"but is {prior}. A wide weight is the transpose of its frame."
         )
     batch = shape[: -len(prior.event_shape)]
     return prior.expand(batch).to_event(len(batch))

@@ -13,7 +13,7 @@ from torch_stiefel.nn.base import FrameMap, WeightMap
 from torch_stiefel.nn.checkpoints import translate
 from torch_stiefel.nn.pretrained import Awaited
 from torch_stiefel.nn.ties import holders_of, share
-from torch_stiefel.nn.weight import StandIn, Weight, weights_of
+from torch_stiefel.nn.weight import Placeholder, Weight, weights_of
 
 CONVOLUTIONS = (
     nn.Conv1d,
@@ -70,7 +70,7 @@ def constrain(module: nn.Module, name: str, weight_map: WeightMap) -> Weight:
         if holder is not module or holders_name != name:
             share(weight, holder, holders_name)
     if weight.original.is_meta and huggingface.is_loading():
-        weight.stand_in = Awaited(weight)
+        weight.placeholder = Awaited(weight)
     return weight
 
 
@@ -86,14 +86,14 @@ def _extend(module: nn.Module) -> None:
     if not weights or hasattr(cls, "_holds_maps"):
         return
     cls._holds_maps = True
-    hook_state(cls, before_saving=_offer_stand_ins, before_loading=_translate_keys)
+    hook_state(cls, before_saving=_offer_placeholders, before_loading=_translate_keys)
 
     def register_parameter(self: nn.Module, name: str, parameter: Any) -> None:
         weight = weights_of(self).get(name)
-        if weight is None or weight.stand_in is None:
+        if weight is None or weight.placeholder is None:
             super(cls, self).register_parameter(name, parameter)
         else:
-            weight.stand_in.put(parameter)
+            weight.placeholder.put(parameter)
 
     def reset_parameters(self: nn.Module, *args: Any, **kwargs: Any) -> None:
         _reset(self, super(cls, self).reset_parameters, *args, **kwargs)
@@ -110,11 +110,11 @@ def _forward_by_factors(self: Any, input: Tensor) -> Tensor:
     return weight[0]._linear(input, weight.settled_parameter(), self.bias)
 
 
-def _offer_stand_ins(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
+def _offer_placeholders(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
     for name, weight in weights_of(module).items():
         weight.settle()
-        if isinstance(weight.stand_in, Awaited):
-            state[prefix + name] = weight.stand_in.tensor
+        if isinstance(weight.placeholder, Awaited):
+            state[prefix + name] = weight.placeholder.tensor
 
 
 def _translate_keys(
@@ -131,16 +131,16 @@ def _translate_keys(
 
 def _reset(module: nn.Module, initialise: Callable[..., None], *args: Any, **kwargs: Any) -> None:
     """Let the module's initialiser fill plain tensors, and take the nearest allowed weights."""
-    weights = [one for one in dict.fromkeys(weights_of(module).values()) if one.stand_in is None]
+    weights = [one for one in dict.fromkeys(weights_of(module).values()) if one.placeholder is None]
     drawn = [one.map._drawn(next(one.map.buffers()).to(one.trained.dtype)) for one in weights]
     for weight, value in zip(weights, drawn, strict=True):
-        weight.stand_in = StandIn(value.to(weight.trained.dtype, copy=True))
+        weight.placeholder = Placeholder(value.to(weight.trained.dtype, copy=True))
     try:
         initialise(*args, **kwargs)
-        written = [weight.stand_in.tensor for weight in weights]  # type: ignore[union-attr]
+        written = [weight.placeholder.tensor for weight in weights]  # type: ignore[union-attr]
     finally:
         for weight in weights:
-            weight.stand_in = None
+            weight.placeholder = None
     # Torch's own layers write noise, whose nearest frame is not quite uniform.
     is_stock = initialise.__module__.startswith("torch.nn.")
     for weight, uniform, value in zip(weights, drawn, written, strict=True):

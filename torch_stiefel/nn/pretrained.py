@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch_stiefel._upstream.huggingface import is_loaded, is_loading, mark_loaded
 from torch_stiefel._utils.warnings import warn
 from torch_stiefel.nn.ties import holders_of, share
-from torch_stiefel.nn.weight import StandIn, Weight
+from torch_stiefel.nn.weight import Placeholder, Weight
 
 
-class Awaited(StandIn):
+class Awaited(Placeholder):
     """The plain weight that a checkpoint may hold."""
 
     def __init__(self, weight: Weight) -> None:
@@ -40,7 +40,7 @@ class Awaited(StandIn):
         weight = self.weight
         if is_loading() and (not at_once or (self.tensor.is_meta and weight.original.is_meta)):
             return
-        weight.stand_in, holders = None, holders_of(vars(self), "tensor")
+        weight.placeholder, holders = None, holders_of(vars(self), "tensor")
         if is_loaded(weight.original) and not weight.original.is_meta:
             if not all(is_loaded(one) for one in weight.map.buffers()):
                 raise RuntimeError(

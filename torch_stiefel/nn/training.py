@@ -111,7 +111,7 @@ def log_jacobian(module: nn.Module) -> Tensor:
     for weight in all_weights(module):
         if not isinstance(weight.map, FrameMap):
             raise ValueError(
-                f"{weight.label} has low rank, and such weights have no uniform law. Call "
+                f"{weight.label} has low rank, and such weights have no uniform distribution. Call "
                 "log_jacobian on the orthogonal layers."
             )
         terms.append(weight.map.log_jacobian(weight.settled_parameter()).sum())

@@ -29,7 +29,7 @@ from torch_stiefel.nn.reads import Reads
 _LIVING: "weakref.WeakSet[Weight]" = weakref.WeakSet()
 
 
-class StandIn:
+class Placeholder:
     """A plain tensor that takes a weight's place while other code initialises or loads it."""
 
     def __init__(self, tensor: Tensor) -> None:
@@ -52,7 +52,7 @@ class Weight(NoticesCasts, ParametrizationList):
     label = "The weight"
     torch_options: tuple[str | None, bool] = (None, True)  # orthogonal_map, use_trivialization
     is_tied = False
-    stand_in: StandIn | None = None
+    placeholder: Placeholder | None = None
     heirs: tuple[tuple[nn.Module, str], ...] = ()  # Who holds the parameter after `freeze`.
     _sharded: Any = None
     _reads: Reads
@@ -91,8 +91,8 @@ class Weight(NoticesCasts, ParametrizationList):
         parameter = self.settled_parameter()
         if torch.compiler.is_compiling():
             return self._evaluate(parameter)
-        if self.stand_in is not None:
-            return self.stand_in.tensor
+        if self.placeholder is not None:
+            return self.placeholder.tensor
         layer = huggingface.layer_being_merged()
         if layer is not None and self in chains(layer).values():
             raise RuntimeError(
@@ -122,8 +122,8 @@ class Weight(NoticesCasts, ParametrizationList):
     @torch.no_grad()
     def right_inverse(self, value: Tensor) -> None:
         """Take the allowed weight nearest to `value`."""
-        if self.stand_in is not None:
-            self.stand_in.put(from_array(value))
+        if self.placeholder is not None:
+            self.placeholder.put(from_array(value))
             return
         value = ranks.whole(from_array(value))
         for later in reversed(list(self)[1:]):
@@ -168,8 +168,8 @@ class Weight(NoticesCasts, ParametrizationList):
 
     def settle(self) -> None:
         """Obey or refuse what was written in place to the weight since it was read."""
-        if self.stand_in is not None:
-            self.stand_in.leave(at_once=False)
+        if self.placeholder is not None:
+            self.placeholder.leave(at_once=False)
         elif self._reads and not is_replica(self) and not is_pretending():
             for written, is_current in self._reads.take_writes(self._moment()):
                 if reason := self._take(written) if is_current else "Training has moved on since.":
@@ -201,8 +201,8 @@ class Weight(NoticesCasts, ParametrizationList):
         return super().state_dict(*args, **kwargs)
 
     def train(self, mode: bool = True) -> Self:
-        if self.stand_in is not None:
-            self.stand_in.leave(at_once=True)
+        if self.placeholder is not None:
+            self.placeholder.leave(at_once=True)
         return super().train(mode)
 
     @contextmanager
@@ -222,8 +222,8 @@ class Weight(NoticesCasts, ParametrizationList):
         if name == "original":
             if ranks.is_sharded(value):
                 self._notice_shards(value)
-            if self.stand_in is not None:
-                self.stand_in.notice(value)
+            if self.placeholder is not None:
+                self.placeholder.notice(value)
             for owner, owners_name in self.heirs:
                 setattr(owner, owners_name, value)
         super().__setattr__(name, value)

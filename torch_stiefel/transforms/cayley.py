@@ -24,8 +24,8 @@ class CayleyTransform(Chart):
 
     The coordinates are the lower triangle of a skew p × p matrix B, then an (n − p) × p matrix A,
     each by rows. With M = I + AᵀA − B the frame is [2M⁻¹ − I; 2AM⁻¹], turned so that zero maps
-    to `base`. It is the best map for a law concentrated near `base`; diffuse laws have heavy tails
-    in it.
+    to `base`. It is the best map for a distribution concentrated near `base`; diffuse ones have
+    heavy tails in it.
 
     The chart misses the frames Q for which baseᵀQ has the eigenvalue −1, where the inverse is not
     finite. For n = p it covers the component of `base`, and the inverse is NaN on the other.
@@ -82,18 +82,18 @@ class GrassmannCayleyTransform(Chart):
         super().__init__(n, p, p * (n - p), base, cache_size)
         self._log_volume = log_volume(n, p) - log_volume(p, p)
 
-    def _slope(self, x: Tensor) -> Tensor:
+    def _matrix(self, x: Tensor) -> Tensor:
         return x.reshape(*x.shape[:-1], self.n - self.p, self.p)
 
     def _frame_at_identity(self, x: Tensor) -> Tensor:
         identity = identity_like(x, self.p).expand(*x.shape[:-1], -1, -1)
-        return polar(torch.cat([identity, self._slope(x)], -2))
+        return polar(torch.cat([identity, self._matrix(x)], -2))
 
     def _coordinates_at_identity(self, frame: Tensor) -> Tensor:
         top, bottom = frame.split([self.p, self.n - self.p], -2)
         return (bottom @ torch.linalg.inv_ex(top)[0]).flatten(-2)
 
     def _log_density(self, x: Tensor) -> Tensor:
-        slope = self._slope(x)
-        gram = identity_like(x, self.p) + slope.mT @ slope
+        matrix = self._matrix(x)
+        gram = identity_like(x, self.p) + matrix.mT @ matrix
         return -self.n / 2 * log_abs_det(gram) - self._log_volume

@@ -57,16 +57,16 @@ class CayleyPullback:
         spanning[..., p:].add_(tilt)
         frame = polish(torch.baddbmm(base, inverse.mT, spanning, beta=-1, alpha=2).mT)
 
-        def pull(gradient: Tensor) -> Tensor:
+        def vjp(gradient: Tensor) -> Tensor:
             half = inverse.bmm(gradient.reshape(count, n, p).mT)  # Half the gradient in Y.
             # Minus the gradient in M = I + AᵀA − B, of which (n − 1) M⁻ᵀ is the Jacobian's.
-            in_skew = inverse.mT.bmm(
+            grad_skew = inverse.mT.bmm(
                 torch.baddbmm(self.identity, spanning, half.mT, beta=n - 1, alpha=2)
             )
-            transposed = in_skew.mT
-            in_tilt = torch.baddbmm(half[..., p:], half.bmm(mirror.mT), bottom)
-            in_tilt.baddbmm_(in_skew + transposed, tilt, beta=2, alpha=-1)
-            in_angles = (in_skew - transposed).flatten(1).index_select(1, self.lower)
-            return torch.cat([in_angles, in_tilt.mT.flatten(1)], 1).view(x.shape)
+            transposed = grad_skew.mT
+            grad_tilt = torch.baddbmm(half[..., p:], half.bmm(mirror.mT), bottom)
+            grad_tilt.baddbmm_(grad_skew + transposed, tilt, beta=2, alpha=-1)
+            grad_angles = (grad_skew - transposed).flatten(1).index_select(1, self.lower)
+            return torch.cat([grad_angles, grad_tilt.mT.flatten(1)], 1).view(x.shape)
 
-        return frame.view(*batch, n, p), pull
+        return frame.view(*batch, n, p), vjp

@@ -24,19 +24,19 @@ Pullback = Callable[[Tensor], Linearised]
 
 _RARE = 1e-6
 _MOST_CONDITION_TO_SQUARE = 12
-_STEERING_ERROR = 1e-9
+_SURROGATE_ERROR = 1e-9
 
 
-def pullback_of(transform: Transform, like: Tensor, *, to_steer: bool = False) -> Pullback:
+def pullback_of(transform: Transform, like: Tensor, *, is_surrogate: bool = False) -> Pullback:
     """The fastest pullback known for this transform, for coordinates of the kind of `like`.
 
-    One that is only `to_steer` never waits for an accelerator, and may be wrong at rare points.
+    One that `is_surrogate` never synchronises with the host, and may be wrong at rare points.
     """
     if transform == identity_transform:
         return lambda x: (x, lambda gradient: gradient)
     if type(transform) is PolarTransform:
         condition = _likely_condition(transform)
-        if to_steer and not like.is_cpu:
+        if is_surrogate and not like.is_cpu:
             return partial(_polar, transform, partial(_by_products, condition))
         is_mild = condition <= _MOST_CONDITION_TO_SQUARE
         decompose = _decompose_gram if is_mild else polar_factor.decompose
@@ -47,7 +47,7 @@ def pullback_of(transform: Transform, like: Tensor, *, to_steer: bool = False) -
 
 
 def _likely_condition(transform: PolarTransform) -> float:
-    """A bound on the condition number of X that fails rarely, whatever the law of the frame.
+    """A bound on the condition number of X that fails rarely, whatever the frame's distribution.
 
     XᵀX is Wishart with n + ν degrees of freedom, and its least eigenvalue has a power-law tail.
     """
@@ -60,23 +60,23 @@ def _polar(
     transform: PolarTransform, linearise: Callable[[Tensor, float], Linearised], x: Tensor
 ) -> Linearised:
     matrix = transform._expanded(x).reshape(-1, transform.n, transform.p)
-    frame, pull_frame = linearise(matrix, transform.repulsion)
+    frame, frame_vjp = linearise(matrix, transform.repulsion)
     side = None
     if transform.special:
         side = scale_last_column(torch.ones_like(frame[:, :1]), determinant_sign(frame))
 
-    def pull(gradient: Tensor) -> Tensor:
+    def vjp(gradient: Tensor) -> Tensor:
         gradient = gradient.reshape(matrix.shape)
-        return (pull_frame(gradient if side is None else gradient * side) - matrix).view(x.shape)
+        return (frame_vjp(gradient if side is None else gradient * side) - matrix).view(x.shape)
 
-    return (frame if side is None else frame * side).view(x.shape), pull
+    return (frame if side is None else frame * side).view(x.shape), vjp
 
 
 def _by_factors(
     decompose: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], matrix: Tensor, repulsion: float
 ) -> Linearised:
     factors = decompose(matrix)
-    return factors[0], lambda gradient: polar_factor.pull_back(gradient, *factors, repulsion)
+    return factors[0], lambda gradient: polar_factor.polar_vjp(gradient, *factors, repulsion)
 
 
 def _decompose_gram(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,12 +88,12 @@ def _decompose_gram(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _by_products(condition: float, matrix: Tensor, repulsion: float) -> Linearised:
-    tolerance = max(_STEERING_ERROR, torch.finfo(matrix.dtype).eps)
-    frame, pull = linearised_polar(matrix, condition, tolerance)
+    tolerance = max(_SURROGATE_ERROR, torch.finfo(matrix.dtype).eps)
+    frame, vjp = linearised_polar(matrix, condition, tolerance)
     if not repulsion:
-        return frame, pull
+        return frame, vjp
     inverse = torch.linalg.inv_ex(frame.mT.bmm(matrix))[0]
-    return frame, lambda gradient: pull(gradient).baddbmm_(frame, inverse, alpha=repulsion)
+    return frame, lambda gradient: vjp(gradient).baddbmm_(frame, inverse, alpha=repulsion)
 
 
 def _by_autograd(transform: Transform, x: Tensor) -> Linearised:
@@ -102,8 +102,8 @@ def _by_autograd(transform: Transform, x: Tensor) -> Linearised:
         value = transform(x)
         jacobian = transform.log_abs_det_jacobian(x, value).sum()
 
-    def pull(gradient: Tensor) -> Tensor:
+    def vjp(gradient: Tensor) -> Tensor:
         with torch.enable_grad():
             return torch.autograd.grad((value * gradient).sum() + jacobian, x)[0]
 
-    return value.detach(), pull
+    return value.detach(), vjp

@@ -29,7 +29,7 @@ class Target:
         likes = [torch.empty(0, dtype=site.dtype, device=space.device) for site in space.sites]
         self._exact, self._surrogate = (
             [
-                pullback_of(*pair, to_steer=is_surrogate)
+                pullback_of(*pair, is_surrogate=is_surrogate)
                 for pair in zip(self._transforms, likes, strict=True)
             ]
             for is_surrogate in (False, True)
