@@ -58,12 +58,12 @@ def test_ppca():
         scales = x["variances"].sort().values, x["noise_variance"].unsqueeze(-1)
         return torch.cat([*scales, x["mean"], covariance(x).flatten(-2)], -1)
 
-    law = dist.MultivariateNormal(prior["mean"], covariance(prior))
+    distribution = dist.MultivariateNormal(prior["mean"], covariance(prior))
     model = PPCA(2, variance_prior=variance, noise_prior=noise, mean_prior=mean)
     assert_posterior(
         watched(model.fit(data, **OPTIONS).samples),
         watched(prior),
-        sum(map(law.log_prob, data)),
+        sum(map(distribution.log_prob, data)),
         [prior["noise_variance"], prior["variances"].prod(-1)],
     )
 
@@ -94,7 +94,7 @@ def test_directed_counts_with_node_effects_a_covariate_and_an_unobserved_pair():
         return torch.cat([scalars, predictor(x).flatten(-2)], -1)
 
     shape = 1 / prior["dispersion"].unsqueeze(-1)
-    law = dist.GammaPoisson(shape, shape / predictor(prior)[:, seen].exp())
+    distribution = dist.GammaPoisson(shape, shape / predictor(prior)[:, seen].exp())
     model = BilinearModel(
         1,
         outcome="count",
@@ -108,7 +108,7 @@ def test_directed_counts_with_node_effects_a_covariate_and_an_unobserved_pair():
     assert_posterior(
         watched(model.fit(counts, covariates=covariate, **OPTIONS).samples),
         watched(prior),
-        law.log_prob(counts[seen]).sum(-1),
+        distribution.log_prob(counts[seen]).sum(-1),
         [prior[name].flatten() for name in positive],
     )
 

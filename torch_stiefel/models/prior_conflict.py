@@ -20,30 +20,30 @@ _MOST_VARIANCE = 1.5
 class WatchedPrior(NamedTuple):
     """The prior of a small site, and a sentence that says how to weaken it."""
 
-    law: Distribution
+    prior: Distribution
     remedy: str
 
 
 def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, WatchedPrior]) -> None:
     """Warn, and note in the summary, where dropping a prior would move an estimate far.
 
-    To first order the move is the posterior variance times the slope of the log prior.
+    To first order the shift is the posterior variance times the gradient of the log prior.
     """
-    for name, (law, remedy) in priors.items():
+    for name, (prior, remedy) in priors.items():
         if (moments := _moments(posterior, name)) is None:
             continue
-        mean, width = moments
-        slope, curvature = _derivatives(law, mean)
-        move = -width.square() * slope * (-curvature * width.square() < _MOST_VARIANCE)
-        overruled = (move.abs() > LEAST_DEVIATIONS * width) & (
-            move.abs() > _LEAST_SHARE * mean.abs()
+        mean, std = moments
+        gradient, curvature = _derivatives(prior, mean)
+        shift = -std.square() * gradient * (-curvature * std.square() < _MOST_VARIANCE)
+        overruled = (shift.abs() > LEAST_DEVIATIONS * std) & (
+            shift.abs() > _LEAST_SHARE * mean.abs()
         )
         if overruled.any():
-            worst = (move / width).abs().where(overruled, 0).argmax()
-            value, pull = mean.flatten()[worst].item(), (move / width).flatten()[worst].item()
+            worst = (shift / std).abs().where(overruled, 0).argmax()
+            value, stds = mean.flatten()[worst].item(), (shift / std).flatten()[worst].item()
             note = (
                 f"The prior overrules the data on {name!r}: it holds the estimate {value:.4g} "
-                f"{'down' if pull > 0 else 'up'} by about {abs(pull):.0f} posterior standard "
+                f"{'down' if stds > 0 else 'up'} by about {abs(stds):.0f} posterior standard "
                 f"deviations. {remedy}"
             )
             warn_and_note(posterior.info, note, PriorWarning)
@@ -55,15 +55,15 @@ def _moments(posterior: Posterior, name: str) -> tuple[Tensor, Tensor] | None:
     draws = posterior.samples[name].flatten(0, 1)
     if len(draws) > 1:
         return draws.mean(0), draws.std(0)
-    widths = posterior.info.get("widths", {}).get(name)  # From the curvature at a mode.
-    return None if widths is None else (draws[0], draws.new_tensor(widths).view_as(draws[0]))
+    stds = posterior.info.get("widths", {}).get(name)  # From the curvature at a mode.
+    return None if stds is None else (draws[0], draws.new_tensor(stds).view_as(draws[0]))
 
 
-def _derivatives(law: Distribution, value: Tensor) -> list[Tensor]:
+def _derivatives(prior: Distribution, value: Tensor) -> list[Tensor]:
     """The first two of the log density, entry by entry."""
     with torch.enable_grad():
         leaf = value.detach().requires_grad_()
-        found = [law.log_prob(leaf)]
+        found = [prior.log_prob(leaf)]
         for _ in range(2):
             total = found[-1].sum() + 0 * leaf.sum()  # It may not depend on the leaf.
             found.append(torch.autograd.grad(total, leaf, create_graph=True)[0])

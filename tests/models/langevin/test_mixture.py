@@ -46,12 +46,12 @@ def enumerate_posterior(frames, prior, alpha, shared):
     nodes = torch.as_tensor(prior.ppf(((1 - angles.cos()) / 2).tolist()))
     kappa = torch.cartesian_prod(*[nodes] * p)
     log_weights = torch.cartesian_prod(*[angles.sin()] * p).log().sum(-1).log_softmax(0)
-    law = MatrixLangevin if p == 2 else MatrixFisher
+    distribution = MatrixLangevin if p == 2 else MatrixFisher
     kappa = kappa if p == 2 else kappa @ (1 - 2 * torch.eye(3, dtype=torch.float64))
-    of_one, marginal = law(torch.eye(3, p) * kappa.unsqueeze(-2)).log_normalizer, {}
+    of_one, marginal = distribution(torch.eye(3, p) * kappa.unsqueeze(-2)).log_normalizer, {}
     for count in range(1, size + 1):
         for block in itertools.combinations(range(size), count):
-            of_sum = law(frames[list(block)].sum(0) * kappa.unsqueeze(-2)).log_normalizer
+            of_sum = distribution(frames[list(block)].sum(0) * kappa.unsqueeze(-2)).log_normalizer
             marginal[block] = of_sum - count * of_one
 
     def log_joint(blocks):
@@ -59,29 +59,29 @@ def enumerate_posterior(frames, prior, alpha, shared):
         evidence = sum(
             (term + log_weights).logsumexp(0) for term in ([sum(terms)] if shared else terms)
         )
-        seating = sum(math.log(alpha) + math.lgamma(len(block)) for block in blocks)
-        return evidence + seating + math.lgamma(alpha) - math.lgamma(alpha + size)
+        partition = sum(math.log(alpha) + math.lgamma(len(block)) for block in blocks)
+        return evidence + partition + math.lgamma(alpha) - math.lgamma(alpha + size)
 
     everything = list(partitions(list(range(size))))
     return everything, torch.stack([log_joint(blocks) for blocks in everything])
 
 
 @pytest.mark.parametrize(
-    ("prior", "shared", "moves"),
+    ("prior", "shared", "kernels"),
     [
-        ("gamma", False, "seating"),
+        ("gamma", False, "assignments"),
         ("truncated", False, "splits"),
         ("weibull", True, "both"),
         ("gamma", False, "rotations"),
     ],
 )
-def test_exact_enumeration_of_partitions(prior, shared, moves, monkeypatch):
-    if moves == "seating":
+def test_exact_enumeration_of_partitions(prior, shared, kernels, monkeypatch):
+    if kernels == "assignments":
         monkeypatch.setattr(restaurant.SplitMerge, "__call__", lambda *_: {})
-    if moves == "splits":
-        monkeypatch.setattr(restaurant, "reseat", lambda *_: {})
+    if kernels == "splits":
+        monkeypatch.setattr(restaurant, "reassign", lambda *_: {})
     frames = MatrixLangevin(3 * uniform_frames(3, 2)).sample((6,))
-    special = moves == "rotations"
+    special = kernels == "rotations"
     frames = complete_rotation(frames) if special else frames
     everything, log_joint = enumerate_posterior(frames[:5], PRIORS[prior][1], 0.7, shared)
     probabilities = log_joint.softmax(0)
@@ -159,9 +159,9 @@ def test_a_grain_inside_a_wider_cluster_is_split_off():
     model = LangevinMixture()
     problem = model._clustering(model._parse(frames))
     state = {name: x.expand(20, *x.shape[1:]) for name, x in problem.start(1, 1).items()}
-    move = restaurant.SplitMerge(problem)
+    kernel = restaurant.SplitMerge(problem)
     for _ in range(30):
-        state = state | move(state)
+        state = state | kernel(state)
     together = state["labels"] == state["labels"][:, :1]
     assert (together == (torch.arange(30) < 20)).all(-1).double().mean() > 0.9
 

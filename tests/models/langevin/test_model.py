@@ -35,8 +35,8 @@ ANGLES = [179.5, 20.0, -60.0]
 def fitted():
     pyro.set_rng_seed(0)
     mode = euler_to_rotation(torch.tensor(ANGLES, dtype=torch.float64).deg2rad())[:, :2]
-    law = MatrixLangevin(mode * torch.tensor([6, 14]))
-    frames, model = law.sample((150,)), LangevinModel()
+    distribution = MatrixLangevin(mode * torch.tensor([6, 14]))
+    frames, model = distribution.sample((150,)), LangevinModel()
     posterior = model.fit(frames, num_warmup=40, num_samples=50, num_chains=40, progress=False)
     return model, frames, posterior
 
@@ -96,12 +96,12 @@ def test_free_axes_are_aligned_and_near_the_estimate():
     assert list(model.angle_summary(posterior, "axes")) == ["angle[1,2]"]
 
 
-def test_predictive_draws_and_density_describe_one_law(fitted):
+def test_predictive_draws_and_density_describe_one_distribution(fitted):
     model, frames, posterior = fitted
     few = Posterior({name: value[:2] for name, value in posterior.samples.items()})
     draws = few.pooled()
-    laws = MatrixLangevin(draws["frame"] * draws["concentration"].unsqueeze(-2))
-    each = laws.log_prob(frames[:5, None])
+    distributions = MatrixLangevin(draws["frame"] * draws["concentration"].unsqueeze(-2))
+    each = distributions.log_prob(frames[:5, None])
     torch.testing.assert_close(
         model.log_predictive_density(few, frames[:5]), each.exp().mean(1).log()
     )
@@ -109,7 +109,7 @@ def test_predictive_draws_and_density_describe_one_law(fitted):
     torch.testing.assert_close(joint, each.sum(0).exp().mean().log())
     new = model.sample_predictive(few, 50, seed=0)
     assert new.shape == (2, 50, 50, 3, 2)
-    assert_mean(new.flatten(0, 2), laws.mean.mean(0))
+    assert_mean(new.flatten(0, 2), distributions.mean.mean(0))
     with pytest.raises(ValueError, match=r"fitted to frames of shape \(3, 2\)"):
         model.log_predictive_density(few, uniform_frames(2, 4, 2))
 
@@ -215,9 +215,9 @@ def test_arviz_gets_a_log_likelihood_for_each_observation(model):
 
 
 def test_the_truncated_exponential():
-    law = TruncatedExponential(0.5, 5.0).expand((3,))
+    distribution = TruncatedExponential(0.5, 5.0).expand((3,))
     values = torch.tensor([5.0, 6.0, 20.0])
-    assert law.log_prob(values).tolist() == approx(expon(5, 2).logpdf(values.tolist()))
-    assert_mean(law.sample((5000,)), law.mean)
+    assert distribution.log_prob(values).tolist() == approx(expon(5, 2).logpdf(values.tolist()))
+    assert_mean(distribution.sample((5000,)), distribution.mean)
     with pytest.raises(ValueError, match="support"):
-        law.log_prob(values - 1)
+        distribution.log_prob(values - 1)

@@ -1,4 +1,4 @@
-"""Rotations under the matrix Fisher law, the weak prior, and the warning of a strong one."""
+"""Rotations under the matrix Fisher distribution, and weak and strong priors."""
 
 import math
 import warnings

@@ -134,7 +134,7 @@ def test_the_augmented_density_is_that_of_the_rejection_sampler():
     kappa = torch.tensor([[2.0, 6.0, 0.5], [40.0, 30.0, 3.0]], dtype=torch.float64)
     order, base = torch.tensor([1, 0, 2]), torch.eye(4, 3, dtype=torch.float64)
     pyro.set_rng_seed(1)
-    stand_in = augmented_normalizer(kappa, 4, 30, order)
+    normalizer = augmented_normalizer(kappa, 4, 30, order)
     pyro.set_rng_seed(1)
     rejected, owners = rejected_proposals(kappa[:, order], 4, 30)
 
@@ -147,8 +147,8 @@ def test_the_augmented_density_is_that_of_the_rejection_sampler():
         return -(30 * accepted).index_add(0, owners, refused)
 
     moved = (1.2 * kappa).requires_grad_()
-    torch.testing.assert_close(stand_in(moved), plain(moved))
-    assert torch.autograd.gradcheck(stand_in, moved)
+    torch.testing.assert_close(normalizer(moved), plain(moved))
+    assert torch.autograd.gradcheck(normalizer, moved)
 
 
 def test_many_observations_and_a_large_concentration():

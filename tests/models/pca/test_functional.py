@@ -115,7 +115,7 @@ def test_noise_that_absorbs_a_component_is_reported():
         assert "absorbed" in repr(model._finish(Posterior(draws), parsed).summary())
 
 
-def test_predictions_are_those_of_the_dense_normal_law():
+def test_predictions_are_those_of_the_dense_normal_distribution():
     data, _, frame = noisy_curves(5, 12)
     data, sizes = with_gaps(data, 0.3), frame.new_tensor([9, 6])
     draw = {"frame": frame, "left_frame": frame[:9], "singular_values": sizes, "mean": frame[:, 0]}
@@ -126,6 +126,8 @@ def test_predictions_are_those_of_the_dense_normal_law():
     predicted = model.transform(posterior, data), model.log_predictive_density(posterior, data)
     for row, scores, density in zip(data - draw["mean"], *predicted, strict=True):
         seen = ~row.isnan()
-        law = dist.MultivariateNormal(0 * row[seen], covariance[seen][:, seen])
-        torch.testing.assert_close(density, law.log_prob(row[seen]))
-        torch.testing.assert_close(scores, loadings[seen].T @ law.precision_matrix @ row[seen])
+        distribution = dist.MultivariateNormal(0 * row[seen], covariance[seen][:, seen])
+        torch.testing.assert_close(density, distribution.log_prob(row[seen]))
+        torch.testing.assert_close(
+            scores, loadings[seen].T @ distribution.precision_matrix @ row[seen]
+        )

@@ -21,18 +21,18 @@ from torch_stiefel.models import PPCA, FunctionalPCA, SparsePPCA
 from torch_stiefel.models.pca.sparse_priors import ResolvedNormalGammaFrame
 
 
-def assert_fused_matches(model, data, tolerance=1e-8, **batch):
+def assert_handwritten_matches(model, data, tolerance=1e-8, **batch):
     parsed = model._parse(data)
     program = partial(model, parsed, **batch)
     space = Space.of(program)
     joint = PyroJoint(program, space, vectorised=True)
-    fused = Target(space, joint, model._handwritten_density(parsed, **batch))
+    handwritten = Target(space, joint, model._handwritten_density(parsed, **batch))
     position = torch.randn(2, space.size, dtype=data.dtype)
     expected = Target(space, joint)(position)
-    for one, other in zip(fused(position), expected, strict=True):
+    for one, other in zip(handwritten(position), expected, strict=True):
         assert one.dtype == other.dtype
         assert (one - other).norm() <= tolerance * other.norm()
-    torch.testing.assert_close(fused.gradient(position), fused(position)[1])
+    torch.testing.assert_close(handwritten.gradient(position), handwritten(position)[1])
 
 
 @given(
@@ -51,14 +51,16 @@ def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
     is_dense = kind in ("isotropic", "diagonal")
     build = partial(PPCA, noise=kind) if is_dense else partial(SparsePPCA, prior=kind, scale=0.7)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-4
-    assert_fused_matches(build(rank, center=center), with_gaps(data, 0.1 * missing), tolerance)
+    assert_handwritten_matches(
+        build(rank, center=center), with_gaps(data, 0.1 * missing), tolerance
+    )
 
 
 def test_the_sparse_priors_coordinates_for_hmc_differ_by_their_jacobian():
     data, plain, resolved = spiked_rows(12, 5, [4.0])[0], SparsePPCA(2), SparsePPCA(2)
     resolution = data.new_tensor([0.1, 0.4])
     resolved._resolved = ResolvedNormalGammaFrame(data[0], 2, plain.scale, resolution)
-    assert_fused_matches(resolved, data)
+    assert_handwritten_matches(resolved, data)
     trace = poutine.trace(resolved).get_trace(data)
     values = {name: site["value"] for name, site in trace.nodes.items() if name[0] != "_"}
     latent = ["frame_variance", "frame_noise", "variance_gaps", "noise_variance", "mean_offset"]
@@ -75,7 +77,9 @@ def test_the_sparse_priors_coordinates_for_hmc_differ_by_their_jacobian():
 @pytest.mark.parametrize("noise", ["isotropic", "diagonal"])
 def test_gradient_of_a_batch(center, missing, noise):
     data = with_gaps(spiked_rows(20, 6, [4.0])[0] + 1, missing)
-    assert_fused_matches(PPCA(2, center=center, noise=noise), data, batch=RowBatch(data[3:8], 4.0))
+    assert_handwritten_matches(
+        PPCA(2, center=center, noise=noise), data, batch=RowBatch(data[3:8], 4.0)
+    )
 
 
 @given(
@@ -90,7 +94,7 @@ def test_functional_gradient(smooth, autoregressive, rank, dtype):
     model = FunctionalPCA(
         rank, smooth=smooth, autoregressive=autoregressive, grid=torch.arange(20) ** 1.3
     )
-    assert_fused_matches(model, data, 1e-8 if dtype == torch.float64 else 1e-3)
+    assert_handwritten_matches(model, data, 1e-8 if dtype == torch.float64 else 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +110,7 @@ def test_functional_gradient(smooth, autoregressive, rank, dtype):
     ],
 )
 def test_gradient_with_other_priors(priors):
-    assert_fused_matches(PPCA(2, **priors()), spiked_rows(12, 5, [4.0])[0], 1e-6)
+    assert_handwritten_matches(PPCA(2, **priors()), spiked_rows(12, 5, [4.0])[0], 1e-6)
 
 
 def traced(model, data):

@@ -53,10 +53,10 @@ def bingham_case():
     data = spiked_rows(60, 6, [8.0, 2.0])[0]
     scales = {"variances": data.new_tensor([8.0, 2.0]), "noise_variance": data.new_tensor(1.0)}
     mode = torch.linalg.svd(data).Vh[:2].T
-    law = MatrixBingham(data.T @ data, scales["variances"] / (scales["variances"] + 1) / 2)
+    distribution = MatrixBingham(data.T @ data, scales["variances"] / (scales["variances"] + 1) / 2)
     frames = mode.expand(2000, -1, -1)
     for _ in range(15):
-        frames = law.gibbs_sweep(frames)
+        frames = distribution.gibbs_sweep(frames)
     return data, mode, scales, angles_to(mode, frames)
 
 
@@ -144,7 +144,7 @@ def test_wide_data_need_no_square_matrix(method, missing):
 
 
 @pytest.mark.parametrize("missing", [0, 0.3])
-def test_predictions_are_those_of_the_dense_normal_law(missing):
+def test_predictions_are_those_of_the_dense_normal_distribution(missing):
     data = with_gaps(spiked_rows(7, 5, [4.0])[0], missing)
     draws = {
         "frame": polar(data.new_empty(3, 5, 2).normal_()),
@@ -163,8 +163,8 @@ def test_predictions_are_those_of_the_dense_normal_law(missing):
         score = loadings.mT @ torch.linalg.solve(covariance, residual[..., None])
         scores.append(score.mean(0)[:, 0])
         rebuilt.append((draws["mean"] + (draws["frame"] @ score)[..., 0]).mean(0))
-        law = dist.MultivariateNormal(0 * residual, covariance)
-        density.append(law.log_prob(residual).exp().mean().log())
+        distribution = dist.MultivariateNormal(0 * residual, covariance)
+        density.append(distribution.log_prob(residual).exp().mean().log())
     model = PPCA(2)
     torch.testing.assert_close(model.transform(posterior, data), torch.stack(scores))
     torch.testing.assert_close(model.reconstruct(posterior, data), torch.stack(rebuilt))
@@ -206,9 +206,9 @@ def test_vectorised_particles_give_each_particles_density(build):
 @pytest.mark.parametrize("build", [PPCA, FunctionalPCA])
 def test_simulated_rows_follow_the_density(build):
     trace = poutine.trace(build(2)).get_trace(spiked_rows(5, 6, [4.0])[0])
-    law = trace.nodes["data"]["fn"]
-    rows = law.sample([3000]).requires_grad_()
-    (score,) = torch.autograd.grad(law.log_prob(rows).sum(), rows)
+    distribution = trace.nodes["data"]["fn"]
+    rows = distribution.sample([3000]).requires_grad_()
+    (score,) = torch.autograd.grad(distribution.log_prob(rows).sum(), rows)
     # Stein's identity: E[x ∇log p(x)ᵀ] = −I.
     assert_mean(rows.detach()[:, 0, :, None] * score[:, 0, None, :], -torch.eye(6))
 

@@ -124,7 +124,7 @@ def test_vi_never_makes_sparse_rows_dense(model, monkeypatch):
 
 @pytest.mark.parametrize("noise", ["isotropic", "diagonal"])
 @pytest.mark.parametrize("prior", [None, dist.Normal(1.0, 0.3)])
-def test_the_mean_is_redrawn_from_its_conditional_law(noise, prior):
+def test_the_mean_is_redrawn_from_its_conditional_distribution(noise, prior):
     data, model = (
         spiked_rows(20, 4, [9.0])[0] * torch.arange(1, 5),
         PPCA(1, noise=noise, mean_prior=prior),

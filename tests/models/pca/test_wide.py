@@ -20,7 +20,7 @@ def test_the_density_is_that_of_all_entries_with_the_mean_integrated_out(strong,
     data, model = spiked_rows(6, 12, [40.0, 9.0])[0] + 1, PPCA(3, center=center)
     rows = model._parse(data)
     basis, mean_variance = Eigenbasis(rows), 100 * rows.total_variance * center
-    priors = {"variances": model._variance_law(rows), "noise_variance": model._noise_law(rows)}
+    priors = {"variances": model._variance_prior(rows), "noise_variance": model._noise_prior(rows)}
     wide = SpanAndRotation(basis.rows, strong, priors, mean_variance, dict)
     poutine.trace(wide).get_trace()  # The sampler first runs it at zero.
     differences = []
@@ -34,10 +34,10 @@ def test_the_density_is_that_of_all_entries_with_the_mean_integrated_out(strong,
         row = frame * sites["variances"]["value"] @ frame.T
         row += sites["noise_variance"]["value"] * torch.eye(12)
         shared = mean_variance * torch.eye(12, dtype=data.dtype).repeat(6, 6)
-        law = multivariate_normal(cov=(torch.block_diag(*[row] * 6) + shared).cpu())
+        distribution = multivariate_normal(cov=(torch.block_diag(*[row] * 6) + shared).cpu())
         slope = (given["slope"] * wide.unit).T.flatten()
         expected = GrassmannCayleyTransform(12, strong).log_abs_det_jacobian(slope, None)
-        expected += law.logpdf((data - rows.centre).flatten().cpu())
+        expected += distribution.logpdf((data - rows.centre).flatten().cpu())
         expected -= (given.get("weak", 0) + wide.weak_origin).square().sum() / 2
         differences.append(sites["data"]["fn"].log_factor - expected)
     assert torch.stack(differences).std() < 1e-6

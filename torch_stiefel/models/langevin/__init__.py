@@ -1,6 +1,6 @@
 """Bayesian models for observations that are frames or rotations.
 
-`single` holds the model of one law and `mixture` that of many. They share the files beside them.
+`single` holds the model of one distribution and `mixture` that of many. They share the other files.
 """
 
 from torch_stiefel._utils.moved import keep_for_pickles

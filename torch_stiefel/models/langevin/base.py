@@ -54,8 +54,8 @@ class Sample(NamedTuple):
             found, logs = grid.posterior(counts, sums), grid.strengths.log1p()
             moments.append((found.expect(logs), found.expect(logs.square())))
         (ours, _), (free, square) = moments
-        gap, width = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
-        gap = gap.where((gap > LEAST_DEVIATIONS * width) & (gap > math.log(_LEAST_FACTOR)), 0)
+        gap, std = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
+        gap = gap.where((gap > LEAST_DEVIATIONS * std) & (gap > math.log(_LEAST_FACTOR)), 0)
         # A sum that uniform frames could give shows no concentration, though the grid finds some.
         # A few can agree about one axis, as any three rotations do, but hardly about all.
         (n, p), sizes = sums.shape[-2:], svdvals(sums)
@@ -67,7 +67,7 @@ class Sample(NamedTuple):
             note = (
                 f"The prior overrules the data on 'concentration': it holds one at about "
                 f"{float(held):g}, where the data alone give about {float(alone):g}. Pass "
-                'concentration_prior="weak", or a law on the scale of the data.'
+                'concentration_prior="weak", or a distribution on the scale of the data.'
             )
             warn_and_note(posterior.info, note, PriorWarning)
 
@@ -80,7 +80,7 @@ class Sample(NamedTuple):
 
 
 class FrameModel(ReadyModel):
-    """A model of frames whose every draw is a mixture of matrix Langevin laws, perhaps of one."""
+    """A model whose every draw is a mixture of one or more matrix Langevin distributions."""
 
     concentration_prior: Distribution
     special: bool | None = None
@@ -104,7 +104,7 @@ class FrameModel(ReadyModel):
         return self._components(posterior).log_density(frames, joint)
 
     def _components(self, posterior: Posterior) -> Components:
-        """The laws of each draw."""
+        """The distributions of each draw."""
         raise NotImplementedError
 
     def _sites(self, posterior: Posterior, *names: str) -> list[Tensor]:
@@ -145,8 +145,8 @@ class FrameModel(ReadyModel):
         is_open = self.special is None and not data.family.special
         if is_open and n == p > 1 and count >= _SURELY_ROTATIONS and (data.frames.det() > 0).all():
             warn(
-                "The frames are all rotations, but this law on square frames includes reflections. "
-                "Pass special=True to the model for the matrix Fisher law, or special=False.",
+                "The frames are all rotations, but on square frames this model allows reflections. "
+                "Give it special=True for the matrix Fisher distribution, or special=False.",
                 UserWarning,
             )
 

@@ -1,4 +1,4 @@
-"""The laws that a model ranges over, with κ in the unconstrained coordinates of its prior."""
+"""A model's family of distributions, with κ in the unconstrained coordinates of its prior."""
 
 import math
 from collections.abc import Callable
@@ -26,8 +26,8 @@ EXACT_UP_TO = 4
 _LARGEST_COORDINATE = 40.0
 
 
-def law_of(special: bool) -> type[MatrixLangevin | MatrixFisher]:
-    """The law on the rotations, or that on all frames."""
+def distribution_type(special: bool) -> type[MatrixLangevin | MatrixFisher]:
+    """The distribution on the rotations, or that on all frames."""
     return MatrixFisher if special else MatrixLangevin
 
 
@@ -35,7 +35,7 @@ def to_concentration(strength: Tensor, special: bool) -> Tensor:
     """κ from the positive numbers (..., p) that have the prior. For most shapes they are κ itself.
 
     On SO(3) they are (κⱼ + κₖ) / 2, half the precision of turns about each axis, which reaches
-    every law whose mode is G. On SO(2) only κ₁ + κ₂ matters, and both equal the first.
+    every distribution whose mode is G. On SO(2) only κ₁ + κ₂ matters, and both equal the first.
     """
     if special and strength.shape[-1] == 3:
         return strength.sum(-1, keepdim=True) - 2 * strength
@@ -48,15 +48,15 @@ def sample_concentration(
     prior: Distribution, shape: tuple[int, ...], special: bool, like: Tensor
 ) -> Tensor:
     """The Pyro site "concentration", of shape (..., p)."""
-    law = dist.Independent(prior_like(prior, like).expand(shape), len(shape))
+    priors = dist.Independent(prior_like(prior, like).expand(shape), len(shape))
     if not (special and shape[-1] in (2, 3)):
-        return pyro.sample("concentration", law)
-    kappa = to_concentration(pyro.sample("axis_concentration", law), special)
+        return pyro.sample("concentration", priors)
+    kappa = to_concentration(pyro.sample("axis_concentration", priors), special)
     return pyro.deterministic("concentration", kappa, len(shape))
 
 
 class Family:
-    """The laws with F = G diag(κ) on frames shaped as `like`, (n, p); on SO(n) if `special`."""
+    """F = G diag(κ) on frames shaped as `like`, (n, p); on SO(n) if `special`."""
 
     def __init__(self, prior: Distribution, like: Tensor, special: bool) -> None:
         self.prior, self.special = prior_like(prior, like), special
@@ -148,10 +148,10 @@ class Family:
         return left @ right.mT
 
     def redraw(self, frames: Tensor, parameter: Tensor) -> Tensor:
-        """A move that keeps the law of F: a fresh draw if that is cheap, else one Gibbs sweep."""
+        """A fresh draw for the parameter F if that is cheap, and otherwise one Gibbs sweep."""
         if self.p <= EXACT_UP_TO:
-            return law_of(self.special)(parameter, sampler="rejection").sample()
-        return law_of(self.special)(parameter).gibbs_sweep(frames)
+            return distribution_type(self.special)(parameter, sampler="rejection").sample()
+        return distribution_type(self.special)(parameter).gibbs_sweep(frames)
 
 
 def metropolis(

@@ -1,4 +1,4 @@
-"""Predictions from draws of mixtures of Langevin laws; a single law is a mixture of one."""
+"""Predictions from draws of a mixture of one or more Langevin distributions."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,20 +11,20 @@ from torch_stiefel._utils.checks import check_count
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.geometry.observations import Observations, read_frames
 from torch_stiefel.infer.results.memory import check_draws_fit
-from torch_stiefel.models.langevin.family import law_of
+from torch_stiefel.models.langevin.family import distribution_type
 from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.special.langevin import log_normalizer
 
 _ENTRIES_AT_ONCE = 2**22
-_LAWS_AT_ONCE = 2**11
+_COMPONENTS_AT_ONCE = 2**11
 _MOST_FRAMES = 10**8
 
 
 class Components(NamedTuple):
-    """For each of D draws, K laws: weights (D, K), parameters (D, K, n, p) and κ (D, K, p).
+    """For each of D draws, K components: weights (D, K), parameters (D, K, n, p) and κ (D, K, p).
 
-    The last two are float64, and results take the dtype of the weights. With `special` the laws are
-    on the rotations.
+    The last two are float64, and results take the dtype of the weights. With `special` the
+    components are on the rotations.
     """
 
     weights: Tensor
@@ -46,8 +46,8 @@ class Components(NamedTuple):
 
     def log_terms(self, frames: Tensor) -> Iterator[Tensor]:
         """log (weight × density) for float64 frames (M, n, p), in blocks (some draws, K, M)."""
-        laws = min(_LAWS_AT_ONCE, _ENTRIES_AT_ONCE // len(frames))
-        size = max(1, laws // self.weights.shape[1])
+        parts = min(_COMPONENTS_AT_ONCE, _ENTRIES_AT_ONCE // len(frames))
+        size = max(1, parts // self.weights.shape[1])
         for weights, parameter, kappa in zip(*(part.split(size) for part in self[:3]), strict=True):
             offset = weights.double().log() - log_normalizer(kappa, frames.shape[1], self.special)
             yield parameter.flatten(-2) @ frames.flatten(1).mT + offset.unsqueeze(-1)
@@ -67,15 +67,15 @@ class Components(NamedTuple):
         check_count("num_frames", num_frames, maximum=_MOST_FRAMES)
         size = num_frames * self.parameter[:, 0].numel() * self.parameter.itemsize
         check_draws_fit({"frames": size}, self.parameter.device, "Lower num_frames.")
-        law = law_of(self.special)
+        kind = distribution_type(self.special)
         with seeded(seed):
             if self.weights.shape[1] == 1:
-                frames = law(self.parameter[:, 0]).sample((num_frames,)).transpose(0, 1)
+                frames = kind(self.parameter[:, 0]).sample((num_frames,)).transpose(0, 1)
             else:
                 chosen = torch.multinomial(self.weights, num_frames, replacement=True)
                 parameter = self.parameter.take_along_dim(chosen[..., None, None], 1)
-                laws = parameter.flatten(0, 1).split(_LAWS_AT_ONCE * 8)
-                frames = torch.cat([law(part).sample() for part in laws]).view(parameter.shape)
+                parts = parameter.flatten(0, 1).split(_COMPONENTS_AT_ONCE * 8)
+                frames = torch.cat([kind(part).sample() for part in parts]).view(parameter.shape)
         return frames.to(self.weights.dtype)
 
 
@@ -91,7 +91,7 @@ def check_predictions(
     num_samples: int,
     seed: int | None,
 ) -> PredictiveCheck:
-    """Replicate the data at up to `num_samples` evenly spaced draws of a single law."""
+    """Replicate the data at up to `num_samples` evenly spaced draws of a single distribution."""
     check_count("num_samples", num_samples)
     data = components.read(frames).frames
     parameters = components.parameter[:, 0]
@@ -99,7 +99,11 @@ def check_predictions(
     pairs = []
     with seeded(seed):
         for parameter in parameters.split(max(1, _ENTRIES_AT_ONCE // data.numel())):
-            replicas = law_of(components.special)(parameter).sample((len(data),)).transpose(0, 1)
+            replicas = (
+                distribution_type(components.special)(parameter)
+                .sample((len(data),))
+                .transpose(0, 1)
+            )
             pair = [discrepancy(x, parameter) for x in (data.expand_as(replicas), replicas)]
             if pair[0].shape != parameter.shape[:1]:
                 raise ValueError(

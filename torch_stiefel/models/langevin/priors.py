@@ -14,7 +14,7 @@ from torch_stiefel._utils.arrays import takes_arrays
 
 
 class TruncatedExponential(dist.TorchDistribution):
-    """The exponential law restricted to [low, ∞), with density rate · exp(−rate (x − low)).
+    """The exponential distribution on [low, ∞), with density rate · exp(−rate (x − low)).
 
     As a prior on concentrations it keeps a mixture from explaining everything by one wide cluster.
 
@@ -53,7 +53,7 @@ class TruncatedExponential(dist.TorchDistribution):
         return self.rate**-2
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        """The same law with a larger batch shape."""
+        """The same distribution with a larger batch shape."""
         return type(self)(self.rate.expand(batch_shape), self._bound, self._validate_args)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -71,7 +71,7 @@ class TruncatedExponential(dist.TorchDistribution):
 
 
 class WeakPrior(dist.TorchDistribution):
-    """The law under which log(1 + κ) is half-normal with scale 10.
+    """The distribution under which log(1 + κ) is half-normal with scale 10.
 
     Its density is flat near 0 and then falls nearly as 1 / κ, so up to κ = 10¹² it weighs less than
     one observation does.
@@ -96,7 +96,7 @@ class WeakPrior(dist.TorchDistribution):
 
 
 def read_prior(prior: Distribution | str) -> Distribution:
-    """The law that `concentration_prior` names, which must be one of one positive number."""
+    """The distribution that `concentration_prior` names, which must draw one positive number."""
     if isinstance(prior, str) and prior == "weak":
         return WeakPrior(torch.empty(0, dtype=torch.float64))
     is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
@@ -113,7 +113,7 @@ def read_prior(prior: Distribution | str) -> Distribution:
 
 
 def prior_like(prior: Distribution, like: Tensor) -> Any:
-    """The same law, as Pyro's class, with parameters in the dtype and on the device of `like`."""
+    """The same distribution, as Pyro's class, in the dtype and on the device of `like`."""
 
     def moved(value: Tensor) -> Tensor:
         # Filling a tensor on the device does not block, as copying a number to it would.

@@ -1,7 +1,7 @@
-"""A quick approximation, on a grid, to the posterior of κ for frames from one law.
+"""A quick approximation, on a grid, to the posterior of κ for frames from one distribution.
 
 G is fitted, at the price of one observation, and each coordinate is taken to be the concentration
-of a law on a sphere. It proposes κ for new clusters, and shows how far a prior moves an estimate.
+of a distribution on a sphere. It proposes κ for new clusters, and shows a prior's influence.
 """
 
 import math

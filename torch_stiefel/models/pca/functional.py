@@ -39,7 +39,7 @@ _OPTIONS = {
 class FunctionalPCA(ComponentModel):
     """Principal components of curves (Jauch 2019, 3.5.2): data = mean + U diag(d) Vᵀ + noise.
 
-    U is uniform. V has the law MACG(K), with Kᵢⱼ = exp(−(tᵢ − tⱼ)² / 2ρ²), so its columns are
+    U is uniform. V follows MACG(K), with Kᵢⱼ = exp(−(tᵢ − tⱼ)² / 2ρ²), so its columns are
     smooth. Each row's noise is a stationary AR(1) series. With `smooth=False` and
     `autoregressive=False` this is the Bayesian low-rank SVD.
 
@@ -66,8 +66,8 @@ class FunctionalPCA(ComponentModel):
             standard deviation of a third of that.
         singular_value_prior: By default half-normal, with the truncated SVD's mean square.
         noise_prior: By default InverseGamma(1/2, 3s²/2), for that SVD's residual variance s².
-        autocorrelation_prior: By default the arcsine law on (−1, 1), or on (0, 1) if the noise
-            follows the grid.
+        autocorrelation_prior: By default the arcsine distribution on (−1, 1), or on (0, 1) if the
+            noise follows the grid.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -116,14 +116,14 @@ class FunctionalPCA(ComponentModel):
         if waves is None:
             frame = pyro.sample("frame", StiefelUniform(rows.features, self.rank, **kind))
         else:
-            law, curves_of = waves.weights(values["length_scale"], self.rank)
-            matrix = curves_of(pyro.sample("frame_weights", law))
+            distribution, curves_of = waves.weights(values["length_scale"], self.rank)
+            matrix = curves_of(pyro.sample("frame_weights", distribution))
             frame = pyro.deterministic("frame", polar(matrix), event_dim=2)
             if parsed.seeks_mode:
                 pyro.factor("frame_size", waves.hold(matrix))
         mean = recorded_mean(rows.centre, like.dtype) if self.center else like
         with pyro.plate("rows", rows.count, dim=-1):
-            noisy = _law_of_rows(mean, values | {"frame": frame}, parsed.places)
+            noisy = _row_distribution(mean, values | {"frame": frame}, parsed.places)
             return pyro.sample("data", noisy, obs=rows.values)
 
     def _parse(self, data: Any) -> Any:
@@ -233,7 +233,7 @@ class FunctionalPCA(ComponentModel):
     def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
         parsed = self._parse(data)
         mean, rows = parsed.rows.centre, parsed.rows.values
-        return lambda draw: {"data": _law_of_rows(mean, draw, parsed.places).log_prob(rows)}
+        return lambda draw: {"data": _row_distribution(mean, draw, parsed.places).log_prob(rows)}
 
     def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
         return _as_new_curves(rows, mean, draws)[0]
@@ -257,7 +257,7 @@ def _as_new_curves(rows: Matrix, mean: Tensor, draws: Values) -> tuple[Tensor, T
     return standard * scales, density
 
 
-def _law_of_rows(mean: Tensor, values: Values, places: Tensor) -> AutoregressiveNormal:
+def _row_distribution(mean: Tensor, values: Values, places: Tensor) -> AutoregressiveNormal:
     signal = values["left_frame"] * values["singular_values"].unsqueeze(-2) @ values["frame"].mT
     # Under a plate of particles, every site has an axis of size 1 in the rows' place.
     signal = signal.squeeze(-3) if signal.dim() > 2 else signal

@@ -30,15 +30,15 @@ class FunctionalDensity:
             names = "length_scale", "frame_weights"
             length_scale, weights = (values[name].detach().requires_grad_() for name in names)
             with torch.enable_grad():
-                law, curves_of = self.waves.weights(length_scale, weights.shape[-1])
-                frame, share = polar(matrix := curves_of(weights)), law.log_prob(weights)
+                weight_prior, curves_of = self.waves.weights(length_scale, weights.shape[-1])
+                frame, share = polar(matrix := curves_of(weights)), weight_prior.log_prob(weights)
                 share = share + self.waves.hold(matrix) if self.seeks_mode else share
             density, gradients = self._likelihood(frame.detach(), values, with_density)
-            pulls = gradients.pop("frame"), torch.ones_like(share)
-            pulled = torch.autograd.grad((frame, share), (length_scale, weights), pulls)
+            cotangents = gradients.pop("frame"), torch.ones_like(share)
+            products = torch.autograd.grad((frame, share), (length_scale, weights), cotangents)
             density, gradients = (
                 density + share.detach(),
-                gradients | dict(zip(names, pulled, strict=True)),
+                gradients | dict(zip(names, products, strict=True)),
             )
         for name, prior in self.priors.items():
             term, gradient = prior.terms(values[name], with_density)
@@ -58,8 +58,8 @@ class FunctionalDensity:
             if "autocorrelation" in values
             else 0 * noise
         )
-        slope = phi ** (self.lags - 1) if self.is_uneven else torch.ones_like(self.lags)
-        carry, scaled = phi * slope, left * sizes
+        lagged = phi ** (self.lags - 1) if self.is_uneven else torch.ones_like(self.lags)
+        carry, scaled = phi * lagged, left * sizes
         fresh = 1 - carry.square()
         # Float32 frames are not orthonormal enough to take UᵀU as the identity.
         seen = _times(scaled, self.data)
@@ -71,16 +71,16 @@ class FunctionalDensity:
         unforeseen = products - carry * squares[:, :-1]
         shocks = (squares[:, 1:] - carry * (products + unforeseen)) / fresh
         distance = (squares[:, :1] + shocks.sum(-1, True)) / noise
-        in_carry = ((unforeseen - carry * shocks) / noise + rows * carry) / fresh
+        grad_carry = ((unforeseen - carry * shocks) / noise + rows * carry) / fresh
         weighted = _times_precision(torch.cat([right, error], -2), carry[:, None], fresh[:, None])
-        white_right, in_right = weighted.div_(noise[:, None]).chunk(2, -2)
-        in_scaled = _times(white_right, self.data.mT) - white_right @ right.mT @ scaled
+        white_right, grad_right = weighted.div_(noise[:, None]).chunk(2, -2)
+        grad_scaled = _times(white_right, self.data.mT) - white_right @ right.mT @ scaled
         gradients = {
-            "frame": in_right.mT,
-            "left_frame": (in_scaled * sizes).mT,
-            "singular_values": (in_scaled * left).sum(-1),
+            "frame": grad_right.mT,
+            "left_frame": (grad_scaled * sizes).mT,
+            "singular_values": (grad_scaled * left).sum(-1),
             "noise_variance": ((distance - rows * points) / (2 * noise))[:, 0],
-            "autocorrelation": (in_carry * slope) @ self.lags,
+            "autocorrelation": (grad_carry * lagged) @ self.lags,
         }
         gradients = {name: gradient.to(frame.dtype) for name, gradient in gradients.items()}
         if not with_density:

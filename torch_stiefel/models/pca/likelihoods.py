@@ -48,94 +48,106 @@ def likelihood_of(rows: Rows, batch: tuple[Matrix, float] | None, by_column: boo
 
 
 def _with_shared_noise(
-    moments: Moments, trace: Tensor, law: Covariance, shift: Tensor | None, with_density: bool
+    moments: Moments,
+    trace: Tensor,
+    covariance: Covariance,
+    shift: Tensor | None,
+    with_density: bool,
 ) -> Terms:
-    (features, rank), dtype = law.frame.shape[-2:], law.frame.dtype
-    count, work, in_shift = moments.count, moments.diagonal.dtype, None
-    columns, noise = law.frame.mT.contiguous().to(work), law.noise.to(work)
+    (features, rank), dtype = covariance.frame.shape[-2:], covariance.frame.dtype
+    count, work, grad_shift = moments.count, moments.diagonal.dtype, None
+    columns, noise = covariance.frame.mT.contiguous().to(work), covariance.noise.to(work)
     if dtype != work:
         columns = columns / columns.norm(dim=-1, keepdim=True)
-    total = law.variances + noise
-    weights = (law.variances / total / noise).unsqueeze(-1)
+    total = covariance.variances + noise
+    weights = (covariance.variances / total / noise).unsqueeze(-1)
     image = moments.image(columns)
     if (shift := moments.about(shift)) is not None:
         shift = shift.unsqueeze(-2)
         overlap = columns @ shift.mT
         image.addcmul_(overlap, shift)
         trace = trace + shift.square().sum(-1)
-        pull = (overlap * weights).mT @ columns - shift / noise.unsqueeze(-1)
-        in_shift = (count * pull[:, 0]).to(dtype)
+        precision_shift = (overlap * weights).mT @ columns - shift / noise.unsqueeze(-1)
+        grad_shift = (count * precision_shift[:, 0]).to(dtype)
     along = (columns * image).sum(-1)
     inside, outside = along / total, (trace - along.sum(-1, keepdim=True).double()) / noise
-    in_variances = (inside - 1) / total * (count / 2)
-    in_noise = in_variances.sum(-1, True) + (outside - (features - rank)) / noise * (count / 2)
+    grad_variances = (inside - 1) / total * (count / 2)
+    grad_noise = grad_variances.sum(-1, True) + (outside - (features - rank)) / noise * (count / 2)
     density: Tensor | float = 0.0
     if with_density:
         outside = (outside + (features - rank) * noise.log())[:, 0] + features * LOG_TWO_PI
         density = -count / 2 * ((inside + total.log()).sum(-1) + outside)
     # This part points off the manifold, and is large enough to swamp the rest in float32.
     image.addcmul_(columns, along.unsqueeze(-1), value=-1).mul_(count * weights)
-    return Terms(density, image.to(dtype).mT, in_variances.to(dtype), in_noise.to(dtype), in_shift)
+    return Terms(
+        density, image.to(dtype).mT, grad_variances.to(dtype), grad_noise.to(dtype), grad_shift
+    )
 
 
 def _with_column_noise(
-    moments: Moments, law: Covariance, shift: Tensor | None, with_density: bool
+    moments: Moments, covariance: Covariance, shift: Tensor | None, with_density: bool
 ) -> Terms:
     """With W held transposed, and B = Σ⁻¹W, which takes a row to its mean scores."""
-    loadings, noise = law.loadings.mT.double(), law.noise.double().unsqueeze(-2)
+    loadings, noise = covariance.loadings.mT.double(), covariance.noise.double().unsqueeze(-2)
     weighted, count = loadings / noise, moments.count
     capacitance = weighted @ loadings.mT + identity_like(loadings, loadings.shape[-2])
     scoring = torch.linalg.inv_ex(capacitance)[0] @ weighted
-    image, diagonal, in_shift = moments.image(scoring), moments.diagonal, None
+    image, diagonal, grad_shift = moments.image(scoring), moments.diagonal, None
     if (shift := moments.about(shift)) is not None:
         shift = shift.unsqueeze(-2)
         overlap = scoring @ shift.mT
         image, diagonal = image.addcmul(overlap, shift), diagonal + shift.square()
-        in_shift = (count * (overlap.mT @ loadings - shift) / noise)[:, 0]
+        grad_shift = (count * (overlap.mT @ loadings - shift) / noise)[:, 0]
     spread = image @ scoring.mT
     unexplained = image - spread @ loadings
     errors = (diagonal - (loadings * (image + unexplained)).sum(-2, True)) / noise
-    in_noise = (errors - 1 + (loadings * scoring).sum(-2, True)) / noise * (count / 2)
+    grad_noise = (errors - 1 + (loadings * scoring).sum(-2, True)) / noise * (count / 2)
     density: Tensor | float = 0.0
     if with_density:
         log_det = log_abs_det(capacitance) + (noise.log() + LOG_TWO_PI).sum((-2, -1))
         density = -count / 2 * (errors.sum((-2, -1)) + spread.diagonal(0, 1, 2).sum(-1) + log_det)
-    in_loadings = count * (unexplained / noise - scoring).mT
-    return _through_loadings(law, density, in_loadings, in_noise[:, 0], in_shift)
+    grad_loadings = count * (unexplained / noise - scoring).mT
+    return _through_loadings(covariance, density, grad_loadings, grad_noise[:, 0], grad_shift)
 
 
 def _row_by_row(
     centred: Tensor,
     seen: Tensor,
     weight: float,
-    law: Covariance,
+    covariance: Covariance,
     shift: Tensor | None,
     with_density: bool,
 ) -> Terms:
     """With the missing values integrated out."""
-    whiten, rank = law.noise.rsqrt(), law.frame.shape[-1]
-    loadings, residual = law.loadings * whiten.unsqueeze(-1), centred
+    whiten, rank = covariance.noise.rsqrt(), covariance.frame.shape[-1]
+    loadings, residual = covariance.loadings * whiten.unsqueeze(-1), centred
     if shift is not None:
         residual = torch.addcmul(residual, seen, shift.unsqueeze(-2), value=-1)
     scores = Scores.given(residual * whiten.unsqueeze(-2), seen, loadings)
     covariances = (seen.mT @ scores.covariance.flatten(-2)).unflatten(-1, (rank, rank))
     uncertain = (covariances * loadings.unsqueeze(-2)).sum(-1)
-    in_noise = scores.error.square().sum(-2) + (uncertain * loadings).sum(-1) - seen.sum(0)
-    in_noise = in_noise.sum_to_size(law.noise.shape) / law.noise * (weight / 2)
+    grad_noise = scores.error.square().sum(-2) + (uncertain * loadings).sum(-1) - seen.sum(0)
+    grad_noise = grad_noise.sum_to_size(covariance.noise.shape) / covariance.noise * (weight / 2)
     density: Tensor | float = 0.0
     if with_density:
-        density = weight * scores.log_density(seen, law.noise).sum(-1, dtype=torch.float64)
+        density = weight * scores.log_density(seen, covariance.noise).sum(-1, dtype=torch.float64)
     whiten = weight * whiten
-    in_loadings = (scores.error.mT @ scores.mean - uncertain) * whiten.unsqueeze(-1)
-    in_shift = None if shift is None else scores.error.sum(-2) * whiten
-    return _through_loadings(law, density, in_loadings, in_noise, in_shift)
+    grad_loadings = (scores.error.mT @ scores.mean - uncertain) * whiten.unsqueeze(-1)
+    grad_shift = None if shift is None else scores.error.sum(-2) * whiten
+    return _through_loadings(covariance, density, grad_loadings, grad_noise, grad_shift)
 
 
 def _through_loadings(
-    law: Covariance, density: Tensor | float, gradient: Tensor, noise: Tensor, shift: Tensor | None
+    covariance: Covariance,
+    density: Tensor | float,
+    gradient: Tensor,
+    noise: Tensor,
+    shift: Tensor | None,
 ) -> Terms:
-    dtype, sizes = law.frame.dtype, law.variances.sqrt()
-    gradient = (gradient if law.scale is None else gradient * law.scale.unsqueeze(-1)).to(dtype)
-    in_variances = (gradient * law.frame).sum(-2) / (2 * sizes)
+    dtype, sizes = covariance.frame.dtype, covariance.variances.sqrt()
+    gradient = (
+        gradient if covariance.scale is None else gradient * covariance.scale.unsqueeze(-1)
+    ).to(dtype)
+    grad_variances = (gradient * covariance.frame).sum(-2) / (2 * sizes)
     shift = None if shift is None else shift.to(dtype)
-    return Terms(density, gradient * sizes.unsqueeze(-2), in_variances, noise.to(dtype), shift)
+    return Terms(density, gradient * sizes.unsqueeze(-2), grad_variances, noise.to(dtype), shift)

@@ -13,7 +13,7 @@ from torch_stiefel.models.pca.priors import Prior, PriorChoice
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spiked import Covariance
 
-_PRIOR_WIDTHS = 10
+_PRIOR_STDS = 10
 _FLAT = 1e30
 
 
@@ -39,7 +39,7 @@ class MeanOffset:
     @property
     def variance(self) -> float:
         """Of the default or the flat prior, in the data's units, for isotropic noise."""
-        return _PRIOR_WIDTHS**2 * self.rows.total_variance if self.choice is None else math.inf
+        return _PRIOR_STDS**2 * self.rows.total_variance if self.choice is None else math.inf
 
     def sample(self) -> Tensor:
         """Sample the offset in a Pyro model, and give the mean."""
@@ -52,17 +52,17 @@ class MeanOffset:
         For complete rows and a normal prior they are exact conditional draws. Otherwise they are
         centred on the mean of `offsets`, with the prior taken as normal and the scores as known.
         """
-        rows, law, unit = self.rows, self.prior.law, self.unit.double()
+        rows, base, unit = self.rows, self.prior.base, self.unit.double()
         factor = covariance.loadings / unit.unsqueeze(-1) / math.sqrt(rows.count)
         own = covariance.noise / unit.square() / rows.observed
         scores, errors, from_prior = (
             torch.randn_like(one, dtype=torch.float64) for one in (factor[:, :1], offsets, offsets)
         )
         draws = (factor * scores).sum(-1) + own.sqrt() * errors
-        is_exact = rows.is_complete and (law is None or type(law) is dist.Normal)
-        if law is not None:  # Matheron's rule, with Woodbury's identity.
-            variance = self._prior_variance(law)
-            gap = (law.mean if is_exact else 0) + variance.sqrt() * from_prior - draws
+        is_exact = rows.is_complete and (base is None or type(base) is dist.Normal)
+        if base is not None:  # Matheron's rule, with Woodbury's identity.
+            variance = self._prior_variance(base)
+            gap = (base.mean if is_exact else 0) + variance.sqrt() * from_prior - draws
             gap, total = gap.unsqueeze(-1), (own + variance).unsqueeze(-1)
             weighted = factor / total
             capacitance = factor.mT @ weighted + identity_like(factor, factor.shape[-1])
@@ -74,23 +74,23 @@ class MeanOffset:
     def _prior(self, default_scale: float) -> Prior:
         like, choice, unit = self.rows.like, self.choice, self.unit
         if not isinstance(choice, Distribution):
-            scale = like.new_full((), _PRIOR_WIDTHS * default_scale)
+            scale = like.new_full((), _PRIOR_STDS * default_scale)
             default = dist.Normal(0 * scale, scale, validate_args=False)
             return Prior.chosen("mean_prior", choice, default, like, constraints.real)
-        law, centre = Prior.chosen("mean_prior", choice, choice, like).law, self.rows.centre
-        assert law is not None
-        if type(law) is dist.Normal:
-            loc, scale = (law.loc.to(centre) - centre).to(like) / unit, law.scale.to(like) / unit
+        base, centre = Prior.chosen("mean_prior", choice, choice, like).base, self.rows.centre
+        assert base is not None
+        if type(base) is dist.Normal:
+            loc, scale = (base.loc.to(centre) - centre).to(like) / unit, base.scale.to(like) / unit
             return Prior(dist.Normal(loc, scale, validate_args=False), like)
-        law = law if law.event_shape else law.expand(like.shape)
+        base = base if base.event_shape else base.expand(like.shape)
         to_offset = AffineTransform((-centre / unit).to(like), 1 / unit)
-        return Prior(TransformedDistribution(law, to_offset), like)
+        return Prior(TransformedDistribution(base, to_offset), like)
 
-    def _prior_variance(self, law: Distribution) -> Tensor:
-        if not isinstance(law, TransformedDistribution):
-            return law.variance.double()
+    def _prior_variance(self, base: Distribution) -> Tensor:
+        if not isinstance(base, TransformedDistribution):
+            return base.variance.double()
         try:
-            variance = law.base_dist.variance.double() / self.unit.double().square()
+            variance = base.base_dist.variance.double() / self.unit.double().square()
         except NotImplementedError:
             variance = self.rows.centre.new_full((), _FLAT)
         return variance.nan_to_num(_FLAT, _FLAT)

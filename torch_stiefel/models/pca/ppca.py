@@ -31,7 +31,7 @@ from torch_stiefel.models.pca.spectrum import (
     turn_variances,
 )
 from torch_stiefel.models.pca.spiked import Covariance
-from torch_stiefel.models.pca.spiked_model import Components, Pull, SpikedModel
+from torch_stiefel.models.pca.spiked_model import Backward, Components, SpikedModel
 from torch_stiefel.models.pca.wide import SpanAndRotation, count_strong
 
 # With fewer features, the product with the covariance is no part of a gradient's cost.
@@ -68,7 +68,7 @@ class PPCA(SpikedModel):
             column InverseGamma(1/2, its variance / 40).
         mean_prior: For the mean, on all real numbers; by default Normal(column means, 10 √v), with
             each column's own variance for v if the noise is diagonal.
-        frame_prior: A law on frames, of the data's dtype; by default the uniform one.
+        frame_prior: A distribution on frames, of the data's dtype; by default the uniform one.
     """
 
     def __init__(
@@ -87,7 +87,8 @@ class PPCA(SpikedModel):
             isinstance(frame_prior, Distribution) and frame_support(frame_prior.support)
         ):
             raise TypeError(
-                f"frame_prior must be a law on frames, such as MatrixLangevin, not {frame_prior!r}."
+                f"frame_prior must be a distribution on frames, such as MatrixLangevin, not "
+                f"{frame_prior!r}."
             )
         check_choice("noise", noise, ("isotropic", "diagonal"))
         self.frame_prior, self.noise = frame_prior, noise
@@ -104,47 +105,50 @@ class PPCA(SpikedModel):
             )
         return super()._with_rank(rank)
 
-    def _frame_law(self, rows: Rows) -> Any:
-        like, law = rows.like, self.frame_prior
-        if law is None:
+    def _frame_prior(self, rows: Rows) -> Any:
+        like, prior = rows.like, self.frame_prior
+        if prior is None:
             return StiefelUniform(rows.features, self.rank, dtype=like.dtype, device=like.device)
-        if (shape := tuple(law.batch_shape + law.event_shape)) != (rows.features, self.rank):
+        if (shape := tuple(prior.batch_shape + prior.event_shape)) != (rows.features, self.rank):
             raise ValueError(
                 f"frame_prior must draw one {rows.features} × {self.rank} frame, not shape {shape}."
             )
-        return law
+        return prior
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        frame = pyro.sample("frame", self._frame_law(rows))
+        frame = pyro.sample("frame", self._frame_prior(rows))
         if frame.dtype != rows.like.dtype:
             raise TypeError(
                 f"The frame is {frame.dtype}, but the data are {rows.like.dtype}. Build "
                 "frame_prior from tensors of the data's dtype."
             )
-        return frame, pyro.sample("variances", self._variance_law(rows))
+        return frame, pyro.sample("variances", self._variance_prior(rows))
 
-    def _fused_components(self, rows: Rows) -> Components:
-        variance_law = self._variance_law(rows)
+    def _handwritten_components(self, rows: Rows) -> Components:
+        variance_prior = self._variance_prior(rows)
 
-        def components(values: Values) -> tuple[Tensor, Tensor, Pull]:
-            def pull(
-                in_frame: Tensor, in_variances: Tensor, with_density: bool
+        def components(values: Values) -> tuple[Tensor, Tensor, Backward]:
+            def backward(
+                grad_frame: Tensor, grad_variances: Tensor, with_density: bool
             ) -> tuple[Tensor | float, Values]:
-                density, gradient = variance_law.terms(values["variances"], with_density)
+                density, gradient = variance_prior.terms(values["variances"], with_density)
                 if self.frame_prior is not None:
-                    share, slope = prior_terms(self.frame_prior, values["frame"], with_density)
-                    density, in_frame = density + (0 if share is None else share), in_frame + slope
-                return density, {"frame": in_frame, "variances": in_variances + gradient}
+                    share, grad_prior = prior_terms(self.frame_prior, values["frame"], with_density)
+                    density, grad_frame = (
+                        density + (0 if share is None else share),
+                        grad_frame + grad_prior,
+                    )
+                return density, {"frame": grad_frame, "variances": grad_variances + gradient}
 
-            return values["frame"], values["variances"], pull
+            return values["frame"], values["variances"], backward
 
         return components
 
     def _start_components(self, rows: Rows, solution: Solution) -> Values:
         frame = solution.frame
         if self.frame_prior is not None:  # The likelihood cannot see signs, but the prior may.
-            law, flips = self._frame_law(rows), 1 - 2 * identity_like(frame, self.rank)
-            gain = law.log_prob(frame * flips.unsqueeze(-2)) - law.log_prob(frame)
+            prior, flips = self._frame_prior(rows), 1 - 2 * identity_like(frame, self.rank)
+            gain = prior.log_prob(frame * flips.unsqueeze(-2)) - prior.log_prob(frame)
             frame = torch.where(gain > 0, -frame, frame)
         return {"frame": frame, "variances": solution.variances}
 
@@ -182,7 +186,9 @@ class PPCA(SpikedModel):
         has_mean = any(name.startswith("mean") for name in wanted)
         rows = replace(rows, like=like.double())
         offset = self._offset(rows)
-        priors = dict(zip(scales, (self._variance_law(rows), self._noise_law(rows)), strict=True))
+        priors = dict(
+            zip(scales, (self._variance_prior(rows), self._noise_prior(rows)), strict=True)
+        )
         model = SpanAndRotation(
             rows, strong, priors, offset.variance if self.center else 0, self._align
         )

@@ -18,12 +18,12 @@ PriorChoice = Distribution | Literal["flat"] | None
 def check_prior(
     name: str, choice: object, least: float = 0, most: float = math.inf, *, fills: bool = False
 ) -> None:
-    """Refuse anything but None, "flat" or a law within the bounds, or one that `fills` them."""
+    """Take only None, "flat" or a distribution that keeps within the bounds, or `fills` them."""
     if choice is None or (isinstance(choice, str) and choice == "flat"):
         return
     if not isinstance(choice, Distribution):
         raise TypeError(f'{name} must be a distribution, "flat" or None, not {choice!r}.')
-    support = _scalar_law(choice).support
+    support = _scalar_base(choice).support
     lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf))
     upper = torch.as_tensor(getattr(support, "upper_bound", math.inf))
     if (lower < least).any() or (upper > most).any():
@@ -33,25 +33,25 @@ def check_prior(
         raise ValueError(f"{name} must allow all {kind} numbers, but has support {support}.")
 
 
-def _scalar_law(law: Distribution) -> Distribution:
-    while isinstance(law, torch.distributions.Independent):
-        law = law.base_dist
-    return law
+def _scalar_base(base: Distribution) -> Distribution:
+    while isinstance(base, torch.distributions.Independent):
+        base = base.base_dist
+    return base
 
 
 class Prior(dist.TorchDistribution):
-    """A user's law, or the improper flat one if `law` is None, as one event shaped as `like`."""
+    """The distribution `base`, or the improper flat one for None, as one event shaped as `like`."""
 
     arg_constraints: dict[str, Any] = {}
 
     def __init__(
         self,
-        law: Distribution | None,
+        base: Distribution | None,
         like: Tensor,
         flat_support: constraints.Constraint = constraints.positive,
     ) -> None:
-        self.law, self.like = None if law is None else _scalar_law(law), like
-        self._support: Any = flat_support if self.law is None else self.law.support
+        self.base, self.like = None if base is None else _scalar_base(base), like
+        self._support: Any = flat_support if self.base is None else self.base.support
         super().__init__(torch.Size(), like.shape, validate_args=False)
 
     @classmethod
@@ -79,16 +79,16 @@ class Prior(dist.TorchDistribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = torch.Size((*sample_shape, *self.event_shape))
-        if self.law is None:  # It has no draws, but engines ask for one to learn the shape.
+        if self.base is None:  # It has no draws, but engines ask for one to learn the shape.
             return biject_to(self._support)(self.like.new_zeros(shape))
-        batch = shape[: len(shape) - len(self.law.event_shape)]
-        return self.law.expand(batch).sample().to(self.like)
+        batch = shape[: len(shape) - len(self.base.event_shape)]
+        return self.base.expand(batch).sample().to(self.like)
 
     def log_prob(self, value: Tensor) -> Tensor:
         batch = value.shape[: value.dim() - self.like.dim()]
-        if self.law is None:
+        if self.base is None:
             return value.new_zeros(batch)
-        return self.law.log_prob(value).reshape(*batch, -1).sum(-1)
+        return self.base.log_prob(value).reshape(*batch, -1).sum(-1)
 
     def nearest(self, value: Tensor) -> Tensor:
         """`value`, with any entry outside the support moved well inside it."""
@@ -97,9 +97,9 @@ class Prior(dist.TorchDistribution):
 
     def terms(self, value: Tensor, with_density: bool) -> tuple[Tensor | float, Tensor]:
         """The log density, or 0 if it is not wanted, and its gradient, for (chains, ...)."""
-        if self.law is None:
+        if self.base is None:
             return 0.0, torch.zeros_like(value)
-        density, gradient = prior_terms(self.law, value, with_density)
+        density, gradient = prior_terms(self.base, value, with_density)
         return 0.0 if density is None else density, gradient
 
     def watched(self, option: str) -> WatchedPrior:
@@ -108,10 +108,10 @@ class Prior(dist.TorchDistribution):
 
 
 class Gaps(Prior):
-    """The law of the steps between draws from `prior`, sorted downwards, and on to zero."""
+    """The steps between draws from `prior`, sorted downwards, and on to zero."""
 
     def __init__(self, prior: Prior) -> None:
-        super().__init__(prior.law, prior.like)
+        super().__init__(prior.base, prior.like)
         self.prior, self._support = prior, constraints.positive
         self.log_orders = math.lgamma(len(prior.like) + 1)
 
@@ -124,7 +124,7 @@ class Gaps(Prior):
         return gaps.flip(-1).cumsum(-1).flip(-1)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        if self.law is None:
+        if self.base is None:
             return super().sample(sample_shape)
         return self.between(self.prior.sample(sample_shape).sort(descending=True).values)
 
@@ -133,7 +133,7 @@ class Gaps(Prior):
 
 
 class Arcsine(dist.TorchDistribution):
-    """The law on (−1, 1) with density 1 / (π √(1 − x²)), or its `positive` half."""
+    """The distribution on (−1, 1) with density 1 / (π √(1 − x²)), or its `positive` half."""
 
     arg_constraints: dict[str, Any] = {}
 

@@ -94,7 +94,7 @@ class Rows:
 
     @cached_property
     def scale_priors(self) -> tuple[HalfCauchy, HalfCauchy]:
-        """The default laws of a variance and of the noise. Building one copies from the host."""
+        """The default priors of a variance and of the noise. Building one copies from the host."""
         total = self.like.new_full((), self.total_variance)
         return (
             HalfCauchy(total, validate_args=False),

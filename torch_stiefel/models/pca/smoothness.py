@@ -62,10 +62,10 @@ class Waves:
     def weights(
         self, length_scale: Tensor, rank: int
     ) -> tuple[dist.Independent, Callable[[Tensor], Tensor]]:
-        """The law of z (..., waves, rank), and the function from z to X (..., points, rank)."""
+        """The prior of z (..., waves, rank), and the function from z to X (..., points, rank)."""
         spread, factor = self.scales(length_scale)
-        law = dist.Normal(spread.new_zeros(rank), spread, validate_args=False).to_event(2)
-        return law, lambda z: ((factor * z).mT @ self.basis.mT).mT
+        prior = dist.Normal(spread.new_zeros(rank), spread, validate_args=False).to_event(2)
+        return prior, lambda z: ((factor * z).mT @ self.basis.mT).mT
 
     def hold(self, curves: Tensor) -> Tensor:
         """A log factor that keeps XᵀX near points · I, as it is in a typical draw from the prior.

@@ -22,7 +22,7 @@ from torch_stiefel.models.pca.sparse_priors import (
     ResolvedNormalGammaFrame,
 )
 from torch_stiefel.models.pca.spectrum import Solution, tilt_variances
-from torch_stiefel.models.pca.spiked_model import Components, Pull, SpikedModel
+from torch_stiefel.models.pca.spiked_model import Backward, Components, SpikedModel
 
 _DEFAULT_SCALES = {"horseshoe": 0.01, "normal_gamma": 0.2}
 _LEAST_GAP = 0.01
@@ -75,29 +75,29 @@ class SparsePPCA(SpikedModel):
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
         frame = self._frame_prior(rows).sample()
-        gaps = pyro.sample("variance_gaps", Gaps(self._variance_law(rows)))
+        gaps = pyro.sample("variance_gaps", Gaps(self._variance_prior(rows)))
         return frame, pyro.deterministic("variances", Gaps.summed(gaps), event_dim=1)
 
-    def _fused_components(self, rows: Rows) -> Components:
-        gaps, prior = Gaps(self._variance_law(rows)), self._frame_prior(rows)
+    def _handwritten_components(self, rows: Rows) -> Components:
+        gaps, prior = Gaps(self._variance_prior(rows)), self._frame_prior(rows)
 
-        def components(values: Values) -> tuple[Tensor, Tensor, Pull]:
+        def components(values: Values) -> tuple[Tensor, Tensor, Backward]:
             variances = Gaps.summed(values["variance_gaps"])
             leaves = [values[name].detach().requires_grad_() for name in prior.sites]
             with torch.enable_grad():
                 frame, share = prior.frame_and_density(*leaves)
 
-            def pull(
-                in_frame: Tensor, in_variances: Tensor, with_density: bool
+            def backward(
+                grad_frame: Tensor, grad_variances: Tensor, with_density: bool
             ) -> tuple[Tensor | float, Values]:
-                density, slope = gaps.prior.terms(variances, with_density)
-                pulls = in_frame, torch.ones_like(share)
-                pulled = torch.autograd.grad((frame, share), leaves, pulls)
-                gradients = dict(zip(prior.sites, pulled, strict=True))
-                gradients["variance_gaps"] = (in_variances + slope).cumsum(-1)
+                density, grad_prior = gaps.prior.terms(variances, with_density)
+                cotangents = grad_frame, torch.ones_like(share)
+                products = torch.autograd.grad((frame, share), leaves, cotangents)
+                gradients = dict(zip(prior.sites, products, strict=True))
+                gradients["variance_gaps"] = (grad_variances + grad_prior).cumsum(-1)
                 return density + share.detach() + gaps.log_orders, gradients
 
-            return frame.detach(), variances, pull
+            return frame.detach(), variances, backward
 
         return components
 

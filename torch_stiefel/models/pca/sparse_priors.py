@@ -59,8 +59,8 @@ class ResolvedNormalGammaFrame(NormalGammaFrame):
         self.floor = resolution.square().to(like.dtype)
 
     def sample(self) -> Tensor:
-        law = Gamma(self.shape, self.shape).expand(self.size).to_event(2)
-        variance = pyro.sample("frame_variance", law)
+        prior = Gamma(self.shape, self.shape).expand(self.size).to_event(2)
+        variance = pyro.sample("frame_variance", prior)
         spread = (variance + self.floor).sqrt()
         entries = pyro.sample("frame_entries", Normal(0 * spread, spread).to_event(2))
         noise = pyro.deterministic("frame_noise", entries / spread, event_dim=2)
@@ -109,7 +109,7 @@ class HorseshoeFrame:
     def frame_and_density(self, *sites: Tensor) -> tuple[Tensor, Tensor]:
         """For a batch of chains."""
         pairs = zip(self._parts.laws.values(), sites, strict=True)
-        density = torch.stack([law.log_prob(value).double() for law, value in pairs]).sum(0)
+        density = torch.stack([prior.log_prob(value).double() for prior, value in pairs]).sum(0)
         return angles_to_frame(self._parts.angles(*sites), *self.size), density
 
     def start(self, frame: Tensor) -> Values:

@@ -1,4 +1,4 @@
-"""The normal law whose covariance is of low rank plus noise, in O(features × rank) a row."""
+"""The normal distribution with a covariance of low rank plus noise, in O(features × rank) a row."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -105,9 +105,9 @@ class Covariance(NamedTuple):
         """The standard scores and the log densities, in float64, with no residual formed."""
         loadings, mean = self.loadings.double(), mean.double()
         precision = (1 / self.noise.double()).unsqueeze(-1).expand(*loadings.shape[:-1], 1)
-        weighted, pull = loadings * precision, mean.mT * precision
+        weighted, weighted_mean = loadings * precision, mean.mT * precision
         along = rows @ weighted - mean @ weighted
-        squares = rows.squared @ precision - 2 * (rows @ pull) + mean @ pull
+        squares = rows.squared @ precision - 2 * (rows @ weighted_mean) + mean @ weighted_mean
         capacitance = loadings.mT @ weighted + identity_like(loadings, loadings.shape[-1])
         scores = along @ torch.linalg.inv_ex(capacitance)[0]
         log_det = log_abs_det(capacitance).unsqueeze(-1) + (LOG_TWO_PI - precision.log()).sum(-2)
@@ -115,7 +115,7 @@ class Covariance(NamedTuple):
 
 
 class SpikedNormal(dist.TorchDistribution):
-    """The law of one row, for use in a plate of rows at the last batch dimension.
+    """The distribution of one row, for use in a plate of rows at the last batch dimension.
 
     The mean may carry batch dimensions as Pyro's particle plates give them, with size 1 at the
     plate of rows. The covariance has the same ones, less that last.

@@ -31,13 +31,13 @@ from torch_stiefel.models.prior_conflict import WatchedPrior
 
 # From the likelihood's gradients in the frame and the variances, and whether the density is wanted,
 # to the log prior of the two and the gradients of their latent sites.
-Pull = Callable[[Tensor, Tensor, bool], tuple[Tensor | float, Values]]
-Components = Callable[[Values], tuple[Tensor, Tensor, Pull]]
+Backward = Callable[[Tensor, Tensor, bool], tuple[Tensor | float, Values]]
+Components = Callable[[Values], tuple[Tensor, Tensor, Backward]]
 
 _BATCH_ENTRIES = 2**22
 _LEAST_BATCH_ROWS = 64
 _LARGE_FRAME_ENTRIES = 20_000
-# An inverse gamma law keeps each column's noise from zero, where a factor would be that column.
+# An inverse gamma prior keeps each column's noise from zero, where a factor would be that column.
 _COLUMN_NOISE_SHAPE, _COLUMN_NOISE_RATE = 0.5, 0.025
 
 
@@ -73,26 +73,26 @@ class SpikedModel(ComponentModel):
         """The Pyro model. It observes `data`, or only `batch` of them, at the site "data"."""
         rows = self._parse(data)
         frame, variances = self._components(rows)
-        noise, scale = pyro.sample("noise_variance", self._noise_law(rows)), self._scale(rows)
+        noise, scale = pyro.sample("noise_variance", self._noise_prior(rows)), self._scale(rows)
         if scale is None:
             noise = noise.unsqueeze(-1)
         else:
             scale = _shared_by_rows(pyro.deterministic("scale", scale, event_dim=1), 1)
         parts = _shared_by_rows(frame, 2), _shared_by_rows(variances, 1), _shared_by_rows(noise, 1)
         mean = self._offset(rows).sample() if self.center else rows.like
-        law = SpikedNormal(mean, Covariance(*parts, scale), rows.is_complete)
+        distribution = SpikedNormal(mean, Covariance(*parts, scale), rows.is_complete)
         observed, weight = _observed(rows, batch) or (rows.matrix, 1.0)
         with pyro.plate("rows", len(observed), dim=-1), pyro.poutine.scale(scale=float(weight)):
             if isinstance(observed, CompressedRows):
-                pyro.factor("data", law.log_prob(observed))
+                pyro.factor("data", distribution.log_prob(observed))
                 return None
-            return pyro.sample("data", law, obs=observed)
+            return pyro.sample("data", distribution, obs=observed)
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Sample the frame and the variances."""
         raise NotImplementedError
 
-    def _fused_components(self, rows: Rows) -> Components:
+    def _handwritten_components(self, rows: Rows) -> Components:
         """The same without Pyro, for a batch of chains."""
         raise NotImplementedError
 
@@ -111,12 +111,12 @@ class SpikedModel(ComponentModel):
     def _scale(self, rows: Rows) -> Tensor | None:
         return rows.variances.sqrt().to(rows.like.dtype) if self._by_column else None
 
-    def _variance_law(self, rows: Rows) -> Prior:
+    def _variance_prior(self, rows: Rows) -> Prior:
         default = (rows.standardised if self._by_column else rows).scale_priors[0]
         like = rows.like.new_empty(self.rank)
         return Prior.chosen("variance_prior", self.variance_prior, default, like)
 
-    def _noise_law(self, rows: Rows) -> Prior:
+    def _noise_prior(self, rows: Rows) -> Prior:
         default = rows.scale_priors[1]
         like = default.scale
         if self._by_column:
@@ -137,17 +137,17 @@ class SpikedModel(ComponentModel):
     def _handwritten_density(self, data: Any, batch: RowBatch | None = None) -> JointDensity | None:
         rows = self._parse(data)
         likelihood = likelihood_of(rows, _observed(rows, batch), self._by_column)
-        components, scale = self._fused_components(rows), self._scale(rows)
-        noise_law, offset = self._noise_law(rows), self._offset(rows)
+        components, scale = self._handwritten_components(rows), self._scale(rows)
+        noise_prior, offset = self._noise_prior(rows), self._offset(rows)
 
         def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
-            frame, variances, pull = components(values)
+            frame, variances, backward = components(values)
             noise = values["noise_variance"]
             shift = offset.unit * values["mean_offset"] if self.center else None
             covariance = Covariance(frame, variances, noise.reshape(len(noise), -1), scale)
             terms = likelihood(covariance, shift, with_density)
-            total, gradients = pull(terms.frame, terms.variances, with_density)
-            share, gradient = noise_law.terms(noise, with_density)
+            total, gradients = backward(terms.frame, terms.variances, with_density)
+            share, gradient = noise_prior.terms(noise, with_density)
             total = total + share
             gradients["noise_variance"] = gradient + terms.noise.view_as(noise)
             if self.center and terms.shift is not None:
@@ -160,12 +160,14 @@ class SpikedModel(ComponentModel):
 
     def _conditionals(self, data: Any) -> dict[str, Callable[[Values], Tensor]]:
         rows = self._parse(data)
-        components, offset = self._fused_components(rows), self._offset(rows)
+        components, offset = self._handwritten_components(rows), self._offset(rows)
 
         def mean_offset(values: Values) -> Tensor:
             (frame, variances, _), noise = components(values), values["noise_variance"]
-            law = Covariance(frame, variances, noise.reshape(len(noise), -1), self._scale(rows))
-            return offset.redrawn(values["mean_offset"], law)
+            distribution = Covariance(
+                frame, variances, noise.reshape(len(noise), -1), self._scale(rows)
+            )
+            return offset.redrawn(values["mean_offset"], distribution)
 
         is_ours = self.center and not self._is_changed_from(SpikedModel)
         return {"mean_offset": mean_offset} if is_ours else {}
@@ -179,9 +181,9 @@ class SpikedModel(ComponentModel):
 
     def _start(self, data: Rows, method: str, options: Mapping[str, Any]) -> Values:
         solution = self._classical(data)
-        variances = self._variance_law(data).nearest(solution.variances)
+        variances = self._variance_prior(data).nearest(solution.variances)
         start = self._start_components(data, solution._replace(variances=variances))
-        start["noise_variance"] = self._noise_law(data).nearest(solution.noise_variance)
+        start["noise_variance"] = self._noise_prior(data).nearest(solution.noise_variance)
         if self.center:
             start["mean_offset"] = torch.zeros_like(data.like)
         return start
@@ -209,8 +211,8 @@ class SpikedModel(ComponentModel):
 
     def _watched_priors(self, data: Rows) -> dict[str, WatchedPrior]:
         return {
-            "variances": self._variance_law(data).watched("variance_prior"),
-            "noise_variance": self._noise_law(data).watched("noise_prior"),
+            "variances": self._variance_prior(data).watched("variance_prior"),
+            "noise_variance": self._noise_prior(data).watched("noise_prior"),
         }
 
     def _finish(self, posterior: Posterior, data: Rows) -> Posterior:

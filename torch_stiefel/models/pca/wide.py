@@ -73,12 +73,12 @@ class SpanAndRotation(TunedModel):
     def __call__(self) -> None:
         values = {name: pyro.sample(name, prior) for name, prior in self.priors.items()}
         for name, like in self.start.items():
-            law = Prior(None, like, constraints.real)
+            prior = Prior(None, like, constraints.real)
             if name == "rotation":
-                law = StiefelUniform(
+                prior = StiefelUniform(
                     *like.shape, special=True, dtype=like.dtype, device=like.device
                 )
-            values[name] = pyro.sample(name, law)
+            values[name] = pyro.sample(name, prior)
         spanning, mixing, density = self._factors_and_density(values)
         pyro.deterministic("frame", (mixing @ spanning).mT, event_dim=2)
         pyro.factor("data", density)
@@ -115,7 +115,9 @@ class SpanAndRotation(TunedModel):
             leaves = {name: value.detach().requires_grad_() for name, value in values.items()}
             with torch.enable_grad():
                 total = self._factors_and_density(leaves)[2]
-                total = total + sum(law.log_prob(leaves[name]) for name, law in self.priors.items())
+                total = total + sum(
+                    prior.log_prob(leaves[name]) for name, prior in self.priors.items()
+                )
             gradients = torch.autograd.grad(total, list(leaves.values()), torch.ones_like(total))
             return total.detach(), dict(zip(leaves, gradients, strict=True))
 

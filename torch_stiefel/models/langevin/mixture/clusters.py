@@ -65,9 +65,9 @@ class Clustering(NamedTuple):
 
 
 def with_unseen_cluster(samples: Values) -> Values:
-    """Add a last component with the spare weight, and make every unused one the uniform law.
+    """Add a last component with the spare weight, and make every unused one uniform.
 
-    A cluster not yet seen has a uniform G, so its predictive law is the one with κ = 0.
+    A cluster not yet seen has a uniform G, so its predictive distribution is the one with κ = 0.
     """
     weights, changes = samples["weights"], {}
     used = pad(weights > 0, (0, 1)).unsqueeze(-1)

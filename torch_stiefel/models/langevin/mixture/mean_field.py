@@ -16,7 +16,7 @@ from torch_stiefel.distributions.linear import LinearExponentialLaw
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
-from torch_stiefel.models.langevin.family import law_of
+from torch_stiefel.models.langevin.family import distribution_type
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 _STEPS_PER_ROUND = 4
@@ -51,7 +51,7 @@ def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
 def _frame_factors(problem: Clustering, state: Approximation) -> LinearExponentialLaw:
     kappa = problem.data.family.concentration(state.sigma_points()).mean((0, 1))
     sums = torch.tensordot(state.responsibilities, problem.data.frames, 1)
-    return law_of(problem.data.family.special)(sums * kappa.unsqueeze(-2))
+    return distribution_type(problem.data.family.special)(sums * kappa.unsqueeze(-2))
 
 
 def _improve(problem: Clustering, state: Approximation) -> Approximation:
@@ -59,18 +59,18 @@ def _improve(problem: Clustering, state: Approximation) -> Approximation:
     counts, order = state.responsibilities.sum(-1).sort(descending=True)
     state = state.select(order[counts > _LEAST_COUNT], problem.shared)
     counts, p = state.responsibilities.sum(-1), problem.data.frames.shape[-1]
-    frame_law = _frame_factors(problem, state)
-    frame = frame_law.mean
+    frame_factors = _frame_factors(problem, state)
+    frame = frame_factors.mean
     alignment = (frame * torch.tensordot(state.responsibilities, problem.data.frames, 1)).sum(-2)
 
     log_density = problem.conditional(*problem.pool(counts, alignment))
     gradients = Differentiated(log_density).gradient(state.sigma_points())
-    slope = gradients.mean((0, 1))
+    gradient = gradients.mean((0, 1))
     curvature = (gradients[1] - gradients[0]).diagonal(0, 0, 2) / (2 * p**0.5 * state.scale)
     # Below its mode the density of log κ is not concave, so the step is held to unit length.
-    precision = curvature.maximum(slope.abs()).clamp(min=0.1)
+    precision = curvature.maximum(gradient.abs()).clamp(min=0.1)
     scale = (state.scale * precision.rsqrt()).sqrt()
-    state = state._replace(mean=state.mean + _DAMPING * slope / precision, scale=scale)
+    state = state._replace(mean=state.mean + _DAMPING * gradient / precision, scale=scale)
 
     points = state.sigma_points()
     kappa = problem.data.family.concentration(points)
@@ -92,7 +92,7 @@ def _improve(problem: Clustering, state: Approximation) -> Approximation:
         + (
             math.log(problem.alpha) + (problem.alpha - 1) * log_left + Beta(ones, rest).entropy()
         ).sum()
-        + frame_law.entropy().sum()
+        + frame_factors.entropy().sum()
         + problem.data.family.log_prior(points).mean((0, 1)).sum()
         + (scale.log() + math.log(2 * math.pi * math.e) / 2).sum()
     )

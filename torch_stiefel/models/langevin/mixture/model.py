@@ -1,4 +1,4 @@
-"""The Dirichlet process mixture of matrix Langevin laws (Rao, Lin and Dunson, section 6)."""
+"""The Dirichlet process mixture of matrix Langevin distributions (Rao, Lin and Dunson, §6)."""
 
 import math
 from collections.abc import Mapping
@@ -45,21 +45,21 @@ _FOR_CHAINS = ("num_warmup", "num_chains", "thin", "target_acceptance")
 
 
 class LangevinMixture(FrameModel):
-    """Frames from an unknown number of matrix Langevin laws, with F = G diag(κ) and G uniform.
+    """Frames from an unknown number of matrix Langevin clusters, with F = G diag(κ), G uniform.
 
     A fit has the sites `num_clusters`, `assignments` (N,), and for K components `weights` (K,),
     `frame` (K, n, p) and `concentration` (K, p). Unused components have κ = 0, which is the uniform
-    law, and the last carries the weight of all clusters not yet seen.
+    distribution, and the last carries the weight of all clusters not yet seen.
 
     Args:
         alpha: The concentration of the Dirichlet process: about α log(1 + N/α) clusters a priori.
         shared_concentration: Give all clusters one κ (a location mixture) instead of one each.
-        concentration_prior: The law of each κ, such as `Gamma` or `Weibull`. The default,
+        concentration_prior: The distribution of each κ, such as `Gamma` or `Weibull`. The default,
             `TruncatedExponential(0.1, 5)`, rules out clusters too wide to mean anything in three
             dimensions; raise its bound with n. It also holds tight clusters wide, and `fit` then
             warns. `"weak"` is weak at any scale.
         max_clusters: Where the Pyro model, and every method but `"gibbs"`, cut the process off.
-        special: Fit rotations by matrix Fisher laws, as in `LangevinModel`.
+        special: Fit rotations by matrix Fisher distributions, as in `LangevinModel`.
     """
 
     dims = {

@@ -15,8 +15,8 @@ from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.family import EXACT_UP_TO, metropolis
+from torch_stiefel.models.langevin.mixture.assignments import reassign
 from torch_stiefel.models.langevin.mixture.clusters import Clustering, with_unseen_cluster
-from torch_stiefel.models.langevin.mixture.seating import reseat
 from torch_stiefel.models.langevin.mixture.split_merge import SplitMerge
 
 _FIRST_CLUSTERS = 8
@@ -26,7 +26,7 @@ _LABEL_NOTE = "Clusters can change labels between draws: judge mixing by the lab
 
 
 def sample_restaurant(problem: Clustering, options: ChainOptions) -> Posterior:
-    """Reseat every observation, try splits and merges, and update the clusters, over and over."""
+    """Reassign every observation, try splits and merges, and update the clusters, over and over."""
     size, _, p = problem.data.frames.shape
     # Splits and merges forget G, so they need exact draws to follow them.
     jumps = [SplitMerge(problem)] * _JUMP_ROUNDS if size > 1 and p <= EXACT_UP_TO else []
@@ -35,7 +35,7 @@ def sample_restaurant(problem: Clustering, options: ChainOptions) -> Posterior:
         options,
         start=lambda chains: _update_clusters(problem, problem.start(chains, _FIRST_CLUSTERS)),
         moves=[
-            partial(reseat, problem, Anchor.at(problem.data.frames)),
+            partial(reassign, problem, Anchor.at(problem.data.frames)),
             *jumps,
             partial(_update_clusters, problem),
         ],

@@ -1,4 +1,4 @@
-"""Moves that split a cluster or merge two, which single reseatings do only slowly.
+"""Kernels that split a cluster or merge two, which single reassignments do only slowly.
 
 They follow Jain and Neal (2004), with G integrated out. A pair of anchors in one cluster proposes
 to split it between them, and a pair in two proposes to merge those. Either leaves the union as it
@@ -24,7 +24,7 @@ _SHARPEST = 50.0  # A proposal of κ is only rough, so it must not be narrow.
 
 
 class SplitMerge:
-    """The move, of "labels" and "position". Every G must be redrawn afterwards."""
+    """The kernel, of "labels" and "position". Every G must be redrawn afterwards."""
 
     def __init__(self, problem: Clustering) -> None:
         self.problem, self.flat = problem, problem.data.frames.flatten(1)
@@ -51,9 +51,9 @@ class SplitMerge:
         parts = torch.stack([members & ~moved, moved, members], 1).double()
         counts, sums = parts.sum(-1), torch.tensordot(parts, problem.data.frames, 1)
         signs = counts.new_tensor([1, 1, -1])
-        seatings = counts.lgamma() @ signs
+        partition = counts.lgamma() @ signs
         guided = (logsigmoid(torch.where(moved, logits, -logits)) * free).sum(-1)
-        gain = seatings + math.log(problem.alpha) - torch.where(blind, seatings, guided)
+        gain = partition + math.log(problem.alpha) - torch.where(blind, partition, guided)
 
         if problem.shared:
             three = position[chain].expand(-1, 3, -1)

@@ -1,1 +1,1 @@
-"""Frames from one matrix Langevin law: the model, and the moves of its Markov chains."""
+"""Frames from one matrix Langevin distribution: the model, and the kernels of its Markov chains."""

@@ -1,6 +1,6 @@
 """The auxiliary variables that cancel the normaliser (Rao, Lin and Dunson, sections 4.3 and 4.4).
 
-Only the diagonal of GᵀX matters, whose law is the same for every G, so draws are made at G = I.
+Only the diagonal of GᵀX matters, whose distribution is the same for every G, so draws take G = I.
 """
 
 import math
@@ -18,7 +18,7 @@ from torch_stiefel.distributions.sampling.langevin import (
 from torch_stiefel.distributions.sampling.rejection import is_accepted
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.models.langevin.family import Family, law_of
+from torch_stiefel.models.langevin.family import Family, distribution_type
 from torch_stiefel.special.bessel import log_sphere_normalizer
 
 _ENTRIES_AT_ONCE = 2**20
@@ -42,9 +42,13 @@ def simulated_alignment(concentration: Tensor, family: Family, count: int) -> Te
     n = family.n
     check_affordable(concentration.abs().sort(descending=True).values, n, count)
     base = identity_like(concentration, n, concentration.shape[-1])
-    law = law_of(family.special)(base * concentration.unsqueeze(-2), sampler="rejection")
+    distribution = distribution_type(family.special)(
+        base * concentration.unsqueeze(-2), sampler="rejection"
+    )
     batch = max(1, _ENTRIES_AT_ONCE // (n * concentration.numel()))
-    sums = [law.sample((min(batch, count - done),)).sum(0) for done in range(0, count, batch)]
+    sums = [
+        distribution.sample((min(batch, count - done),)).sum(0) for done in range(0, count, batch)
+    ]
     return torch.stack(sums).sum(0).diagonal(0, -2, -1)
 
 
@@ -91,7 +95,7 @@ def augmented_normalizer(
     remaining = (1 - used).sqrt()
     lost = used / (1 + remaining)
 
-    def stand_in(kappa: Tensor) -> Tensor:
+    def normalizer(kappa: Tensor) -> Tensor:
         kappa = kappa[:, order]
         theirs = kappa[owners]
         bound, shortfall = kappa.sum(-1), (theirs * lost).sum(-1)
@@ -103,7 +107,7 @@ def augmented_normalizer(
         total = proposed * bound - (kappa * diagonals).sum(-1)
         return add_at_(total, 0, owners, -shortfall.expm1().log())
 
-    return stand_in
+    return normalizer
 
 
 class _ScaledSphereNormalizer(torch.autograd.Function):

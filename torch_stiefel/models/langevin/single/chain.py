@@ -1,4 +1,4 @@
-"""The Markov chains of the Langevin model: where they start, their moves, and what they record."""
+"""The Markov chains of the Langevin model: their start, their kernels, and what they record."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ from torch_stiefel.infer.speed.routes import fastest_route
 from torch_stiefel.models.langevin.single.concentration import (
     TRAJECTORY_LENGTH,
     choose_normalizer,
-    concentration_move,
+    concentration_kernel,
 )
 from torch_stiefel.models.langevin.single.orientation import Orientation
 from torch_stiefel.special.spectral import decompose
@@ -61,7 +61,7 @@ def sample_posterior(
     align: Callable[[Values], Values],
     dims: Any,
 ) -> Posterior:
-    """Alternate the move of G and H with this method's move of κ, or move κ alone."""
+    """Alternate the kernel of G and H with this method's kernel of κ, or sample κ alone."""
     data, priors, known = orientation
     family, count, mode = data.family, len(data.frames), rough_mode(orientation)
     position, scale = mode["position"], family.rough_scale(mode["position"], count)
@@ -84,7 +84,7 @@ def sample_posterior(
         )
     elif known is None:
         form, notes = choose_normalizer(data, method, family.concentration(position + 4 * scale))
-        moves.append(concentration_move(data, method, form, position, options.target_acceptance))
+        moves.append(concentration_kernel(data, method, form, position, options.target_acceptance))
 
     def start(chains: int) -> Values:
         state = mode | {"labels": torch.arange(family.p, device=position.device)}

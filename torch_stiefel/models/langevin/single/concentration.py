@@ -1,4 +1,4 @@
-"""The moves of κ given G and H, which differ in how they deal with the normaliser."""
+"""The kernels of κ given G and H, which differ in how they deal with the normaliser."""
 
 from collections.abc import Callable
 
@@ -31,7 +31,7 @@ def choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str, 
         form = "saddlepoint"
         note = (
             f"the exact normaliser is out of reach for {p} columns at these concentrations, and a "
-            'saddlepoint form stands in. method="exchange" is exact.'
+            'saddlepoint form is used. method="exchange" is exact.'
         )
     else:
         return "auto", []
@@ -39,10 +39,10 @@ def choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str, 
     return form, [f"Approximate: {note}"]
 
 
-def concentration_move(
+def concentration_kernel(
     data: Sample, method: str, form: str, mode: Tensor, target_acceptance: float | None
 ) -> Move:
-    """The move of this method, tuned at first for coordinates near `mode` (p,)."""
+    """The kernel of this method, tuned at first for coordinates near `mode` (p,)."""
     family, count = data.family, len(data.frames)
     scale = family.rough_scale(mode, count)
     # Fewest proposals are rejected when the tightest column comes first.
@@ -56,8 +56,8 @@ def concentration_move(
     def augmented(state: Values) -> LogDensity:
         """The joint density of the data and the proposals that were rejected before them."""
         kappa = family.concentration(state["position"])
-        stand_in = augmented_normalizer(kappa, family.n, count, order)
-        return family.conditional(state["alignment"], stand_in)
+        normalizer = augmented_normalizer(kappa, family.n, count, order)
+        return family.conditional(state["alignment"], normalizer)
 
     def exchange(state: Values, propose: Proposer) -> Values:
         """The exchange sampler of Murray, Ghahramani and MacKay (2006)."""

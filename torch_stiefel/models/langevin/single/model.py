@@ -1,4 +1,4 @@
-"""The Bayesian model of frames drawn from one matrix Langevin law."""
+"""The Bayesian model of frames drawn from one matrix Langevin distribution."""
 
 import warnings
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.base import Sample
-from torch_stiefel.models.langevin.family import law_of, sample_concentration
+from torch_stiefel.models.langevin.family import distribution_type, sample_concentration
 from torch_stiefel.models.langevin.priors import read_prior
 from torch_stiefel.models.langevin.single.chain import rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.concentration import METHODS
@@ -33,7 +33,7 @@ from torch_stiefel.special.spectral import decompose
 
 
 class LangevinModel(Reports):
-    """Frames X₁ … X_N from the law with density exp tr(FᵀX) / Z(κ), where F = G diag(κ) Hᵀ.
+    """Frames X₁ … X_N with the density exp tr(FᵀX) / Z(κ), where F = G diag(κ) Hᵀ.
 
     The sites are `frame` (G), `concentration` (κ) and, with `free_axes`, `axes` (H) and the derived
     `parameter` (F).
@@ -42,11 +42,11 @@ class LangevinModel(Reports):
         free_axes: Learn H. Otherwise H = I, and each κ belongs to one column of the data. With H
             free and uniform priors, draws are sorted by descending κ and their signs aligned.
         concentration: κ, of shape (p,), if it is known.
-        concentration_prior: The law of each κ. The default, exponential with mean 10, holds back
+        concentration_prior: For each κ. The default, exponential with mean 10, holds back
             concentrations above about N, and `fit` then warns. `"weak"` is weak at any scale.
         frame_prior: The parameter, (n, p), of a matrix Langevin prior on G; by default uniform.
         axes_prior: The same, (p, p), for H.
-        special: Fit rotations, (N, n, n), by the matrix Fisher law on SO(n). By default only a
+        special: Fit rotations, (N, n, n), by the matrix Fisher distribution. By default only a
             SciPy `Rotation` is. On SO(3) the prior is that of each (κⱼ + κₖ) / 2, half the
             precision of turns about an axis, so one κ may be negative. On SO(2) the two are equal.
     """
@@ -89,23 +89,23 @@ class LangevinModel(Reports):
         data = frames.total.to(frames.dtype) if summed else self._observed(frames)
         (n, p), special = data.shape[-2:], self._is_special(frames)
         self._check_shapes(n, p)
-        frame = pyro.sample("frame", _frame_law(self.frame_prior, n, p, special, data))
+        frame = pyro.sample("frame", _frame_prior(self.frame_prior, n, p, special, data))
         if self.concentration is None:
             kappa = sample_concentration(self.concentration_prior, (p,), special, data)
         else:
             kappa = pyro.deterministic("concentration", self.concentration.to(data))
         if self.free_axes:
-            axes = pyro.sample("axes", _frame_law(self.axes_prior, p, p, special, data))
+            axes = pyro.sample("axes", _frame_prior(self.axes_prior, p, p, special, data))
             frame = pyro.deterministic("parameter", frame * kappa.unsqueeze(-2) @ axes.mT, 2)
         if summed:
             parameter = frame if self.free_axes else frame.double() * kappa.unsqueeze(-2)
             normalizer = len(frames.frames) * frames.family.log_normalizer(kappa.double())
             pyro.factor("frames", (parameter * frames.total).sum((-2, -1)) - normalizer)
             return
-        kind = law_of(special)
-        law = kind(frame) if self.free_axes else kind.from_concentration(frame, kappa)
+        kind = distribution_type(special)
+        distribution = kind(frame) if self.free_axes else kind.from_concentration(frame, kappa)
         with pyro.plate("observations", len(data)):
-            pyro.sample("frames", law, obs=data)
+            pyro.sample("frames", distribution, obs=data)
 
     @isolated
     def fit(
@@ -246,7 +246,7 @@ def _finite(name: str, value: Any) -> Tensor | None:
     return tensor
 
 
-def _frame_law(parameter: Tensor | None, n: int, p: int, special: bool, like: Tensor) -> Any:
+def _frame_prior(parameter: Tensor | None, n: int, p: int, special: bool, like: Tensor) -> Any:
     if parameter is None:
         return StiefelUniform(n, p, special=special, dtype=like.dtype, device=like.device)
-    return law_of(special)(parameter.to(like))
+    return distribution_type(special)(parameter.to(like))

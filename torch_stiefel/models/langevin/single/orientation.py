@@ -1,4 +1,4 @@
-"""The Gibbs move of G and H in F = G diag(κ) Hᵀ."""
+"""The Gibbs kernel of G and H in F = G diag(κ) Hᵀ."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class Orientation(NamedTuple):
     """Redraws "frame" and "axes", and gives "alignment": the diagonal of GᵀΣXH, all that κ needs.
 
     Column j of the state is column labels[j] of the model. Moving the labels instead of the columns
-    leaves each concentration where the tuning of its own move expects it.
+    leaves each concentration where the tuning of its own kernel expects it.
 
     Attributes:
         data: The observations.
@@ -69,13 +69,15 @@ class Orientation(NamedTuple):
     def _turn_together(self, both: Tensor, concentration: Tensor, priors: Tensor) -> Tensor:
         """Turn pairs of columns of G and H by one angle, which alternation does only slowly.
 
-        Twice the angle has a von Mises law under the likelihood; the priors accept or reject it.
+        Twice the angle is von Mises under the likelihood; the priors accept or reject it.
         """
         n, (i, j) = self.data.family.n, self._random_pairs()
         inner = both[:, :n].mT @ self.data.total @ both[:, n:]
-        pull = torch.stack([inner[:, i, i] - inner[:, j, j], inner[:, i, j] + inner[:, j, i]], -1)
-        pull = pull * (concentration[:, i] - concentration[:, j]).unsqueeze(-1) / 2
-        x, y = draw_on_sphere(pull.flatten(0, 1), 1).view(pull.shape).unbind(-1)
+        parameter = torch.stack(
+            [inner[:, i, i] - inner[:, j, j], inner[:, i, j] + inner[:, j, i]], -1
+        )
+        parameter = parameter * (concentration[:, i] - concentration[:, j]).unsqueeze(-1) / 2
+        x, y = draw_on_sphere(parameter.flatten(0, 1), 1).view(parameter.shape).unbind(-1)
         angle = torch.atan2(y, x) / 2 + math.pi * torch.rand_like(x).round()
         turn = identity_like(both, both.shape[-1]).repeat(len(both), 1, 1)
         turn[:, i, i] = turn[:, j, j] = angle.cos()

@@ -1,4 +1,4 @@
-"""Reading a fit of one law: cones, angles and a predictive check."""
+"""Reading a fit of one distribution: cones, angles and a predictive check."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,8 +1,8 @@
 """One sweep of the Chinese restaurant sampler (Neal, 2000, algorithm 2).
 
 With G uniform, one observation's marginal density is 1 whatever κ is. A new cluster therefore has
-weight α exactly, its κ comes from the prior, and its G from the Langevin law centred on that
-observation. Each choice depends on the last, so the scan runs on the host, in NumPy.
+weight α exactly, its κ comes from the prior, and its G from the Langevin distribution centred on
+that observation. Each choice depends on the last, so the scan runs on the host, in NumPy.
 """
 
 import math
@@ -17,14 +17,14 @@ from torch.nn.functional import pad
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.langevin.family import law_of
+from torch_stiefel.models.langevin.family import distribution_type
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 
 _CANDIDATES = 8  # New clusters are drawn so many a chain at once.
 
 
-def reseat(problem: Clustering, anchors: Anchor, state: Values) -> Values:
-    """The move, which opens clusters in further slots. `anchors` are those at the observations."""
+def reassign(problem: Clustering, anchors: Anchor, state: Values) -> Values:
+    """New clusters take further slots. `anchors` are those at the observations."""
     frames, family = problem.data.frames, problem.data.family
     frame, position, (chains, slots) = state["frame"], state["position"], state["frame"].shape[:2]
     parameters = (frame * family.concentration(position).unsqueeze(-2)).flatten(2)
@@ -37,10 +37,12 @@ def reseat(problem: Clustering, anchors: Anchor, state: Values) -> Values:
         shape = chains, _CANDIDATES
         own = position.expand(*shape, -1) if problem.shared else family.draw(*shape)
         kappa = family.concentration(own)
-        law = law_of(family.special)(identity_like(kappa, family.n, family.p) * kappa.unsqueeze(-2))
-        return law.sample(), own, kappa, family.log_normalizer(kappa).cpu()
+        distribution = distribution_type(family.special)(
+            identity_like(kappa, family.n, family.p) * kappa.unsqueeze(-2)
+        )
+        return distribution.sample(), own, kappa, family.log_normalizer(kappa).cpu()
 
-    def open_table(chain: int, index: int) -> tuple[np.ndarray, float]:
+    def open_cluster(chain: int, index: int) -> tuple[np.ndarray, float]:
         batch, place = divmod(len(opened[chain]), _CANDIDATES)
         if batch == len(batches):
             batches.append(candidates())
@@ -53,14 +55,14 @@ def reseat(problem: Clustering, anchors: Anchor, state: Values) -> Values:
     flat = frames.flatten(1).cpu().numpy()
     rows = enumerate(zip(state["labels"].cpu().numpy(), densities.cpu().numpy(), strict=True))
     labels = [
-        _scan(flat, *row, problem.alpha, partial(open_table, chain), generator)
+        _scan(flat, *row, problem.alpha, partial(open_cluster, chain), generator)
         for chain, row in rows
     ]
     more = max(map(len, opened))
     frame = pad(frame, (0, 0, 0, 0, 0, more))
     position = position if problem.shared else pad(position, (0, 0, 0, more))
-    for chain, tables in enumerate(opened):
-        for slot, (centre, own) in enumerate(tables, slots):
+    for chain, clusters in enumerate(opened):
+        for slot, (centre, own) in enumerate(clusters, slots):
             frame[chain, slot] = centre
             if not problem.shared:
                 position[chain, slot] = own
@@ -76,7 +78,7 @@ def _scan(
     labels: np.ndarray,
     log_densities: np.ndarray,
     alpha: float,
-    open_table: Callable[[int], tuple[np.ndarray, float]],
+    open_cluster: Callable[[int], tuple[np.ndarray, float]],
     generator: np.random.Generator,
 ) -> np.ndarray:
     """Redraw each observation's cluster in turn, given all the others.
@@ -97,15 +99,15 @@ def _scan(
     scores = generator.gumbel(size=(size, slots + 1))
     scores[:, 1:] += log_densities
     logs = [-math.inf, *np.log(np.arange(1, size + 1)).tolist()]
-    seats = (labels + 1).tolist()
-    counts = np.bincount(seats, minlength=slots + 1).tolist()
+    chosen = (labels + 1).tolist()
+    counts = np.bincount(chosen, minlength=slots + 1).tolist()
     weights = np.array([math.log(alpha), *(logs[count] for count in counts[1:])])
     # Most observations lead by more than any size of cluster could make up, and so stay.
     rivals = scores + np.array([weights[0], *[logs[-1]] * slots])
-    rivals[np.arange(size), seats] = -math.inf
-    own = scores[np.arange(size), seats]
+    rivals[np.arange(size), chosen] = -math.inf
+    own = scores[np.arange(size), chosen]
     stays = own > rivals.max(1)
-    for index, old in enumerate(seats):
+    for index, old in enumerate(chosen):
         if stays[index] and counts[old] > 1:
             continue
         counts[old] -= 1
@@ -117,11 +119,11 @@ def _scan(
             if new == len(weights):
                 scores = np.concatenate([scores, np.zeros_like(scores)], 1)
                 weights = np.concatenate([weights, np.full_like(weights, -math.inf)])
-            parameter, log_normalizer = open_table(index)
+            parameter, log_normalizer = open_cluster(index)
             noise = generator.gumbel(size=size - index)
             scores[index:, new] = frames[index:] @ parameter - log_normalizer + noise
             stays[index:] &= own[index:] > scores[index:, new] + logs[-1]
         counts[new] += 1
         weights[new] = logs[counts[new]]
-        seats[index] = new
-    return np.array(seats) - 1
+        chosen[index] = new
+    return np.array(chosen) - 1
