@@ -1,4 +1,4 @@
-"""What every law must do: the Pyro contract, and a sampler and a density that agree."""
+"""What every distribution must do: the Pyro contract, and a sampler and a density that agree."""
 
 import copy
 import math
@@ -68,7 +68,7 @@ def cayley_rotation(x, p, **options):
     return CayleyNormal(torch.linalg.matrix_exp(x - x.mT), 0.4, special=True, **options)
 
 
-# Each builder makes a law of n × p frames from a square matrix x.
+# Each builder makes a distribution of n × p frames from a square matrix x.
 CASES = [
     *(
         (langevin, n, p)
@@ -93,7 +93,7 @@ class Case:
     def matrix(self, *batch, dtype=torch.float64):
         return torch.randn(*batch, self.n, self.n, dtype=dtype)
 
-    def law(self, x=None, **options):
+    def distribution(self, x=None, **options):
         return self.build(self.matrix() if x is None else x, self.p, **options)
 
 
@@ -102,8 +102,8 @@ def case(request):
     return Case(*request.param)
 
 
-def is_normalized(law):
-    return getattr(law, "is_normalized", True)
+def is_normalized(distribution):
+    return getattr(distribution, "is_normalized", True)
 
 
 def moments(frames):
@@ -112,35 +112,41 @@ def moments(frames):
     return torch.cat([entries, products.flatten(-2)], -1)
 
 
-def uniform_like(law):
-    return StiefelUniform(law.n, law.p, special=law.support.special, dtype=torch.float64)
+def uniform_like(distribution):
+    return StiefelUniform(
+        distribution.n, distribution.p, special=distribution.support.special, dtype=torch.float64
+    )
 
 
 @pytest.mark.parametrize("batch", [(), (2,)], ids=["single", "batch"])
 def test_draws_follow_the_density(case, batch):
-    law = case.law(case.matrix(*batch))
-    uniform = uniform_like(law).sample((20000, *(1 for _ in batch)))
-    weights = law.log_prob(uniform).exp()
-    if is_normalized(law):
+    distribution = case.distribution(case.matrix(*batch))
+    uniform = uniform_like(distribution).sample((20000, *(1 for _ in batch)))
+    weights = distribution.log_prob(uniform).exp()
+    if is_normalized(distribution):
         assert_mean(weights, 1.0)
     weights = (weights / weights.mean(0)).unsqueeze(-1)
     expected = (weights * moments(uniform)).mean(0)
     error = standard_error(weights * (moments(uniform) - expected))
-    assert_mean(moments(law.sample((4000,))), expected, error)
+    assert_mean(moments(distribution.sample((4000,))), expected, error)
 
 
 def test_mean_mode_and_entropy_where_defined(case):
-    law = case.law(case.matrix(2)).expand((1, 2))
-    draws = law.sample((2000,))
-    assert law.support.check(draws).all()
-    if isinstance(law, MatrixLangevin | MatrixFisher | MatrixBingham | MatrixAngularGaussian):
-        assert law.mean.shape == law.shape()
-        assert_mean(draws, law.mean)
-    if isinstance(law, MatrixLangevin | MatrixFisher | MatrixBingham):
-        assert law.mode.shape == law.shape()
-        assert (law.log_prob(law.mode) >= law.log_prob(draws) - 1e-12).all()
-    if isinstance(law, MatrixLangevin | MatrixFisher | Bingham):
-        assert_mean(-law.log_prob(draws), law.entropy())
+    distribution = case.distribution(case.matrix(2)).expand((1, 2))
+    draws = distribution.sample((2000,))
+    assert distribution.support.check(draws).all()
+    if isinstance(
+        distribution, MatrixLangevin | MatrixFisher | MatrixBingham | MatrixAngularGaussian
+    ):
+        assert distribution.mean.shape == distribution.shape()
+        assert_mean(draws, distribution.mean)
+    if isinstance(distribution, MatrixLangevin | MatrixFisher | MatrixBingham):
+        assert distribution.mode.shape == distribution.shape()
+        assert (
+            distribution.log_prob(distribution.mode) >= distribution.log_prob(draws) - 1e-12
+        ).all()
+    if isinstance(distribution, MatrixLangevin | MatrixFisher | Bingham):
+        assert_mean(-distribution.log_prob(draws), distribution.entropy())
 
 
 @given(
@@ -151,10 +157,10 @@ def test_mean_mode_and_entropy_where_defined(case):
 )
 def test_shapes_and_dtypes(case, batch, sample_shape, dtype):
     case = Case(*case)
-    law = case.law(case.matrix(*batch, dtype=dtype))
-    draws = law.sample(sample_shape)
+    distribution = case.distribution(case.matrix(*batch, dtype=dtype))
+    draws = distribution.sample(sample_shape)
     assert (draws.shape, draws.dtype) == ((*sample_shape, *batch, case.n, case.p), dtype)
-    density = law.log_prob(draws)
+    density = distribution.log_prob(draws)
     assert (density.shape, density.dtype) == ((*sample_shape, *batch), dtype)
     assert density.isfinite().all()
     assert (orthonormality_residual(draws) < 50 * torch.finfo(dtype).eps).all()
@@ -162,15 +168,17 @@ def test_shapes_and_dtypes(case, batch, sample_shape, dtype):
 
 def test_expand_to_event_and_pickling(case):
     x = case.matrix(3, 1)
-    law = case.law(x)
-    wide = law.expand((2, 3, 4))
-    assert type(wide) is type(law)
-    assert law.batch_shape == (3, 1)
+    distribution = case.distribution(x)
+    wide = distribution.expand((2, 3, 4))
+    assert type(wide) is type(distribution)
+    assert distribution.batch_shape == (3, 1)
     draws = wide.sample()
     assert draws.shape == (2, 3, 4, case.n, case.p)
     density = wide.log_prob(draws)
     for row in range(3):
-        torch.testing.assert_close(density[:, row], case.law(x[row, 0]).log_prob(draws[:, row]))
+        torch.testing.assert_close(
+            density[:, row], case.distribution(x[row, 0]).log_prob(draws[:, row])
+        )
     assert wide.log_prob(draws[0, 0, 0]).shape == (2, 3, 4)
     torch.testing.assert_close(wide.to_event(1).log_prob(draws), density.sum(-1))
     for twin in (pickle.loads(pickle.dumps(wide)), copy.deepcopy(wide)):
@@ -178,11 +186,11 @@ def test_expand_to_event_and_pickling(case):
 
 
 def test_works_as_a_prior_in_a_plate(case):
-    law = case.law()
+    distribution = case.distribution()
 
     def model():
         with pyro.plate("groups", 2):
-            return pyro.sample("frame", law)
+            return pyro.sample("frame", distribution)
 
     trace = poutine.trace(model).get_trace()
     assert trace.nodes["frame"]["value"].shape == (2, case.n, case.p)
@@ -194,13 +202,13 @@ def test_works_as_a_prior_in_a_plate(case):
 
 def test_gradient_in_the_parameters_is_right_or_refused(case):
     x = case.matrix()
-    data = case.law(x).sample((3,))
+    data = case.distribution(x).sample((3,))
 
     def likelihood(x):
-        return case.law(x, validate_args=False).log_prob(data).sum()
+        return case.distribution(x, validate_args=False).log_prob(data).sum()
 
     batch = torch.stack([x, 1.01 * x]).requires_grad_()
-    if not is_normalized(case.law(x)):
+    if not is_normalized(case.distribution(x)):
         for function in (likelihood, torch.vmap(likelihood)):
             with pytest.raises(ValueError, match="not normalised"):
                 function(batch if function is not likelihood else batch[0])
@@ -215,23 +223,25 @@ def test_gradient_in_the_parameters_is_right_or_refused(case):
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_parameters_that_are_not_finite(case, bad):
     x = case.matrix(2)
-    value = case.law(x[1]).sample()
+    value = case.distribution(x[1]).sample()
     x[0] = bad
-    law = case.law(x, validate_args=False)
-    density = law.log_prob(value)
+    distribution = case.distribution(x, validate_args=False)
+    density = distribution.log_prob(value)
     assert not density[0].isfinite()
     assert density[1].isfinite()
     with pytest.raises(ValueError):
-        case.law(x).sample()
+        case.distribution(x).sample()
 
 
 def test_validation_accepts_rounded_data_and_reports_the_residual(case):
-    law = case.law()
-    draws = law.sample((5,))
+    distribution = case.distribution()
+    draws = distribution.sample((5,))
     for rough in (draws.round(decimals=6), draws.float().double()):
-        torch.testing.assert_close(law.log_prob(rough), law.log_prob(draws), rtol=0, atol=1e-3)
+        torch.testing.assert_close(
+            distribution.log_prob(rough), distribution.log_prob(draws), rtol=0, atol=1e-3
+        )
     with pytest.raises(ValueError, match="residual.*0.002.*polar"):
-        law.log_prob(1.001 * draws)
+        distribution.log_prob(1.001 * draws)
 
 
 @pytest.mark.parametrize(
@@ -249,10 +259,12 @@ def test_the_gradient_traces_without_reading_a_value(build, n, p):
 
     def gradient(x, value):
         x = x.detach().requires_grad_()
-        density = torch.vmap(lambda row: case.law(row, validate_args=False).log_prob(value))(x)
+        density = torch.vmap(
+            lambda row: case.distribution(row, validate_args=False).log_prob(value)
+        )(x)
         return torch.autograd.grad(density.sum(), x)[0]
 
-    value, other = case.law().sample(), 30 * case.matrix(2)
+    value, other = case.distribution().sample(), 30 * case.matrix(2)
     traced = make_fx(gradient, tracing_mode="fake")(case.matrix(2), value)
     torch.testing.assert_close(traced(other, value), gradient(other, value))
 
@@ -260,10 +272,10 @@ def test_the_gradient_traces_without_reading_a_value(build, n, p):
 def test_nothing_is_made_on_the_default_device(case):
     x = case.matrix(2)
     with torch.device("meta"):
-        law = case.law(x)
-        draws = law.sample((3,))
-        if hasattr(law, "gibbs_sweep"):
-            draws = law.gibbs_sweep(draws)
-        density = law.log_prob(draws)
+        distribution = case.distribution(x)
+        draws = distribution.sample((3,))
+        if hasattr(distribution, "gibbs_sweep"):
+            draws = distribution.gibbs_sweep(draws)
+        density = distribution.log_prob(draws)
     assert density.device == x.device
     assert density.isfinite().all()

@@ -38,11 +38,11 @@ def test_sphere_draws_match_the_normalisers_gradient(n, quadratic, linear):
 def test_extreme_concentrations_have_the_right_spread(size):
     matrix = size * torch.tensor([0, -1, -2, -1e-3], dtype=torch.float64).diag()
     expected = 0.5 / -matrix.diagonal()[1:] if size > 1 else torch.full((3,), 0.25)
-    for law in (
+    for distribution in (
         Bingham(matrix),
         BinghamLangevin(matrix, matrix.new_ones(1), torch.eye(4, 1).double() * 1e-9),
     ):
-        assert_mean(law.sample((2000,))[:, 1:, 0].square() / expected, 1.0)
+        assert_mean(distribution.sample((2000,))[:, 1:, 0].square() / expected, 1.0)
 
 
 @pytest.mark.parametrize(
@@ -65,32 +65,34 @@ def test_gibbs_chains_agree_with_exact_rejection(n, p, linear):
 
 def test_a_sweep_mixes_square_frames_at_high_concentration():
     # Each of the three angles is Gaussian, and so holds an energy of 1/2.
-    law = MatrixBingham(
+    distribution = MatrixBingham(
         500 * torch.tensor([3.0, 1, 0]).double().diag(), torch.tensor([1.0, 3, -1]).double()
     )
     frames = StiefelUniform(3, 3, dtype=torch.float64).sample((1000,))
     for _ in range(6):
-        frames = law.gibbs_sweep(frames)
-    assert_mean(law.log_prob(law.mode) - law.log_prob(frames), 1.5)
+        frames = distribution.gibbs_sweep(frames)
+    assert_mean(distribution.log_prob(distribution.mode) - distribution.log_prob(frames), 1.5)
 
 
-def test_sweeps_with_no_quadratic_term_reach_the_langevin_law():
+def test_sweeps_with_no_quadratic_term_reach_the_langevin_distribution():
     linear = 3 * randn(2, 4, 3)
-    law = BinghamLangevin(torch.zeros(4, 4).double(), randn(3), linear)
+    distribution = BinghamLangevin(torch.zeros(4, 4).double(), randn(3), linear)
     frames = torch.eye(4, 3).double().expand(500, 1, 4, 3)
     for _ in range(5):
-        frames = law.gibbs_sweep(frames)
+        frames = distribution.gibbs_sweep(frames)
     assert_mean(frames, MatrixLangevin(linear).mean)
 
 
 def test_concentrated_draws_say_they_are_approximate():
-    law = MatrixBingham(200 * torch.arange(5.0).diag(), torch.tensor([2.0, 1]), num_sweeps=8)
+    distribution = MatrixBingham(
+        200 * torch.arange(5.0).diag(), torch.tensor([2.0, 1]), num_sweeps=8
+    )
     with pytest.warns(ApproximationWarning, match="Gibbs"):
-        draws = law.sample((300,))
-    assert_mean(law.log_prob(law.mode) - law.log_prob(draws), 7 / 2)
+        draws = distribution.sample((300,))
+    assert_mean(distribution.log_prob(distribution.mode) - distribution.log_prob(draws), 7 / 2)
 
 
-def test_an_unnormalised_law_says_so_and_refuses_to_learn():
+def test_an_unnormalised_distribution_says_so_and_refuses_to_learn():
     data = StiefelUniform(3, 2).sample((4,))
 
     def model():

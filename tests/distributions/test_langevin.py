@@ -32,11 +32,18 @@ def tensor(values):
 @pytest.mark.parametrize("n", [2, 3, 4, 30])
 def test_one_column_agrees_with_scipy(n, kappa):
     mode = frame(n, 1)
-    law, peer = MatrixLangevin(kappa * mode), stats.vonmises_fisher(mode[:, 0].cpu().numpy(), kappa)
-    draws = law.sample((3000,))
+    distribution, peer = (
+        MatrixLangevin(kappa * mode),
+        stats.vonmises_fisher(mode[:, 0].cpu().numpy(), kappa),
+    )
+    draws = distribution.sample((3000,))
     points = draws[..., 0].cpu().numpy()
-    torch.testing.assert_close(law.log_prob(draws) - log_volume(n, 1), tensor(peer.logpdf(points)))
-    assert law.entropy().item() + log_volume(n, 1) == pytest.approx(peer.entropy(), abs=1e-8)
+    torch.testing.assert_close(
+        distribution.log_prob(draws) - log_volume(n, 1), tensor(peer.logpdf(points))
+    )
+    assert distribution.entropy().item() + log_volume(n, 1) == pytest.approx(
+        peer.entropy(), abs=1e-8
+    )
     theirs = peer.rvs(3000, random_state=0)
     for axis in (peer.mu, frame(n, 1)[:, 0].cpu().numpy()):
         assert stats.ks_2samp(points @ axis, theirs @ axis).pvalue > 1e-5
@@ -56,15 +63,15 @@ def test_float32_keeps_the_density_at_high_concentration():
 
 @pytest.mark.parametrize("kappa", [0, 1e-12, 1e8, 1e17])
 @pytest.mark.parametrize(
-    ("law", "n", "p"),
+    ("distribution", "n", "p"),
     [
         *((MatrixLangevin, n, p) for n, p in [(2, 1), (3, 1), (9, 1), (3, 2), (5, 3), (3, 3)]),
         *((MatrixFisher, n, n) for n in (2, 3, 4)),
     ],
 )
-def test_extreme_concentrations_have_the_right_spread(law, n, p, kappa):
-    base = frame(n, p, special=law is MatrixFisher)
-    draws = law(kappa * base).sample((1500,))
+def test_extreme_concentrations_have_the_right_spread(distribution, n, p, kappa):
+    base = frame(n, p, special=distribution is MatrixFisher)
+    draws = distribution(kappa * base).sample((1500,))
     assert orthonormality_residual(draws).max() < 1e-14
     if kappa < 1:
         assert_mean(torch.cat([draws, draws.square() - 1 / n], -1), 0.0)
@@ -80,10 +87,10 @@ def test_drawing_refuses_a_parameter_that_has_diverged(bad):
 
 def test_fifty_by_ten_says_it_is_approximate_and_matches_the_mean():
     base = frame(50, 10)
-    law = MatrixLangevin(100 * base)
+    distribution = MatrixLangevin(100 * base)
     with pytest.warns(ApproximationWarning, match="approximate"):
-        draws = law.sample((400,))
-    overlap, expected = base.T @ draws, base.T @ law.mean
+        draws = distribution.sample((400,))
+    overlap, expected = base.T @ draws, base.T @ distribution.mean
     assert_mean(overlap, expected)
     assert_mean(overlap.diagonal(0, 1, 2).sum(-1), expected.trace())
     with pytest.raises(ValueError, match="gibbs"):
@@ -91,10 +98,12 @@ def test_fifty_by_ten_says_it_is_approximate_and_matches_the_mean():
 
 
 def test_a_batch_mixes_exact_and_approximate_rows():
-    law = MatrixLangevin(tensor([300, 0.5, 300, 2])[:, None, None] * torch.eye(7, 6).double())
+    distribution = MatrixLangevin(
+        tensor([300, 0.5, 300, 2])[:, None, None] * torch.eye(7, 6).double()
+    )
     with pytest.warns(ApproximationWarning):
-        draws = law.sample((300,))
-    assert_mean(draws.diagonal(0, -2, -1).sum(-1), law.mean.diagonal(0, -2, -1).sum(-1))
+        draws = distribution.sample((300,))
+    assert_mean(draws.diagonal(0, -2, -1).sum(-1), distribution.mean.diagonal(0, -2, -1).sum(-1))
 
 
 def test_draws_of_an_expanded_batch_land_in_their_own_rows():
@@ -110,20 +119,21 @@ def test_draws_of_an_expanded_batch_land_in_their_own_rows():
 def test_rotations_match_the_mean_for_either_sign_of_the_determinant(kappa):
     n = len(kappa)
     base = frame(n, n, special=True)
-    law = MatrixFisher(base * tensor(kappa), sampler="gibbs" if kappa[-1] < -5 else "auto")
-    draws = law.sample((1000,))
-    assert law.support.check(draws).all()
-    assert_mean(base.T @ draws, base.T @ law.mean)
-    assert_mean(-law.log_prob(draws), law.entropy())
-    torch.testing.assert_close(law.concentration, tensor(kappa))
+    distribution = MatrixFisher(base * tensor(kappa), sampler="gibbs" if kappa[-1] < -5 else "auto")
+    draws = distribution.sample((1000,))
+    assert distribution.support.check(draws).all()
+    assert_mean(base.T @ draws, base.T @ distribution.mean)
+    assert_mean(-distribution.log_prob(draws), distribution.entropy())
+    torch.testing.assert_close(distribution.concentration, tensor(kappa))
 
 
 @pytest.mark.parametrize(
-    ("law", "n", "p"), [(MatrixLangevin, 5, 2), (MatrixLangevin, 3, 3), (MatrixFisher, 3, 3)]
+    ("distribution", "n", "p"),
+    [(MatrixLangevin, 5, 2), (MatrixLangevin, 3, 3), (MatrixFisher, 3, 3)],
 )
-def test_gibbs_sweeps_reach_the_law_from_one_frame(law, n, p):
-    target = law(torch.randn(n, p).double())
-    frames = frame(n, p, special=law is MatrixFisher).expand(3000, n, p)
+def test_gibbs_sweeps_reach_the_distribution_from_one_frame(distribution, n, p):
+    target = distribution(torch.randn(n, p).double())
+    frames = frame(n, p, special=distribution is MatrixFisher).expand(3000, n, p)
     for _ in range(8):
         frames = target.gibbs_sweep(frames)
     assert_mean(frames, target.mean)
@@ -141,10 +151,13 @@ def test_hoffs_proposal_has_the_density_and_acceptance_it_states():
     assert_mean(log_proposal_density(uniform, base, kappa).exp(), 1.0)
 
 
-@pytest.mark.parametrize(("law", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
-def test_kl_matches_monte_carlo(law, n, p):
-    first, second = law(torch.randn(2, n, p).double()), law(torch.randn(n, p).double())
-    uniform = StiefelUniform(n, p, special=law is MatrixFisher, dtype=torch.float64)
+@pytest.mark.parametrize(("distribution", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
+def test_kl_matches_monte_carlo(distribution, n, p):
+    first, second = (
+        distribution(torch.randn(2, n, p).double()),
+        distribution(torch.randn(n, p).double()),
+    )
+    uniform = StiefelUniform(n, p, special=distribution is MatrixFisher, dtype=torch.float64)
     for q, r in [(first, second), (first, uniform), (uniform, second)]:
         draws = q.sample((5000,))
         assert_mean(q.log_prob(draws) - r.log_prob(draws), kl_divergence(q, r))
@@ -155,21 +168,28 @@ def test_kl_refuses_different_supports():
         kl_divergence(MatrixLangevin(torch.eye(3)), MatrixFisher(torch.eye(3)))
 
 
-@pytest.mark.parametrize(("law", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
-def test_summaries_are_differentiable_at_equal_concentrations(law, n, p):
-    other = law(torch.randn(n, p).double())
+@pytest.mark.parametrize(("distribution", "n", "p"), [(MatrixLangevin, 4, 2), (MatrixFisher, 3, 3)])
+def test_summaries_are_differentiable_at_equal_concentrations(distribution, n, p):
+    other = distribution(torch.randn(n, p).double())
 
     def summaries(parameter):
-        return law(parameter).mean, law(parameter).mode, kl_divergence(law(parameter), other)
+        return (
+            distribution(parameter).mean,
+            distribution(parameter).mode,
+            kl_divergence(distribution(parameter), other),
+        )
 
     parameter = (5 * frame(n, p, special=n == p)).requires_grad_()
     assert torch.autograd.gradcheck(summaries, parameter, fast_mode=True)
 
 
-def test_from_concentration_is_the_same_law():
+def test_from_concentration_is_the_same_distribution():
     base, kappa = frame(3, 3, special=True), tensor([[1, -6, 2], [0, 0, 3]])
-    for law in (MatrixLangevin, MatrixFisher):
-        direct, factored = law(base * kappa[:, None]), law.from_concentration(base, kappa)
+    for distribution in (MatrixLangevin, MatrixFisher):
+        direct, factored = (
+            distribution(base * kappa[:, None]),
+            distribution.from_concentration(base, kappa),
+        )
         draws = direct.sample((4,))
         torch.testing.assert_close(factored.log_prob(draws), direct.log_prob(draws))
     with pytest.raises(ValueError, match="base is not in the support"):

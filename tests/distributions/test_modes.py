@@ -1,37 +1,37 @@
-"""Laws, normalisers and estimators take NumPy arrays, and ignore the caller's modes."""
+"""Distributions, normalisers and estimators take NumPy arrays, and ignore the caller's modes."""
 
 import pytest
 import torch
 
 from tests.support.orientations import uniform_frames
-from torch_stiefel import distributions as laws
+from torch_stiefel import distributions as distributions
 from torch_stiefel import geometry, special, stats
 
 
-def of_laws(x, frames, give):
+def of_distributions(x, frames, give):
     square, weights = x @ x.mT + torch.eye(4), x[0, :2]
     made = [
-        laws.StiefelUniform(4, 2),
-        laws.GrassmannUniform(4, 2),
-        laws.MatrixLangevin(give(x[:, :2])),
-        laws.MatrixLangevin.from_concentration(give(frames[0]), give(weights)),
-        laws.MatrixFisher(give(x)),
-        laws.MatrixFisher.from_bingham(laws.Bingham(give(x))),
-        laws.Bingham(give(x)),
-        laws.MatrixBingham(give(x / 4), give(weights)),
-        laws.BinghamLangevin(give(x / 4), give(weights), give(x[:, 2:] / 4)),
-        laws.MatrixAngularGaussian(give(square), 2),
-        laws.CayleyNormal(give(frames[0]), 0.3, factor=give(x.flatten()[:10].view(5, 2))),
-        laws.VonMisesFisher(give(frames[0, :, 0]), give(weights.abs())),
+        distributions.StiefelUniform(4, 2),
+        distributions.GrassmannUniform(4, 2),
+        distributions.MatrixLangevin(give(x[:, :2])),
+        distributions.MatrixLangevin.from_concentration(give(frames[0]), give(weights)),
+        distributions.MatrixFisher(give(x)),
+        distributions.MatrixFisher.from_bingham(distributions.Bingham(give(x))),
+        distributions.Bingham(give(x)),
+        distributions.MatrixBingham(give(x / 4), give(weights)),
+        distributions.BinghamLangevin(give(x / 4), give(weights), give(x[:, 2:] / 4)),
+        distributions.MatrixAngularGaussian(give(square), 2),
+        distributions.CayleyNormal(give(frames[0]), 0.3, factor=give(x.flatten()[:10].view(5, 2))),
+        distributions.VonMisesFisher(give(frames[0, :, 0]), give(weights.abs())),
     ]
-    for law in made:
-        draws = law.sample((2,))
-        yield from (draws, law.log_prob(give(draws)))
-        if hasattr(law, "gibbs_sweep"):
-            yield law.gibbs_sweep(give(draws))
+    for distribution in made:
+        draws = distribution.sample((2,))
+        yield from (draws, distribution.log_prob(give(draws)))
+        if hasattr(distribution, "gibbs_sweep"):
+            yield distribution.gibbs_sweep(give(draws))
         for name in ("mean", "mode", "concentration", "log_normalizer", "covariance", "entropy"):
             try:
-                value = getattr(law, name)
+                value = getattr(distribution, name)
                 yield value() if callable(value) else value
             except (AttributeError, NotImplementedError):
                 continue
@@ -55,7 +55,7 @@ def of_functions(x, frames, give):
     yield torch.tensor(stats.rank_test(give(frames), 1, num_resamples=19).pvalue)
 
 
-@pytest.mark.parametrize("results", [of_laws, of_functions])
+@pytest.mark.parametrize("results", [of_distributions, of_functions])
 def test_modes_and_arrays_change_nothing(results):
     x, frames = torch.randn(4, 4), uniform_frames(30, 4, 2).float()
     # Made of whole numbers, so that the products above are the same in bfloat16.

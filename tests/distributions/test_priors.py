@@ -77,7 +77,7 @@ def test_gives_frames_in_a_plate_and_a_density_that_vmaps(name):
     assert torch.autograd.gradcheck(energies, values, fast_mode=True)
 
 
-def test_correlated_rows_have_the_angular_gaussian_law():
+def test_correlated_rows_have_the_angular_gaussian_distribution():
     frames = draw(lambda: correlated_rows_prior("frame", factor(), 2), 10000)["frame"]
     # The mean of 1 / density is 1 only if the frames have that density.
     mild = torch.eye(5).double() + 0.2 * factor()
@@ -88,7 +88,7 @@ def test_correlated_rows_have_the_angular_gaussian_law():
     assert_mean(frames @ frames.mT, projectors.mean(0), standard_error(projectors))
 
 
-def test_normal_gamma_frames_inherit_their_entries_law():
+def test_normal_gamma_frames_inherit_their_entries_distribution():
     n, shape = 4000, 0.5
     frames = draw(lambda: normal_gamma_prior("frame", n, 2, shape=shape, dtype=torch.float64), 20)[
         "frame"
@@ -98,7 +98,7 @@ def test_normal_gamma_frames_inherit_their_entries_law():
     assert_mean(math.sqrt(n) * frames.abs().mean(1).flatten(), expected)
 
 
-def test_givens_prior_puts_its_law_on_the_angles():
+def test_givens_prior_puts_its_distribution_on_the_angles():
     sites = draw(lambda: givens_prior("frame", 4, 2, Normal(0 * one(), 0.2)), 10)
     torch.testing.assert_close(frame_to_angles(sites["frame"]), sites["frame_angles"])
 

@@ -1,4 +1,4 @@
-"""The laws with `rsample`: MACG, the Cayley normal, and uniform subspaces."""
+"""The distributions with `rsample`: MACG, the Cayley normal, and uniform subspaces."""
 
 import math
 
@@ -35,11 +35,11 @@ def frame(n, p):
 )
 def test_pathwise_gradient_equals_the_score_function_one(build):
     t = torch.full((20000, 1), 0.7, dtype=torch.float64, requires_grad=True)
-    law = build(t)
-    draws = law.rsample()
+    distribution = build(t)
+    draws = distribution.rsample()
     target = draws[:, 0].square().sum(-1)
     (pathwise,) = torch.autograd.grad(target.sum(), t, retain_graph=True)
-    (score,) = torch.autograd.grad(law.log_prob(draws.detach()).sum(), t)
+    (score,) = torch.autograd.grad(distribution.log_prob(draws.detach()).sum(), t)
     scored = score * (target - target.mean()).detach()[:, None]
     assert pathwise.mean().abs() > 20 * standard_error(pathwise)
     assert_mean(pathwise, scored.mean(0), standard_error(scored))
@@ -47,9 +47,9 @@ def test_pathwise_gradient_equals_the_score_function_one(build):
 
 def test_angular_gaussian_depends_only_on_the_span_and_the_shape_of_the_covariance():
     factor = torch.randn(4, 4).double().tril().abs()
-    law, value = MatrixAngularGaussian(None, 2, scale_tril=factor), frame(4, 2)
-    scaled = MatrixAngularGaussian(7 * law.covariance, 2)
-    torch.testing.assert_close(scaled.log_prob(value @ frame(2, 2)), law.log_prob(value))
+    distribution, value = MatrixAngularGaussian(None, 2, scale_tril=factor), frame(4, 2)
+    scaled = MatrixAngularGaussian(7 * distribution.covariance, 2)
+    torch.testing.assert_close(scaled.log_prob(value @ frame(2, 2)), distribution.log_prob(value))
     with pytest.raises(ValueError, match="multiple of the identity"):
         MatrixAngularGaussian(torch.ones(3, 3), 1)
     with pytest.raises(ValueError, match="either"):
@@ -75,7 +75,7 @@ def test_cayley_normal_has_no_mass_where_its_chart_does_not_reach(value):
     assert torch.autograd.grad(density[1], scale)[0].item() == pytest.approx(-3 / 0.3)
 
 
-def test_cayley_normal_guide_finds_the_spread_of_a_langevin_law():
+def test_cayley_normal_guide_finds_the_spread_of_a_langevin_distribution():
     base, kappa = frame(3, 1), 100.0
 
     def model():
@@ -95,14 +95,14 @@ def test_cayley_normal_guide_finds_the_spread_of_a_langevin_law():
 
 def test_subspaces_are_uniform():
     n, p = 5, 2
-    law = GrassmannUniform(n, p, dtype=torch.float64).expand((2,))
-    draws = law.sample((4000,))
+    distribution = GrassmannUniform(n, p, dtype=torch.float64).expand((2,))
+    draws = distribution.sample((4000,))
     projectors = draws @ draws.mT
     assert_mean(projectors, p / n * torch.eye(n).double())
     assert_mean(projectors.diagonal(0, -2, -1).square(), p * (p + 2) / (n * (n + 2)))
-    assert torch.equal(law.log_prob(draws), torch.zeros(4000, 2).double())
+    assert torch.equal(distribution.log_prob(draws), torch.zeros(4000, 2).double())
     # A draw is the frame that the site's chart gives for its subspace.
-    chart = biject_to(law.support)
+    chart = biject_to(distribution.support)
     assert chart.inv(draws).shape == (4000, 2, p * (n - p))
     torch.testing.assert_close(chart(chart.inv(draws)), draws)
     with pytest.raises(ValueError, match="p < n"):

@@ -11,11 +11,11 @@ from torch_stiefel.distributions import StiefelUniform
 
 @pytest.mark.parametrize(("n", "p", "special"), [(1, 1, False), (4, 2, False), (3, 3, True)])
 def test_moments(n, p, special):
-    law = StiefelUniform(n, p, special=special, dtype=torch.float64)
-    draws = law.sample((20000,))
-    assert law.support.check(draws).all()
-    assert_mean(draws, law.mean)
-    assert_mean(draws**2, law.variance)
+    distribution = StiefelUniform(n, p, special=special, dtype=torch.float64)
+    draws = distribution.sample((20000,))
+    assert distribution.support.check(draws).all()
+    assert_mean(draws, distribution.mean)
+    assert_mean(draws**2, distribution.variance)
     assert_mean(draws**4, 3 / (n * (n + 2)))
 
 
@@ -24,10 +24,12 @@ def test_both_components_of_the_orthogonal_group_are_drawn_equally():
 
 
 def test_expand_pickle_and_broadcasting():
-    law = pickle.loads(pickle.dumps(StiefelUniform(4, 2, dtype=torch.float64).expand((3,))))
-    draws = law.sample((5,))
+    distribution = pickle.loads(
+        pickle.dumps(StiefelUniform(4, 2, dtype=torch.float64).expand((3,)))
+    )
+    draws = distribution.sample((5,))
     assert (draws.shape, draws.dtype) == ((5, 3, 4, 2), torch.float64)
-    assert torch.equal(law.log_prob(draws[:, :1]), torch.zeros(5, 3, dtype=torch.float64))
+    assert torch.equal(distribution.log_prob(draws[:, :1]), torch.zeros(5, 3, dtype=torch.float64))
 
 
 def test_validation_says_what_is_wrong():

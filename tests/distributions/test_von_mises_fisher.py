@@ -17,7 +17,7 @@ from tests.support.montecarlo import assert_chain_mean, assert_mean
 from torch_stiefel import infer
 from torch_stiefel.distributions import VonMisesFisher
 from torch_stiefel.geometry import log_volume
-from torch_stiefel.special.polar_angle import mean_versine, quantile_slope
+from torch_stiefel.special.polar_angle import mean_versine, quantile_derivative
 
 
 def directions(*shape, dtype=torch.float64):
@@ -45,7 +45,7 @@ def test_the_mean_and_its_slope_are_the_bessel_ratio_and_its_derivative(n):
         low, high = max(math.acos(ratio) - reach, 0), min(math.acos(ratio) + reach, math.pi)
         angles = low + (high - low) * (torch.arange(500, dtype=torch.float64) + 0.5) / 500
         weights = (value * angles.cos() + (n - 2) * angles.sin().log()).softmax(0)
-        moves = -angles.sin() * quantile_slope(kappa.detach(), n, angles)
+        moves = -angles.sin() * quantile_derivative(kappa.detach(), n, angles)
         assert (weights @ moves).item() == approx(slope, rel=2e-4)
 
 
@@ -69,22 +69,26 @@ def test_gradients_of_draws_are_unbiased(n, value):
 @pytest.mark.parametrize(("n", "kappa"), [(2, 0.3), (3, 1e6), (40, 25.0)])
 def test_density_entropy_and_divergence(n, kappa):
     loc, other = directions(2, n)
-    law, theirs = VonMisesFisher(loc, kappa), vonmises_fisher(loc.cpu().numpy(), kappa)
-    draws = law.sample((5000,))
+    distribution, theirs = VonMisesFisher(loc, kappa), vonmises_fisher(loc.cpu().numpy(), kappa)
+    draws = distribution.sample((5000,))
     expected = theirs.logpdf(draws.cpu().numpy()) + log_volume(n, 1)
-    np.testing.assert_allclose(law.log_prob(draws).cpu(), expected, atol=1e-7)
-    assert law.entropy().item() + log_volume(n, 1) == approx(theirs.entropy())
+    np.testing.assert_allclose(distribution.log_prob(draws).cpu(), expected, atol=1e-7)
+    assert distribution.entropy().item() + log_volume(n, 1) == approx(theirs.entropy())
     second = VonMisesFisher(other, 2.0)
-    assert_mean(law.log_prob(draws) - second.log_prob(draws), kl_divergence(law, second))
-    torch.testing.assert_close(kl_divergence(law, VonMisesFisher(other, 0)), -law.entropy())
-    assert_mean(draws, law.mean)
+    assert_mean(
+        distribution.log_prob(draws) - second.log_prob(draws), kl_divergence(distribution, second)
+    )
+    torch.testing.assert_close(
+        kl_divergence(distribution, VonMisesFisher(other, 0)), -distribution.entropy()
+    )
+    assert_mean(draws, distribution.mean)
 
 
 def test_a_huge_concentration_has_the_gaussian_limit():
     kappa = torch.tensor(1e14, dtype=torch.float64, requires_grad=True)
-    law = VonMisesFisher(directions(5), kappa)
-    assert 1e14 * torch.autograd.grad(law.entropy(), kappa)[0].item() == approx(-2)
-    square = (law.rsample() - law.loc).square().sum()
+    distribution = VonMisesFisher(directions(5), kappa)
+    assert 1e14 * torch.autograd.grad(distribution.entropy(), kappa)[0].item() == approx(-2)
+    square = (distribution.rsample() - distribution.loc).square().sum()
     assert 1e14 * torch.autograd.grad(square.log(), kappa)[0].item() == approx(-1, rel=1e-5)
 
 
@@ -95,13 +99,18 @@ def test_a_huge_concentration_has_the_gaussian_limit():
 )
 def test_batches_and_dtypes(batch, n, dtype):
     kappa = torch.rand(batch[-1:], dtype=dtype, requires_grad=True)
-    law = VonMisesFisher(directions(*batch, n, dtype=dtype), kappa).expand((2, *batch))
-    draws = law.rsample((3,))
+    distribution = VonMisesFisher(directions(*batch, n, dtype=dtype), kappa).expand((2, *batch))
+    draws = distribution.rsample((3,))
     assert (draws.shape, draws.dtype) == ((3, 2, *batch, n), dtype)
     assert torch.autograd.grad(draws.sum(), kappa)[0].isfinite().all()
-    density = pickle.loads(pickle.dumps(law)).log_prob(draws)
+    density = pickle.loads(pickle.dumps(distribution)).log_prob(draws)
     assert (density.shape, density.dtype) == ((3, 2, *batch), dtype)
-    assert law.entropy().shape == law.mean.shape[:-1] == law.concentration.shape == (2, *batch)
+    assert (
+        distribution.entropy().shape
+        == distribution.mean.shape[:-1]
+        == distribution.concentration.shape
+        == (2, *batch)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")

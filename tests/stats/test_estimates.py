@@ -22,7 +22,7 @@ from torch_stiefel.distributions import (
 from torch_stiefel.stats.rank import rank_statistic
 
 
-def law_with(concentration, n, special=False):
+def distribution_with(concentration, n, special=False):
     kappa = torch.tensor(concentration, dtype=torch.float64)
     left, right = (uniform_frames(rows, len(kappa), special=special) for rows in (n, len(kappa)))
     return (MatrixFisher if special else MatrixLangevin)(left * kappa @ right.mT)
@@ -68,9 +68,11 @@ def test_the_sphere_and_the_circle_agree_with_scipy():
     st.booleans(),
     st.sampled_from([torch.float32, torch.float64]),
 )
-def test_the_fitted_law_has_the_sample_mean(shape, scale, special, dtype):
+def test_the_fitted_distribution_has_the_sample_mean(shape, scale, special, dtype):
     (n, p), special = shape, special and shape[0] == shape[1]
-    frames = law_with([scale / (1 + i) for i in range(p)], n, special).sample((40,)).to(dtype)
+    frames = (
+        distribution_with([scale / (1 + i) for i in range(p)], n, special).sample((40,)).to(dtype)
+    )
     with torch.no_grad():
         fit = stats.fit_langevin(frames, special=special)
     torch.testing.assert_close(fit.distribution().mean, frames.mean(0))
@@ -90,7 +92,7 @@ def test_the_fitted_law_has_the_sample_mean(shape, scale, special, dtype):
     ],
 )
 def test_extreme_concentrations_are_recovered(concentration, n, special):
-    frames = law_with(concentration, n, special).sample((2000,))
+    frames = distribution_with(concentration, n, special).sample((2000,))
     fit = stats.fit_langevin(frames, special=special)
     distance = (fit.concentration - torch.tensor(concentration)).abs() / fit.concentration_error
     assert distance.max() < Z_LIMIT
@@ -102,7 +104,9 @@ def test_extreme_concentrations_are_recovered(concentration, n, special):
 )
 def test_standard_errors_are_those_of_the_full_information(concentration, n, special):
     """The twin inverts the covariance of a large sample, and maps it through autograd."""
-    fit = stats.fit_langevin(law_with(concentration, n, special).sample((200,)), special=special)
+    fit = stats.fit_langevin(
+        distribution_with(concentration, n, special).sample((200,)), special=special
+    )
     draws = fit.distribution().sample((100_000,)).flatten(1)
     covariance = torch.linalg.inv(draws.mT.cov()) / 200
 
@@ -124,7 +128,7 @@ def test_each_approximation_is_close_in_its_own_range():
         ("large", [400, 200], False),
         ("large", [400, 200, 100], True),
     ]:
-        frames = law_with(concentration, 3, special).sample((3000,))
+        frames = distribution_with(concentration, 3, special).sample((3000,))
         with warnings.catch_warnings(action="error"):
             exact, near = (
                 stats.fit_langevin(frames, special=special, method=one) for one in ("exact", method)
@@ -152,22 +156,22 @@ def test_infinite_concentrations_get_a_clear_message():
 )
 def test_size_and_power_of_the_rank_test(concentration, n, special):
     rank = sum(kappa > 0 for kappa in concentration)
-    samples = law_with(concentration, n, special).sample((1000, 200))
+    samples = distribution_with(concentration, n, special).sample((1000, 200))
     null = rank_statistic(samples.mean(1), 200, rank, special)
     public = stats.rank_test(samples[0], rank, special=special)
     assert public.statistic == approx(null[0].item())
     critical = chi2.ppf(0.95, public.df)
     assert_rate(null > critical, 0.05)
     alternative = [*concentration[:rank], -2, *concentration[rank + 1 :]]
-    means = law_with(alternative, n, special).sample((50, 200)).mean(1)
+    means = distribution_with(alternative, n, special).sample((50, 200)).mean(1)
     assert (rank_statistic(means, 200, rank, special) > critical).double().mean() > 0.8
 
 
-def test_the_bootstrap_of_the_rank_test_matches_the_true_null_law():
-    law = law_with([20, 0], 3)
-    frames = law.sample((12,))
+def test_the_bootstrap_of_the_rank_test_matches_the_true_null_distribution():
+    distribution = distribution_with([20, 0], 3)
+    frames = distribution.sample((12,))
     test = stats.rank_test(frames, 1, num_resamples=999, seed=0)
-    null = rank_statistic(law.sample((2000, 12)).mean(1), 12, 1)
+    null = rank_statistic(distribution.sample((2000, 12)).mean(1), 12, 1)
     expected = (null > test.statistic).double().mean().item()
     error = (expected * (1 - expected) * (1 / 999 + 1 / 2000)) ** 0.5
     assert test.pvalue == approx(expected, abs=Z_LIMIT * error)
@@ -176,7 +180,9 @@ def test_the_bootstrap_of_the_rank_test_matches_the_true_null_law():
 
 
 def test_bingham_and_fisher_fits_of_the_same_rotations_agree():
-    rotations = Rotation.from_matrix(law_with([8, 4, -1], 3, True).sample((100,)).cpu().numpy())
+    rotations = Rotation.from_matrix(
+        distribution_with([8, 4, -1], 3, True).sample((100,)).cpu().numpy()
+    )
     bingham, fisher = stats.fit_bingham(rotations), stats.fit_langevin(rotations)
     first, second, third = fisher.concentration.tolist()
     expected = [0, -2 * (second + third), -2 * (first + third), -2 * (first + second)]
@@ -189,12 +195,12 @@ def test_axial_fits_are_maxima_with_calibrated_errors(family):
     axes = uniform_frames(4, 4)
     if family == "bingham":
         truth = torch.tensor([0, -5, -15, -4000], dtype=torch.float64)
-        law, fit, free = Bingham(axes * truth @ axes.mT), stats.fit_bingham, slice(1, None)
+        distribution, fit, free = Bingham(axes * truth @ axes.mT), stats.fit_bingham, slice(1, None)
     else:
         truth = torch.tensor([20, 2, 0.5, 0.05], dtype=torch.float64)
-        law = MatrixAngularGaussian(axes * truth @ axes.mT, 2)
+        distribution = MatrixAngularGaussian(axes * truth @ axes.mT, 2)
         fit, free = stats.fit_angular_gaussian, slice(None)
-    samples = law.sample((100, 200))
+    samples = distribution.sample((100, 200))
     fits = [fit(sample) for sample in samples]
     scores = torch.stack(
         [((one.eigenvalues - truth) / one.eigenvalue_errors)[free] for one in fits]
@@ -205,7 +211,7 @@ def test_axial_fits_are_maxima_with_calibrated_errors(family):
     best = fits[0]
     parameter = (best.axes * best.eigenvalues @ best.axes.mT).requires_grad_()
     arguments = ((parameter + parameter.mT) / 2, *([] if family == "bingham" else [2]))
-    log_likelihood = type(law)(*arguments).log_prob(samples[0]).sum()
+    log_likelihood = type(distribution)(*arguments).log_prob(samples[0]).sum()
     assert torch.autograd.grad(log_likelihood, parameter)[0].abs().max() < 1e-4
     assert best.log_likelihood == approx(best.distribution().log_prob(samples[0]).sum().item())
     assert "standard errors" in str(best)

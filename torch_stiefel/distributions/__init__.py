@@ -1,4 +1,4 @@
-"""Laws on frames. Every `log_prob` is a density against the uniform probability measure."""
+"""Distributions on frames. Every density is against the uniform probability measure."""
 
 import torch_stiefel._utils.needs_pyro  # noqa: F401
 from torch_stiefel.distributions.angular_gaussian import MatrixAngularGaussian

@@ -1,4 +1,4 @@
-"""The matrix angular central Gaussian law (MACG)."""
+"""The matrix angular central Gaussian distribution (MACG)."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from torch_stiefel.geometry.polar_factor import polar
 
 
 class MatrixAngularGaussian(FrameDistribution):
-    """The law of the polar factor of an n × p matrix with independent N(0, Σ) columns.
+    """The distribution of the polar factor of an n × p matrix with independent N(0, Σ) columns.
 
     Its density against the uniform probability measure is det(Σ)^(−p/2) det(QᵀΣ⁻¹Q)^(−n/2). It
     depends only on the span of Q, and not on the scale of Σ. As a prior under HMC, with Σ far from
-    the identity, `correlated_rows_prior` is the same law in easier coordinates.
+    the identity, `correlated_rows_prior` is the same distribution in easier coordinates.
 
     Args:
         covariance: Σ, positive definite, of shape (..., n, n); None if `scale_tril` is given.

@@ -1,4 +1,4 @@
-"""The part of the distribution contract that all laws on frames share."""
+"""The part of the distribution contract that all distributions on frames share."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -13,7 +13,7 @@ from torch_stiefel.distributions.batching import expanded
 
 
 class FrameDistribution(TorchDistribution):
-    """A law on n × p frames, with densities against the uniform probability measure.
+    """A distribution on n × p frames, with densities against the uniform probability measure.
 
     A subclass lists in `_batched` each tensor attribute that carries the batch shape, with its
     number of trailing event dimensions; `expand` needs nothing more.
@@ -37,11 +37,11 @@ class FrameDistribution(TorchDistribution):
 
     @property
     def support(self) -> stiefel:
-        """`stiefel(n, p)`, or `special_orthogonal(n)` for a law on rotations."""
+        """`stiefel(n, p)`, or `special_orthogonal(n)` for a distribution on rotations."""
         return self._support
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        """The same law with a larger batch shape, sharing its parameters' memory."""
+        """The same distribution with a larger batch shape, sharing its parameters' memory."""
         return expanded(self, batch_shape, self._batched)
 
     def _validate_sample(self, value: Tensor) -> None:

@@ -1,6 +1,7 @@
-"""Between a law's batch shape and the flat rows of parameters that the samplers take.
+"""Between a distribution's batch shape and the flat rows of parameters that the samplers take.
 
-A law that a plate has expanded keeps few distinct parameters, and each is prepared only once.
+A distribution that a plate has expanded keeps few distinct parameters, and each is prepared only
+once.
 """
 
 import copy
@@ -11,19 +12,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-Law = TypeVar("Law", bound=Distribution)
+AnyDistribution = TypeVar("AnyDistribution", bound=Distribution)
 
 
-def expanded(law: Law, batch_shape: Sequence[int], event_dims: Mapping[str, int]) -> Law:
+def expanded(
+    distribution: AnyDistribution, batch_shape: Sequence[int], event_dims: Mapping[str, int]
+) -> AnyDistribution:
     """A copy with these attributes expanded, each before its count of event dimensions."""
     batch_shape = torch.Size(batch_shape)
-    if torch.broadcast_shapes(law.batch_shape, batch_shape) != batch_shape:
+    if torch.broadcast_shapes(distribution.batch_shape, batch_shape) != batch_shape:
         raise ValueError(
-            f"Cannot expand batch shape {tuple(law.batch_shape)} to {tuple(batch_shape)}."
+            f"Cannot expand batch shape {tuple(distribution.batch_shape)} to {tuple(batch_shape)}."
         )
-    new = copy.copy(law)
+    new = copy.copy(distribution)
     for name, event_dim in event_dims.items():
-        value = getattr(law, name)
+        value = getattr(distribution, name)
         if value is not None:
             setattr(new, name, value.expand(batch_shape + value.shape[value.dim() - event_dim :]))
     new._batch_shape = batch_shape

@@ -1,4 +1,4 @@
-"""The Bingham law of an axis, and the matrix Bingham law of a frame."""
+"""The Bingham distribution of an axis, and the matrix Bingham distribution of a frame."""
 
 import torch
 from torch import Tensor
@@ -13,14 +13,14 @@ from torch_stiefel.special.spectral import gradient_of
 
 
 class MatrixBingham(BinghamLangevin):
-    """The law on n × p frames with density ∝ exp(tr(diag(b) QᵀAQ)), blind to the columns' signs.
+    """Frames with density ∝ exp(tr(diag(b) QᵀAQ)), which ignores the columns' signs.
 
     **For p > 1 the density is not normalised**, and `log_prob` raises if a gradient could reach A
     or b. See `BinghamLangevin`, of which this is the case C = 0.
 
     Args:
         quadratic: A, of shape (..., n, n). Only its symmetric part matters.
-        weights: b, of shape (..., p). With equal weights this is a law of subspaces.
+        weights: b, of shape (..., p). With equal weights this is a distribution of subspaces.
         sampler: As for `BinghamLangevin`.
         num_sweeps: The length of each Gibbs chain.
         validate_args: Whether to check the parameters, and that values are orthonormal.
@@ -61,11 +61,11 @@ class MatrixBingham(BinghamLangevin):
 
 
 class Bingham(MatrixBingham):
-    """The law on the unit sphere with density exp(xᵀAx) / Z(A) against the uniform one.
+    """The distribution on the unit sphere with density exp(xᵀAx) / Z(A) against the uniform one.
 
     The density is normalised and differentiable in A, and draws are exact. A point is a frame with
-    one column, shape (..., n, 1). For n = 4, `MatrixFisher.from_bingham` gives the law of the
-    rotation that has x as its quaternion.
+    one column, shape (..., n, 1). For n = 4, `MatrixFisher.from_bingham` gives the distribution of
+    the rotation that has x as its quaternion.
 
     Args:
         quadratic: A, of shape (..., n, n). Only its symmetric part matters, and adding a multiple
@@ -80,7 +80,7 @@ class Bingham(MatrixBingham):
 
     @property
     def log_normalizer(self) -> Tensor:
-        """log E exp(xᵀAx) under the uniform law, with the batch shape. Its gradient is E xxᵀ."""
+        """log E exp(xᵀAx) for uniform x, with the batch shape. Its gradient is E xxᵀ."""
         value = log_fisher_bingham_normalizer(self._precise()[0], None)
         return value.to(self.quadratic.dtype).expand(self.batch_shape)
 

@@ -1,4 +1,4 @@
-"""The matrix Bingham–von Mises–Fisher law of Hoff (2009)."""
+"""The matrix Bingham–von Mises–Fisher distribution of Hoff (2009)."""
 
 from collections.abc import Sequence
 
@@ -18,12 +18,12 @@ from torch_stiefel.special.bingham import log_fisher_bingham_normalizer
 
 
 class BinghamLangevin(FrameDistribution):
-    """The law on n × p frames with density ∝ exp(tr(diag(b) QᵀAQ) + tr(CᵀQ)).
+    """The distribution on n × p frames with density ∝ exp(tr(diag(b) QᵀAQ) + tr(CᵀQ)).
 
     **For p > 1 the density is not normalised.** It serves as a fixed prior and as the conditional
-    law of a Gibbs sampler, but not to learn A, b or C, and `log_prob` raises if a gradient could
-    reach them. Nor may it be compared across parameters, as in a mixture. For p = 1, the
-    Fisher–Bingham law, it is normalised against the uniform probability measure.
+    distribution of a Gibbs sampler, but not to learn A, b or C, and `log_prob` raises if a gradient
+    could reach them. Nor may it be compared across parameters, as in a mixture. For p = 1, the
+    Fisher–Bingham distribution, it is normalised against the uniform probability measure.
 
     Args:
         quadratic: A, of shape (..., n, n). Only its symmetric part matters.
@@ -98,13 +98,13 @@ class BinghamLangevin(FrameDistribution):
             raise ValueError(
                 f"{type(self).__name__} is not normalised for p > 1, so its log_prob cannot be "
                 "used to learn its own parameters, and one of them requires a gradient. Detach "
-                "the parameters if they are fixed. To learn a law, use MatrixLangevin or "
+                "the parameters if they are fixed. To learn a distribution, use MatrixLangevin or "
                 "MatrixAngularGaussian."
             )
         quadratic, weights, linear = self._precise()
         frames = value.double()
-        pull = torch.einsum("...ij,...jk->...ik", quadratic, frames) * weights.unsqueeze(-2)
-        density = (frames * (pull if linear is None else pull + linear)).sum((-2, -1))
+        product = torch.einsum("...ij,...jk->...ik", quadratic, frames) * weights.unsqueeze(-2)
+        density = (frames * (product if linear is None else product + linear)).sum((-2, -1))
         if self.is_normalized:
             vector = None if linear is None else linear.squeeze(-1)
             density = density - log_fisher_bingham_normalizer(
@@ -126,7 +126,7 @@ class BinghamLangevin(FrameDistribution):
     @torch.no_grad()
     @takes_arrays
     def gibbs_sweep(self, frames: Tensor) -> Tensor:
-        """One step, from frames (..., n, p), of a Markov chain that has this stationary law.
+        """One step, from frames (..., n, p), of a Markov chain that keeps this distribution.
 
         Each column is redrawn exactly given the others, at a cost of O(n³), and then each pair is
         turned in its plane, which is what mixes when n = p.

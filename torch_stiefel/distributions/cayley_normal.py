@@ -25,11 +25,11 @@ from torch_stiefel.transforms.cayley import CayleyTransform
 
 
 class CayleyNormal(FrameDistribution):
-    """The law of `CayleyTransform(n, p, base)(x)` for x ~ N(0, diag(scale²) + factor factorᵀ).
+    """Frames `CayleyTransform(n, p, base)(x)` for x ~ N(0, diag(scale²) + factor factorᵀ).
 
     It has reparameterised draws and an exact density against the uniform probability measure, so
     it suits a variational guide. A coordinate x turns the frame by the angle 2 arctan x. For n = p
-    the law lives on the component of `base`, and its log density on the other is −∞.
+    the distribution lives on the component of `base`, and its log density on the other is −∞.
 
     Args:
         base: The centre, frames of shape (..., n, p).

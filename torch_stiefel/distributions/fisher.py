@@ -1,4 +1,4 @@
-"""The matrix Fisher law on rotations, and Prentice's (1986) correspondence with Bingham's."""
+"""The matrix Fisher distribution, and Prentice's (1986) correspondence with Bingham's."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_tall
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.distributions.bingham import Bingham
-from torch_stiefel.distributions.linear import LinearExponentialLaw
+from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.distributions.sampling.langevin import draw_langevin
 from torch_stiefel.distributions.sampling.rotations import (
     draw_plane_rotations,
@@ -19,8 +19,8 @@ from torch_stiefel.special import log_fisher_normalizer
 from torch_stiefel.special.spectral import decompose
 
 
-class MatrixFisher(LinearExponentialLaw):
-    """The law on SO(n) with density exp(tr(FᵀR)) / Z(F) against the uniform law on rotations.
+class MatrixFisher(LinearExponential):
+    """Rotations in SO(n) with density exp(tr(FᵀR)) / Z(F) against the uniform distribution there.
 
     The density is normalised and differentiable in F, so F can be learnt.
 
@@ -61,16 +61,18 @@ class MatrixFisher(LinearExponentialLaw):
     @classmethod
     @full_precision
     def from_bingham(cls, law: Bingham, *, scalar_first: bool = False) -> "MatrixFisher":
-        """The law of the rotation whose quaternion, (x, y, z, w) by default, has this law in ℝ⁴."""
+        """The distribution of rotations whose quaternions, (x, y, z, w) by default, follow this."""
         if not isinstance(law, Bingham) or law.n != 4:
-            raise ValueError(f"Only a Bingham law with n = 4 is a law of quaternions, not {law}.")
+            raise ValueError(
+                f"Only a Bingham distribution with n = 4 describes quaternions, not {law}."
+            )
         quadratic = law.quadratic.roll((-1, -1), (-2, -1)) if scalar_first else law.quadratic
         # The nine forms are orthogonal, each with squared norm 4.
         parameter = torch.einsum("...kl,ijkl->...ij", quadratic, entry_forms(quadratic)) / 4
         return cls(parameter, validate_args=law._validate_args)
 
     def to_bingham(self, *, scalar_first: bool = False) -> Bingham:
-        """On SO(3), the law of the quaternion, (x, y, z, w) by default. The densities are equal."""
+        """On SO(3), the quaternion's distribution, (x, y, z, w) by default. Densities are equal."""
         if self.n != 3:
             raise ValueError(f"Only rotations in SO(3) have quaternions, but n = {self.n}.")
         quadratic = quaternion_form(self._distinct)

@@ -20,13 +20,13 @@ from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 
 @full_precision
 def givens_prior(name: str, n: int, p: int, law: TorchDistribution) -> Tensor:
-    """The frame whose Givens angles are drawn from any law, at the site `name_angles`.
+    """The frame whose Givens angles come from any distribution, at the site `name_angles`.
 
     Args:
         name: The name of the frame's site.
         n: Rows of the frame.
         p: Columns of the frame.
-        law: The law of one angle, used for each, or of all np − p(p+1)/2, in the order of
+        law: The distribution of one angle, used for each, or of all np − p(p+1)/2, in the order of
             `geometry.angles_to_frame`. Uniform angles do not give a uniform frame.
 
     Returns:
@@ -95,7 +95,7 @@ def horseshoe_prior(
 
 
 class Horseshoe:
-    """The laws of the latent sites of `horseshoe_prior`, and the angles that they give."""
+    """The distributions of the latent sites of `horseshoe_prior`, and the angles that they give."""
 
     def __init__(
         self, n: int, p: int, global_scale: Tensor, slab_scale: float, slab_df: float

@@ -1,4 +1,4 @@
-"""The uniform law on subspaces."""
+"""The uniform distribution on subspaces."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from torch_stiefel.transforms.cayley import GrassmannCayleyTransform
 
 
 class GrassmannUniform(FrameDistribution):
-    """The uniform law on the p-dimensional subspaces of ℝⁿ, each given by one frame.
+    """The uniform distribution on the p-dimensional subspaces of ℝⁿ, each given by one frame.
 
     A draw is the frame of its subspace whose top p rows are symmetric and positive definite, and
     Q Qᵀ is the projector. `log_prob` is 0 for any frame: a density against the uniform probability

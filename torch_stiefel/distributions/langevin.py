@@ -1,9 +1,9 @@
-"""The matrix Langevin law, also called the matrix von Mises–Fisher law."""
+"""The matrix Langevin distribution, also called the matrix von Mises–Fisher distribution."""
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.distributions.linear import LinearExponentialLaw
+from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.distributions.sampling.langevin import draw_langevin
 from torch_stiefel.distributions.sampling.rotations import draw_space_rotations
 from torch_stiefel.distributions.sampling.sphere import draw_on_sphere
@@ -11,11 +11,11 @@ from torch_stiefel.special import log_langevin_normalizer
 from torch_stiefel.special.spectral import decompose
 
 
-class MatrixLangevin(LinearExponentialLaw):
-    """The law on n × p frames with density exp(tr(FᵀQ)) / Z(F) against the uniform one.
+class MatrixLangevin(LinearExponential):
+    """The distribution on n × p frames with density exp(tr(FᵀQ)) / Z(F) against the uniform one.
 
     The density is normalised and differentiable in F, so F can be learnt. For p = 1 this is the
-    von Mises–Fisher law, and for n = p it lives on O(n); see `MatrixFisher` for rotations.
+    von Mises–Fisher distribution, and for n = p it lives on O(n); see `MatrixFisher` for rotations.
 
     Args:
         parameter: F, of shape (..., n, p). Its polar factor is the mode and its singular values

@@ -1,4 +1,4 @@
-"""What the laws with density ∝ exp(tr(FᵀQ)) share: the matrix Langevin and matrix Fisher laws."""
+"""What the matrix Langevin and matrix Fisher distributions share: a density ∝ exp(tr(FᵀQ))."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -22,7 +22,7 @@ from torch_stiefel.special import spectral
 from torch_stiefel.special.langevin import METHODS
 
 
-class LinearExponentialLaw(FrameDistribution):
+class LinearExponential(FrameDistribution):
     """A subclass gives the normaliser as a function of singular values, and the sampler."""
 
     arg_constraints = {"parameter": constraints.independent(constraints.real, 2)}
@@ -54,10 +54,10 @@ class LinearExponentialLaw(FrameDistribution):
     @classmethod
     @takes_arrays
     def from_concentration(cls, base: Tensor, concentration: Tensor, **options: object) -> Self:
-        """The law with F = base · diag(concentration), whose density needs no SVD.
+        """The distribution with F = base · diag(concentration), whose density needs no SVD.
 
         Args:
-            base: Frames of shape (..., n, p), in the law's support.
+            base: Frames of shape (..., n, p), in the distribution's support.
             concentration: Shape (..., p), or (..., 1) for one value shared by the columns.
             **options: As for the constructor.
         """
@@ -70,11 +70,11 @@ class LinearExponentialLaw(FrameDistribution):
                 f"but has {tuple(concentration.shape)}."
             )
         concentration = concentration.expand(*concentration.shape[:-1], p)
-        law = cls(base * concentration.unsqueeze(-2), **options)  # type: ignore[arg-type]
-        if law._validate_args and has_values(base):
-            require_frames("base", base, law.support)
-        law._given_concentration = concentration
-        return law
+        distribution = cls(base * concentration.unsqueeze(-2), **options)  # type: ignore[arg-type]
+        if distribution._validate_args and has_values(base):
+            require_frames("base", base, distribution.support)
+        distribution._given_concentration = concentration
+        return distribution
 
     def _of_singular_values(self, values: Tensor) -> Tensor:
         raise NotImplementedError
@@ -95,7 +95,7 @@ class LinearExponentialLaw(FrameDistribution):
 
     @property
     def log_normalizer(self) -> Tensor:
-        """log E exp(tr(FᵀQ)) under the uniform law, with the batch shape."""
+        """log E exp(tr(FᵀQ)) under the uniform distribution, with the batch shape."""
         return self._precise_log_normalizer().to(self.parameter.dtype).expand(self.batch_shape)
 
     @property
@@ -146,7 +146,7 @@ class LinearExponentialLaw(FrameDistribution):
     @torch.no_grad()
     @takes_arrays
     def gibbs_sweep(self, frames: Tensor) -> Tensor:
-        """One step, from frames (..., n, p), of a Markov chain that has this stationary law."""
+        """One step, from frames (..., n, p), of a Markov chain that keeps this distribution."""
         require_drawable(self._distinct, frames)
         self._validate_sample(frames)
         left, values, right = spectral.decompose(self._distinct.double(), self._special)
@@ -168,20 +168,20 @@ def _common_batch(first: FrameDistribution, second: FrameDistribution) -> torch.
     return torch.broadcast_shapes(first.batch_shape, second.batch_shape)
 
 
-@register_kl(LinearExponentialLaw, LinearExponentialLaw)
-def _kl_between(first: LinearExponentialLaw, second: LinearExponentialLaw) -> Tensor:
+@register_kl(LinearExponential, LinearExponential)
+def _kl_between(first: LinearExponential, second: LinearExponential) -> Tensor:
     shape = _common_batch(first, second)
     exponent = _inner(first._distinct.double() - second._distinct, first._precise_mean())
     divergence = exponent - first._precise_log_normalizer() + second._precise_log_normalizer()
     return divergence.to(torch.result_type(first.parameter, second.parameter)).expand(shape)
 
 
-@register_kl(LinearExponentialLaw, StiefelUniform)
-def _kl_to_uniform(first: LinearExponentialLaw, second: StiefelUniform) -> Tensor:
+@register_kl(LinearExponential, StiefelUniform)
+def _kl_to_uniform(first: LinearExponential, second: StiefelUniform) -> Tensor:
     return -first.entropy().expand(_common_batch(first, second))
 
 
-@register_kl(StiefelUniform, LinearExponentialLaw)
-def _kl_from_uniform(first: StiefelUniform, second: LinearExponentialLaw) -> Tensor:
+@register_kl(StiefelUniform, LinearExponential)
+def _kl_from_uniform(first: StiefelUniform, second: LinearExponential) -> Tensor:
     shape = _common_batch(first, second)
     return (second.log_normalizer - (second.parameter * first.mean).sum((-2, -1))).expand(shape)

@@ -1,9 +1,9 @@
 """Priors that give a frame structure by taking the polar factor of a structured matrix.
 
 When n is well above p, √n times the frame is close to the matrix (Jauch 2019, chapter 4), so it
-inherits sparse entries or smooth columns. These laws have no density in closed form. Each function
-is called inside a Pyro model: it samples latent sites named `name_…`, records the frame as the
-deterministic site `name`, and returns it.
+inherits sparse entries or smooth columns. These distributions have no density in closed form. Each
+function is called inside a Pyro model: it samples latent sites named `name_…`, records the frame as
+the deterministic site `name`, and returns it.
 """
 
 import pyro
@@ -19,11 +19,11 @@ from torch_stiefel.geometry.polar_factor import polar
 
 @full_precision
 def polar_prior(name: str, law: TorchDistribution) -> Tensor:
-    """The polar factor of a matrix drawn from any law, at the site `name_matrix`.
+    """The polar factor of a matrix drawn from any distribution, at the site `name_matrix`.
 
     Args:
         name: The name of the frame's site.
-        law: A law of real n × p matrices. One of scalars or rows with that shape also serves.
+        law: A distribution of n × p matrices. One of scalars or rows with that shape also serves.
 
     Returns:
         Frames of shape (..., n, p).
@@ -59,7 +59,7 @@ def normal_gamma_prior(
         n: Rows of the frame.
         p: Columns of the frame.
         shape: A positive number, or a tensor that broadcasts to (..., n, p). Smaller is sparser;
-            1 gives Laplace entries, and the frame tends to the uniform law as it grows.
+            1 gives Laplace entries, and the frame tends to the uniform distribution as it grows.
         row_factor: L, of shape (..., n, n), to multiply the matrix by, which correlates its rows.
         dtype: By default that of `row_factor` or `shape`, or else torch's default.
         device: Likewise.
@@ -85,7 +85,7 @@ def normal_gamma_prior(
 
 @full_precision
 def correlated_rows_prior(name: str, row_factor: Tensor, p: int) -> Tensor:
-    """A frame with law `MatrixAngularGaussian(L Lᵀ, p)`, as the polar factor of L z.
+    """A frame with distribution `MatrixAngularGaussian(L Lᵀ, p)`, as the polar factor of L z.
 
     The site `name_noise` holds z ~ N(0, 1), so HMC sees a round prior however smooth the columns
     are, and L may depend on other sites, such as a length scale.

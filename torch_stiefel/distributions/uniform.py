@@ -1,4 +1,4 @@
-"""The uniform law on frames."""
+"""The uniform distribution on frames."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from torch_stiefel.geometry.frames import uniform_frames
 
 
 class StiefelUniform(FrameDistribution):
-    """The uniform (Haar) law on n × p frames; for n = p, on O(n) or SO(n).
+    """The uniform (Haar) distribution on n × p frames; for n = p, on O(n) or SO(n).
 
     It is the reference measure of every density in this library, so its `log_prob` is 0.
 

@@ -1,4 +1,4 @@
-"""The von Mises–Fisher law on plain vectors, with reparameterised draws."""
+"""The von Mises–Fisher distribution on plain vectors, with reparameterised draws."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -17,14 +17,14 @@ from torch_stiefel.distributions.sampling.rejection import require_drawable
 from torch_stiefel.distributions.sampling.sphere import draw_versines
 from torch_stiefel.distributions.unit_vectors import UnitVectors
 from torch_stiefel.special.bessel import log_sphere_normalizer
-from torch_stiefel.special.polar_angle import mean_versine, quantile_slope
+from torch_stiefel.special.polar_angle import mean_versine, quantile_derivative
 
 
 class VonMisesFisher(TorchDistribution):
-    """The law on unit vectors (..., n) with density exp(κ locᵀx) / Z(κ) against the uniform one.
+    """Unit vectors (..., n) with density exp(κ locᵀx) / Z(κ) against the uniform distribution.
 
     Subtract `geometry.log_volume(n, 1)` from `log_prob`, and add it to `entropy`, for the surface
-    measure that SciPy uses. The KL divergence from the uniform law is `-entropy()`.
+    measure that SciPy uses. The KL divergence from the uniform distribution is `-entropy()`.
 
     Args:
         loc: Unit vectors of shape (..., n), with n ≥ 2.
@@ -65,7 +65,7 @@ class VonMisesFisher(TorchDistribution):
         return UnitVectors(self.n)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        """The same law with a larger batch shape, sharing its parameters' memory."""
+        """The same distribution with a larger batch shape, sharing its parameters' memory."""
         return expanded(self, batch_shape, {"loc": 1, "concentration": 0})
 
     def _require_unit(self, name: str, value: Tensor) -> None:
@@ -143,7 +143,11 @@ class _Angle(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None, None]:
         kappa, angle = ctx.saved_tensors
-        return (incoming * quantile_slope(kappa, ctx.n, angle)).sum_to_size(kappa.shape), None, None
+        return (
+            (incoming * quantile_derivative(kappa, ctx.n, angle)).sum_to_size(kappa.shape),
+            None,
+            None,
+        )
 
 
 @register_kl(VonMisesFisher, VonMisesFisher)

@@ -18,7 +18,7 @@ from torch_stiefel.geometry.givens import angles_to_frame, frame_to_angles
 def euler_to_rotation(angles: Tensor) -> Tensor:
     """The rotation Rₙ₋₁,ₙ ⋯ R₂₃ R₁ₙ ⋯ R₁₂, where Rᵢⱼ turns axis i towards axis j by αᵢⱼ.
 
-    Uniform angles do not give uniform rotations for n ≥ 3: the uniform law has the density
+    Uniform angles do not give uniform rotations for n ≥ 3: the uniform distribution has the density
     Π cos(αᵢⱼ)^(j−i−1).
 
     Args:

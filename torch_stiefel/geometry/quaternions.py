@@ -44,8 +44,8 @@ def quaternion_to_rotation(quaternion: Tensor, *, scalar_first: bool = False) ->
 def quaternion_form(matrix: Tensor) -> Tensor:
     """The traceless symmetric A with qᵀAq = tr(FᵀR) for every rotation R and its quaternion q.
 
-    It turns the matrix Fisher law with parameter F into the Bingham law with parameter A. For a
-    rotation F with quaternion q, A = 4qqᵀ − I.
+    It turns the matrix Fisher distribution with parameter F into the Bingham distribution with
+    parameter A. For a rotation F with quaternion q, A = 4qqᵀ − I.
 
     Args:
         matrix: F, of shape (..., 3, 3).

@@ -114,8 +114,8 @@ class QuickFrame(torch.autograd.Function):
         angles, frame = ctx.saved_tensors
         n, p = frame.shape[-2:]
         if not torch.compiler.is_compiling() and torch.is_grad_enabled():
-            pull = torch.func.vjp(lambda angles: sweep_frame(angles, n, p), angles)[1]
-            return pull(gradient)[0], None, None
+            vjp = torch.func.vjp(lambda angles: sweep_frame(angles, n, p), angles)[1]
+            return vjp(gradient)[0], None, None
         _, table, positions = _tables(angles, n, p)
         sweeps, torques = _Sweeps(angles, table, has_values(gradient)), []
         pairs = torch.stack([frame.mT, gradient.mT], -2).reshape(-1, 2 * p, n).double()

@@ -42,7 +42,7 @@ def _free_energy_at_limits(n: int, p: int) -> tuple[float, float]:
 
 
 def _solve_gap(kappa: Tensor, n: int) -> Tensor:
-    """The Δ (..., 1) that stands for the pull of the other columns on each.
+    """The Δ (..., 1) that stands for the effect of the other columns on each.
 
     It solves Δ = (n − p + 1)/2 + (p − 1)/2 · mean(Δ / √(Δ² + κ²)), and so falls from n/2 at κ = 0.
     """
@@ -52,8 +52,8 @@ def _solve_gap(kappa: Tensor, n: int) -> Tensor:
     for _ in range(_NEWTON_STEPS):
         radius = torch.hypot(kappa, gap)
         residual = gap - least - coupling * (gap / radius).mean(-1, keepdim=True)
-        slope = 1 - coupling * ((kappa / radius).square() / radius).mean(-1, keepdim=True)
-        gap = gap - residual / slope
+        derivative = 1 - coupling * ((kappa / radius).square() / radius).mean(-1, keepdim=True)
+        gap = gap - residual / derivative
     return gap
 
 
@@ -73,7 +73,7 @@ def saddlepoint_special(kappa: Tensor) -> Tensor:
 
 
 def determinant_log_odds(kappa: Tensor) -> Tensor:
-    """Roughly the log odds of determinant +1 under the law on O(n), for canonical κ (..., n)."""
+    """Roughly the log odds that a draw on O(n) has determinant +1, for canonical κ (..., n)."""
     others, last = kappa[..., :-1], kappa[..., -1:]
     gap = _solve_gap(others, others.shape[-1])
     radius = torch.hypot(others, gap)

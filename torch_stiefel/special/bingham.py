@@ -1,4 +1,4 @@
-"""The normaliser of the Bingham and Fisher–Bingham laws, by one contour integral.
+"""The normaliser of the Bingham and Fisher–Bingham distributions, by one contour integral.
 
 For gaps a ≥ 0 and x uniform on the sphere, inverting a Laplace transform gives
 
@@ -64,18 +64,24 @@ def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor | None) -> Tens
     eigenvalues, basis = batched.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
     change = basis.mT @ (matrix - matrix.detach()) @ basis
     top = eigenvalues[..., -1:]
-    gaps, pull = top - eigenvalues, None
+    gaps, coefficients = top - eigenvalues, None
     if linear is not None:
-        gaps, pull = torch.broadcast_tensors(gaps, (linear.unsqueeze(-2) @ basis).squeeze(-2))
-    real, imaginary, log_weight, angle = _contour(gaps, None if pull is None else pull.detach())
+        gaps, coefficients = torch.broadcast_tensors(
+            gaps, (linear.unsqueeze(-2) @ basis).squeeze(-2)
+        )
+    real, imaginary, log_weight, angle = _contour(
+        gaps, None if coefficients is None else coefficients.detach()
+    )
     resolvent = 1 / (torch.complex(real, imaginary).unsqueeze(-1) + gaps.unsqueeze(-2))
     change = change.to(resolvent.dtype)
     diagonal = change.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     extra = resolvent * (diagonal / 2 + resolvent @ change.square() / 4)
-    if pull is not None:
-        solved = resolvent * pull.unsqueeze(-2)
+    if coefficients is not None:
+        solved = resolvent * coefficients.unsqueeze(-2)
         moved = solved @ change
-        extra = extra + (solved * (pull.unsqueeze(-2) + moved) + resolvent * moved.square()) / 4
+        extra = (
+            extra + (solved * (coefficients.unsqueeze(-2) + moved) + resolvent * moved.square()) / 4
+        )
     extra = extra.sum(-1)
     value = _integrate(gaps, real, imaginary, log_weight + extra.real, angle + extra.imag)
     return top.squeeze(-1) + value
@@ -93,19 +99,19 @@ def saddle_point(gaps: Tensor, linear: Tensor | None = None) -> Tensor:
         z = z.maximum((linear.abs() / 2 - gaps).amax(-1, keepdim=True))
         steps += 24
     for _ in range(steps):
-        total, slope = _squared_norm(z, gaps, linear)
-        z = z + total * (total - 1) / slope
+        total, derivative = _squared_norm(z, gaps, linear)
+        z = z + total * (total - 1) / derivative
     return z
 
 
 def _squared_norm(z: Tensor, gaps: Tensor, linear: Tensor | None) -> tuple[Tensor, Tensor]:
     """E‖x‖² under the Gaussian of `saddle_point`, and minus its derivative in z."""
     variance = 0.5 / (z + gaps)
-    total, slope = variance, variance
+    total, derivative = variance, variance
     if linear is not None:
         mean_square = (linear * variance).square()
-        total, slope = variance + mean_square, variance + 2 * mean_square
-    return total.sum(-1, keepdim=True), 2 * (slope * variance).sum(-1, keepdim=True)
+        total, derivative = variance + mean_square, variance + 2 * mean_square
+    return total.sum(-1, keepdim=True), 2 * (derivative * variance).sum(-1, keepdim=True)
 
 
 def _contour(gaps: Tensor, linear: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor, Tensor]:

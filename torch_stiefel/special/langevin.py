@@ -1,4 +1,4 @@
-"""The normalisers of the matrix Langevin law on frames and the matrix Fisher law on SO(n)."""
+"""The normalisers of the matrix Langevin distribution, and of the matrix Fisher one on SO(n)."""
 
 import math
 
@@ -29,7 +29,8 @@ _TO_BINGHAM = -2.0 * np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]])
 def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "auto") -> Tensor:
     """log E exp(Σ κᵢQᵢᵢ) for a uniform n × p frame Q, which is log ₀F₁(n/2; κ²/4).
 
-    The gradient is the diagonal of the law's mean, and the Hessian that diagonal's covariance.
+    The gradient is the diagonal of the distribution's mean, and the Hessian that diagonal's
+    covariance.
 
     Args:
         concentration: Shape (..., p), in any order. Zeros and ties need no care.

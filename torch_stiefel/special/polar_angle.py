@@ -1,4 +1,4 @@
-"""Integrals over the angle θ to the mode of a von Mises–Fisher law in n dimensions.
+"""Integrals over the angle θ to the mode of a von Mises–Fisher distribution in n dimensions.
 
 Its density is ∝ exp(κ cos θ) sinⁿ⁻² θ, with a standard deviation of at most about 1 / √(κ + n), so
 one Gauss–Legendre rule on that scale serves every κ and n. Everything is in the versine
@@ -39,7 +39,7 @@ def mean_versine(kappa: Tensor, n: int) -> Tensor:
     return (versines * masses).sum(-1) / masses.sum(-1)
 
 
-def quantile_slope(kappa: Tensor, n: int, angle: Tensor) -> Tensor:
+def quantile_derivative(kappa: Tensor, n: int, angle: Tensor) -> Tensor:
     """How fast the angle at a fixed probability moves with κ: −(∂ CDF / ∂κ) / density.
 
     The derivative of the CDF is an integral of the score over either side. On the side away from

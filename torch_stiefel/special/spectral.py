@@ -64,10 +64,10 @@ def spectral_gradient(matrix: Tensor, function: OfSingularValues, special: bool)
     # Zero in value, and F in its derivative.
     change = (matrix - matrix.detach()) @ right
     core = left.mT @ change
-    slopes = gradient(values + core.diagonal(dim1=-2, dim2=-1))
-    result = left * slopes.unsqueeze(-2)
+    gradients = gradient(values + core.diagonal(dim1=-2, dim2=-1))
+    result = left * gradients.unsqueeze(-2)
     if torch.is_grad_enabled():
-        stretch, spin = _divided_differences(values, slopes.detach(), gradient)
+        stretch, spin = _divided_differences(values, gradients.detach(), gradient)
         turn = (stretch * (core + core.mT) + spin * (core - core.mT)) / 2
         tilt = spin.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         result = result + left @ turn + (change - left @ core) * tilt
@@ -75,20 +75,22 @@ def spectral_gradient(matrix: Tensor, function: OfSingularValues, special: bool)
 
 
 def _divided_differences(
-    values: Tensor, slopes: Tensor, gradient: OfSingularValues
+    values: Tensor, gradients: Tensor, gradient: OfSingularValues
 ) -> tuple[Tensor, Tensor]:
     """(gᵢ ∓ gⱼ) / (sᵢ ∓ sⱼ). Where that is nearly 0/0, it is taken at values pulled apart."""
     p = values.shape[-1]
     nudge = _NUDGE * (values.abs() + 1)
     apart = values + nudge * torch.arange(p, 0, -1, device=values.device)
-    slopes_apart = gradient(apart)
+    gradients_apart = gradient(apart)
 
     def quotient(sign: int) -> Tensor:
         def pair(x: Tensor) -> Tensor:
             return x.unsqueeze(-1) + sign * x.unsqueeze(-2)
 
         tied = pair(values).abs() < nudge.unsqueeze(-1)
-        return torch.where(tied, pair(slopes_apart) / pair(apart), pair(slopes) / pair(values))
+        return torch.where(
+            tied, pair(gradients_apart) / pair(apart), pair(gradients) / pair(values)
+        )
 
     diagonal = torch.eye(p, dtype=torch.bool, device=values.device)
     return quotient(-1).masked_fill(diagonal, 0.0), quotient(1)

@@ -45,7 +45,7 @@ class BinghamFit:
     count: int
 
     def distribution(self) -> Bingham:
-        """The fitted law."""
+        """The fitted distribution."""
         return Bingham(self.parameter)
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class BinghamFit:
 
 @dataclass(frozen=True, repr=False)
 class AngularGaussianFit:
-    """An estimate of Σ in the matrix angular central Gaussian (MACG) law.
+    """An estimate of Σ in the matrix angular central Gaussian (MACG) distribution.
 
     Attributes:
         eigenvalues: Of Σ, shaped (n,), descending, with product 1: the scale changes nothing.
@@ -75,7 +75,7 @@ class AngularGaussianFit:
     p: int
 
     def distribution(self) -> MatrixAngularGaussian:
-        """The fitted law."""
+        """The fitted distribution."""
         return MatrixAngularGaussian(self.covariance, self.p)
 
     def __repr__(self) -> str:
@@ -95,7 +95,7 @@ def _report(title: str, fit: BinghamFit | AngularGaussianFit) -> str:
 
 
 def fit_bingham(vectors: Any, *, weights: Any = None, drop_invalid: bool = False) -> BinghamFit:
-    """The maximum likelihood Bingham law for unit vectors whose sign has no meaning.
+    """The maximum likelihood Bingham distribution for unit vectors whose sign has no meaning.
 
     Args:
         vectors: Shape (N, n) or (N, n, 1) with N ≥ n, or a SciPy `Rotation`, whose quaternions
@@ -126,7 +126,9 @@ def fit_bingham(vectors: Any, *, weights: Any = None, drop_invalid: bool = False
 
     solution = match_moments(pinned, moments[1:], 0.5 / moments[0] - 0.5 / moments[1:])
     if not solution.converged:
-        raise ValueError(f"No Bingham law with the second moments {moments.tolist()} was found.")
+        raise ValueError(
+            f"No Bingham distribution with the second moments {moments.tolist()} was found."
+        )
     errors = (invert_information(solution.information).diagonal() / total).sqrt()
     eigenvalues, errors = (torch.nn.functional.pad(x, (1, 0)) for x in (solution.parameter, errors))
     return BinghamFit(
@@ -161,7 +163,7 @@ def _spanning_axes(observed: Observations) -> Tensor:
 def fit_angular_gaussian(
     frames: Any, *, weights: Any = None, drop_invalid: bool = False
 ) -> AngularGaussianFit:
-    """The maximum likelihood MACG law, whose density is det(Σ)^(−p/2) det(XᵀΣ⁻¹X)^(−n/2).
+    """The maximum likelihood MACG distribution, whose density is det(Σ)^(−p/2) det(XᵀΣ⁻¹X)^(−n/2).
 
     Only the subspace that each frame spans matters.
 
@@ -183,7 +185,7 @@ def fit_angular_gaussian(
     root, log_likelihood = _whiten(observed.frames, observed.weights)
     axes, scales, _ = torch.linalg.svd(root)
     eigenvalues = scales.square()
-    # The law's symmetry makes the information the same for every traceless change of log Σ.
+    # By symmetry the information is the same for every traceless change of log Σ.
     information = n * p * (n - p) / (2 * (n - 1) * (n + 2))
     errors = eigenvalues * ((1 - 1 / n) / (total_weight(observed.weights) * information)) ** 0.5
     return AngularGaussianFit(

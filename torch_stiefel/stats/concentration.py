@@ -1,4 +1,4 @@
-"""The likelihood equations for the concentrations of the matrix Langevin and Fisher laws."""
+"""The likelihood equations for matrix Langevin and matrix Fisher concentrations."""
 
 from torch import Tensor
 

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the matrix Langevin law, and for the matrix Fisher law on SO(n)."""
+"""Maximum likelihood for the matrix Langevin distribution, and the matrix Fisher one on SO(n)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +38,7 @@ class LangevinFit:
         parameter_error: Of each entry of F.
         log_likelihood: Exact at this estimate, against the uniform probability measure.
         count: The number of observations used.
-        special: Whether the law is that on SO(n).
+        special: Whether the distribution is that on SO(n).
         method: `"exact"`, `"small"` or `"large"`.
     """
 
@@ -56,13 +56,13 @@ class LangevinFit:
     method: str
 
     def distribution(self) -> MatrixLangevin | MatrixFisher:
-        """The fitted law."""
+        """The fitted distribution."""
         return MatrixFisher(self.parameter) if self.special else MatrixLangevin(self.parameter)
 
     def __repr__(self) -> str:
-        law, data = ("Fisher", "rotations") if self.special else ("Langevin", "frames")
+        distribution, data = ("Fisher", "rotations") if self.special else ("Langevin", "frames")
         return format_report(
-            f"Matrix {law} fit to {self.count} {data} ({_METHODS[self.method]})",
+            f"Matrix {distribution} fit to {self.count} {data} ({_METHODS[self.method]})",
             [
                 ("concentration", self.concentration),
                 ("  standard errors", self.concentration_error),
@@ -85,8 +85,8 @@ def fit_langevin(
 
     Args:
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
-        special: Fit the law on the rotations SO(n) instead of that on all of O(n). On SO(2) only
-            κ₁ + κ₂ matters, and the two are returned equal.
+        special: Fit the distribution on the rotations SO(n) instead of that on all of O(n). On
+            SO(2) only κ₁ + κ₂ matters, and the two are returned equal.
         method: `"exact"` solves the likelihood equations, within the limits of
             `special.log_langevin_normalizer`. With g the singular values of the mean, `"small"` is
             κ = n g, and `"large"` solves 1 − gᵢ = (n − p) / 2κᵢ + Σⱼ≠ᵢ 1 / 2(κᵢ + κⱼ). Each warns

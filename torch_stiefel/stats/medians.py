@@ -43,43 +43,43 @@ def half_distances(centers: Tensor, sample: Tensor, metric: str) -> Tensor:
 def _weiszfeld_step(
     centers: Tensor, sample: Tensor, weights: Tensor, metric: str
 ) -> tuple[Tensor, Tensor]:
-    """Better centres, and the slope (B,) at the old ones, which is zero at a minimum.
+    """Better centres, and the gradient norm (B,) at the old ones, which is zero at a minimum.
 
-    Observations at the centre itself cancel that much of the others' pull (Vardi and Zhang, 2000).
+    Observations at the centre itself cancel that much of the resultant (Vardi and Zhang, 2000).
     """
     tangents, sine, cosine = _offsets(centers, sample)
     apart = sine > _COINCIDENT
     stiffness = torch.where(apart, weights / sine, 0)
     strength = stiffness * cosine if metric == "projected" else stiffness
-    pull = (strength.unsqueeze(1) @ tangents).squeeze(1)
-    size = pull.norm(dim=-1)
-    slope = (size - (weights * ~apart).sum(-1)).clamp(min=0)
-    length = torch.where(slope > 0, slope / (size * stiffness.sum(-1)), 0)
-    moved = torch.nn.functional.normalize(centers + length.unsqueeze(-1) * pull, dim=-1)
-    return moved, slope / weights.sum(-1)
+    resultant = (strength.unsqueeze(1) @ tangents).squeeze(1)
+    size = resultant.norm(dim=-1)
+    gradient = (size - (weights * ~apart).sum(-1)).clamp(min=0)
+    length = torch.where(gradient > 0, gradient / (size * stiffness.sum(-1)), 0)
+    moved = torch.nn.functional.normalize(centers + length.unsqueeze(-1) * resultant, dim=-1)
+    return moved, gradient / weights.sum(-1)
 
 
 def _descend(
     starts: Tensor, sample: Tensor, weights: Tensor, metric: str, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """The local minimum (B, 4) below each start, under its weights (B, N), and the slope left."""
-    centers, slopes = starts.clone(), starts.new_zeros(len(starts))
+    """The local minimum (B, 4) below each start, under its weights (B, N), and its gradient."""
+    centers, gradients = starts.clone(), starts.new_zeros(len(starts))
     active = torch.arange(len(starts), device=starts.device)
     for step in range(_MAX_STEPS):
         own = weights[active]
-        moved, slope = _weiszfeld_step(centers[active], sample, own, metric)
+        moved, gradient = _weiszfeld_step(centers[active], sample, own, metric)
         if step % 8 == 7:
             # The steps only creep towards a minimum that lies on an observation, so try that.
             nearest = sample[(moved @ sample.mT).abs().masked_fill(own == 0, -1).argmax(-1)]
             there = _weiszfeld_step(nearest, sample, own, metric)[1] == 0
             gain = half_distances(moved, sample, metric) - half_distances(nearest, sample, metric)
             there &= (gain * own).sum(-1) >= 0
-            moved, slope = torch.where(there.unsqueeze(-1), nearest, moved), slope * ~there
-        centers[active], slopes[active] = moved, slope
-        active = active[slope > tolerance]
+            moved, gradient = torch.where(there.unsqueeze(-1), nearest, moved), gradient * ~there
+        centers[active], gradients[active] = moved, gradient
+        active = active[gradient > tolerance]
         if len(active) == 0:
             break
-    return centers, slopes
+    return centers, gradients
 
 
 def local_medians(sample: Tensor, weights: Tensor, metric: str) -> Tensor:
@@ -99,8 +99,8 @@ def local_medians(sample: Tensor, weights: Tensor, metric: str) -> Tensor:
     # Among equally good minima, as between two observations, that from the mean is taken.
     loss[0] *= 1 - 1e-12
     minima = torch.cat(centers)[loss.argsort(stable=True)]
-    minima[:1], slope = _descend(minima[:1], sample, weights[None], metric, _TOLERANCE)
-    if slope > _ROUGH_TOLERANCE:
+    minima[:1], gradient = _descend(minima[:1], sample, weights[None], metric, _TOLERANCE)
+    if gradient > _ROUGH_TOLERANCE:
         warn(
             "The median is only rough: the loss is nearly flat along a line, as when the "
             "rotations form two equal groups or share one axis.",

@@ -27,7 +27,7 @@ class Outliers:
     Attributes:
         flags: Booleans of shape (N,).
         statistic: Shape (N,): the discord H of each against the others that are not flagged.
-        pvalue: Shape (N,): of each H by itself, under the F law.
+        pvalue: Shape (N,): of each H by itself, under the F distribution.
         level: About the probability that a sample without outliers gets no flag.
     """
 
@@ -59,13 +59,13 @@ def _discord(sample: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def find_outliers(rotations: Any, *, level: float = 0.95, drop_invalid: bool = False) -> Outliers:
-    """Flag the rotations that lie too far from the rest to share their law.
+    """Flag the rotations that lie too far from the rest to share their distribution.
 
     The discord H of a rotation is the scatter that it adds, over the mean scatter of m others. For
-    a concentrated matrix Fisher law with equal spread about every axis it has the law F(3, 3m − 3),
-    and the bound allows for N such tests. Heavier tails, or unequal spreads, give more flags. The
-    others start as the rotations near the median, so that outliers cannot hide each other as long
-    as they are fewer than half.
+    a concentrated matrix Fisher distribution with equal spread about every axis it has the
+    distribution F(3, 3m − 3), and the bound allows for N such tests. Heavier tails, or unequal
+    spreads, give more flags. The others start as the rotations near the median, so that outliers
+    cannot hide each other as long as they are fewer than half.
 
     Args:
         rotations: Shape (N, 3, 3) or (N, 3, 2), or a SciPy `Rotation`.

@@ -37,15 +37,16 @@ def rank_test(
     seed: int | None = None,
     drop_invalid: bool = False,
 ) -> HypothesisTest:
-    """Test that F in the matrix Langevin law has this rank, on (n − rank)(p − rank) df.
+    """Test that F in the matrix Langevin distribution has this rank, on (n − rank)(p − rank) df.
 
     Rank 0 is uniformity. To choose a rank, take the least that is not rejected.
 
     Args:
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
         rank: From 0 to p − 1; the alternative is p.
-        special: Use the law on the rotations SO(n).
-        num_resamples: Instead of χ², use this many samples from the law fitted at this rank.
+        special: Use the distribution on the rotations SO(n).
+        num_resamples: Instead of χ², use this many samples from the distribution fitted at this
+            rank.
         seed: Seeds those samples.
         drop_invalid: Leave out invalid observations.
     """
@@ -62,8 +63,8 @@ def rank_test(
     def simulate(size: int) -> Tensor:
         kappa = solve_concentration(values[:rank], n, False).parameter if rank else values[:0]
         parameter = left[:, :rank] * kappa @ right[:, :rank].mT
-        law = MatrixFisher(parameter) if special else MatrixLangevin(parameter)
-        return rank_statistic(law.sample((size, count)).mean(1), count, rank, special)
+        distribution = MatrixFisher(parameter) if special else MatrixLangevin(parameter)
+        return rank_statistic(distribution.sample((size, count)).mean(1), count, rank, special)
 
     return chi_squared_test(
         "Likelihood-ratio test of rank",

@@ -52,7 +52,8 @@ class HypothesisTest:
         name: What was tested.
         null: The null hypothesis, in words.
         statistic: The test statistic.
-        df: Degrees of freedom of its large-sample χ² law, or None if that law is normal.
+        df: Degrees of freedom of its large-sample χ² distribution, or None if that distribution is
+            normal.
         pvalue: The probability under the null hypothesis of a statistic at least as extreme.
         method: How `pvalue` was found.
         counts: The number of observations used from each sample.

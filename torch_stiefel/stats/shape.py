@@ -43,7 +43,7 @@ def bipolarity_test(
     Args:
         rotations: Shape (N, 3, 3) or (N, 3, 2), or a SciPy `Rotation`.
         alternative: What a small p-value supports: `"bipolar"` or `"equatorial"`.
-        num_resamples: Use this many bootstrap resamples instead of the normal law.
+        num_resamples: Use this many bootstrap resamples instead of the normal distribution.
         seed: Seeds the resamples.
         drop_invalid: Leave out missing, reflected and non-orthonormal observations.
     """

@@ -48,7 +48,7 @@ def rayleigh_test(
 
     Args:
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
-        special: The null law is uniform on the rotations SO(n) instead of all of O(n).
+        special: The null distribution is uniform on the rotations SO(n) instead of all of O(n).
         modified: Correct the statistic so that the error of χ² falls as 1/N² instead of 1/N.
         num_resamples: Instead of χ², use this many uniform samples, which is exact at any N.
         seed: Seeds those samples.

@@ -1,1 +1,1 @@
-"""The random draws behind the laws. All work in float64, without gradients, on flat batches."""
+"""The distributions' samplers. All work in float64, without gradients, on flat batches."""

@@ -9,7 +9,7 @@ from torch.nn.functional import pad, softplus
 from torch_stiefel.distributions.sampling.pairs import (
     all_but,
     disjoint_pairs,
-    pull_on_turn,
+    linear_term_of_turn,
     to_columns,
     to_frames,
     turn,
@@ -26,7 +26,7 @@ from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.special.bingham import saddle_point
 
 _MATRIX_ENTRIES = 2**21
-_PILOT = 1024
+_TRIAL_PROPOSALS = 1024
 
 
 def _propose(gaps: Tensor, saddle: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,18 +74,20 @@ def draw_fisher_bingham(quadratic: Tensor, linear: Tensor | None, count: int) ->
     gaps, axes = _gaps_and_axes(quadratic)
     if linear is None:
         return _along(axes, draw_bingham(gaps, count))
-    pull = (linear.unsqueeze(-2) @ axes).squeeze(-2)
-    spread = (pull.square() / (2 * (gaps + saddle_point(gaps, pull)))).sum(-1, keepdim=True)
+    coefficients = (linear.unsqueeze(-2) @ axes).squeeze(-2)
+    spread = (coefficients.square() / (2 * (gaps + saddle_point(gaps, coefficients)))).sum(
+        -1, keepdim=True
+    )
     typical = (spread * (spread + 1)).sqrt().clamp(min=1e-100)
     slope = typical.tanh() / (2 * typical)
     gaps, tilted = _gaps_and_axes(
-        (slope * pull).unsqueeze(-1) * pull.unsqueeze(-2) - gaps.diag_embed()
+        (slope * coefficients).unsqueeze(-1) * coefficients.unsqueeze(-2) - gaps.diag_embed()
     )
-    pull, saddle = (pull.unsqueeze(-2) @ tilted).squeeze(-2), saddle_point(gaps)
+    coefficients, saddle = (coefficients.unsqueeze(-2) @ tilted).squeeze(-2), saddle_point(gaps)
 
     def propose(rows: Tensor) -> tuple[Tensor, Tensor]:
         proposals, log_acceptance = _propose(gaps, saddle, rows)
-        t, at = (take(pull, rows) * proposals).sum(-1, keepdim=True), take(typical, rows)
+        t, at = (take(coefficients, rows) * proposals).sum(-1, keepdim=True), take(typical, rows)
         # log cosh t less its tangent, arranged not to cancel when t is large.
         offset, shortfall = t.abs() - at, 2 * (-2 * at).sigmoid()
         excess = offset * (shortfall - take(slope, rows) * offset)
@@ -97,10 +99,10 @@ def draw_fisher_bingham(quadratic: Tensor, linear: Tensor | None, count: int) ->
     return _along(axes, _along(tilted, rejection_sample(propose, acceptance, count, (n,))))
 
 
-def _redraw_column(others: Tensor, quadratic: Tensor, pull: Tensor | None) -> Tensor:
+def _redraw_column(others: Tensor, quadratic: Tensor, coefficients: Tensor | None) -> Tensor:
     """A column (n, draws) given the others (p − 1, n, draws)."""
     free = batched.qr(others.permute(2, 1, 0), complete=True)[0][..., len(others) :]
-    linear = None if pull is None else (pull.T.unsqueeze(-2) @ free).squeeze(-2)
+    linear = None if coefficients is None else (coefficients.T.unsqueeze(-2) @ free).squeeze(-2)
     column = _along(free, draw_fisher_bingham(free.mT @ quadratic @ free, linear, 1))[0]
     column = project_off(column.T, others)
     return column / length(column)
@@ -110,7 +112,7 @@ def _redraw_column(others: Tensor, quadratic: Tensor, pull: Tensor | None) -> Te
 def gibbs_sweep(
     frames: Tensor, quadratic: Tensor, weights: Tensor, linear: Tensor | None
 ) -> Tensor:
-    """One sweep that leaves the law ∝ exp(tr(diag(b) QᵀAQ + CᵀQ)) as it is.
+    """One sweep that leaves the distribution ∝ exp(tr(diag(b) QᵀAQ + CᵀQ)) as it is.
 
     Every column is redrawn exactly given the others, and then every pair is turned in its plane.
 
@@ -120,11 +122,11 @@ def gibbs_sweep(
         weights: b, shaped (draws, p).
         linear: C, shaped (draws, n, p), or None for zero.
     """
-    columns, pulls = to_columns(frames), None if linear is None else to_columns(linear)
+    columns, linears = to_columns(frames), None if linear is None else to_columns(linear)
     for index in range(len(columns)):
         weighted = weights[:, index, None, None] * quadratic
-        pull = None if pulls is None else pulls[index]
-        columns[index] = _redraw_column(all_but(columns, index), weighted, pull)
+        coefficients = None if linears is None else linears[index]
+        columns[index] = _redraw_column(all_but(columns, index), weighted, coefficients)
     for first, second in disjoint_pairs(len(columns)):
         planes, current = (
             torch.tensor([first, second], device=frames.device).T,
@@ -132,8 +134,12 @@ def gibbs_sweep(
         )
         blocks = (current.mT @ quadratic @ current)[:, planes[:, :, None], planes[:, None, :]]
         blocks = blocks * (weights[:, first] - weights[:, second])[..., None, None]
-        pull = None if pulls is None else pull_on_turn(columns, pulls, first, second).flatten(1).T
-        circle = draw_fisher_bingham(blocks.transpose(0, 1).flatten(0, 1), pull, 1)[0]
+        coefficients = (
+            None
+            if linears is None
+            else linear_term_of_turn(columns, linears, first, second).flatten(1).T
+        )
+        circle = draw_fisher_bingham(blocks.transpose(0, 1).flatten(0, 1), coefficients, 1)[0]
         turn(columns, first, second, circle.T.reshape(2, len(first), -1))
     return to_frames(columns, frames.shape)
 
@@ -146,11 +152,13 @@ def draw_frames(
     sampler: str,
     num_sweeps: int,
 ) -> Tensor:
-    """Draws (count, rows, n, p) of the law of `gibbs_sweep`; each parameter has all the rows."""
+    """Draws (count, rows, n, p) from the target of `gibbs_sweep`; each parameter has all rows."""
     n, p = quadratic.shape[-1], weights.shape[-1]
     if p == 1:
-        pull = None if linear is None else linear.squeeze(-1)
-        return draw_fisher_bingham(weights.unsqueeze(-1) * quadratic, pull, count).unsqueeze(-1)
+        coefficients = None if linear is None else linear.squeeze(-1)
+        return draw_fisher_bingham(
+            weights.unsqueeze(-1) * quadratic, coefficients, count
+        ).unsqueeze(-1)
     # The quadratic term is largest when weights and eigenvalues are paired in order.
     padded = pad(weights, (0, n - p)).sort().values
     bound = (padded * batched.eigvalsh(quadratic)).sum(-1)
@@ -161,26 +169,26 @@ def draw_frames(
         frames = uniform_frames(isotropic_noise((len(rows), n, p), quadratic))
         scores = []
         for part, some in zip(frames.split(at_once), rows.split(at_once), strict=True):
-            pull = take(quadratic, some) @ part * take(weights, some).unsqueeze(-2)
-            pull = pull if linear is None else pull + take(linear, some)
-            scores.append((part * pull).sum((-2, -1)) - bound[some])
+            coefficients = take(quadratic, some) @ part * take(weights, some).unsqueeze(-2)
+            coefficients = coefficients if linear is None else coefficients + take(linear, some)
+            scores.append((part * coefficients).sum((-2, -1)) - bound[some])
         return frames, torch.cat(scores)
 
     def run_chains(rows: Tensor) -> Tensor:
         ends = []
         for some in rows.split(at_once):
             frames = uniform_frames(isotropic_noise((len(some), n, p), quadratic))
-            pulls = None if linear is None else take(linear, some)
+            linears = None if linear is None else take(linear, some)
             for _ in range(num_sweeps):
-                frames = gibbs_sweep(frames, take(quadratic, some), take(weights, some), pulls)
+                frames = gibbs_sweep(frames, take(quadratic, some), take(weights, some), linears)
             ends.append(frames)
         return torch.cat(ends)
 
     at_once = max(1, _MATRIX_ENTRIES // n**2)
     acceptance = torch.zeros_like(bound)
     if sampler != "gibbs":
-        pilot = min(max(_MATRIX_ENTRIES // (len(bound) * n * n), 16), _PILOT)
-        scores = propose(torch.arange(len(bound), device=bound.device).repeat(pilot))[1]
-        # Without its luckiest proposal the pilot errs low, which costs time but never fails.
-        acceptance = scores.view(pilot, -1).sort(0).values[:-1].exp().mean(0)
+        trial = min(max(_MATRIX_ENTRIES // (len(bound) * n * n), 16), _TRIAL_PROPOSALS)
+        scores = propose(torch.arange(len(bound), device=bound.device).repeat(trial))[1]
+        # Without its luckiest proposal the trial errs low, which costs time but never fails.
+        acceptance = scores.view(trial, -1).sort(0).values[:-1].exp().mean(0)
     return draw_or_sweep(propose, run_chains, acceptance, count, (n, p), sampler)

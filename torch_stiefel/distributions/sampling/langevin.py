@@ -1,8 +1,8 @@
-"""Draws from the matrix Langevin law with parameter base · diag(κ), after Hoff (2009).
+"""Draws from the matrix Langevin distribution with parameter base · diag(κ), after Hoff (2009).
 
-The sequential proposal draws each column from a von Mises–Fisher law orthogonal to those before.
-Its density is exp(tr(κ baseᵀX)) / D(X), and it is accepted with probability D(X) / D, where D
-bounds D(X) (Rao, Lin and Dunson, eqs. 8 to 10). The order of the columns changes only the rate of
+The sequential proposal draws each column from a von Mises–Fisher distribution orthogonal to those
+before. Its density is exp(tr(κ baseᵀX)) / D(X), and it is accepted with probability D(X) / D, where
+D bounds D(X) (Rao, Lin and Dunson, eqs. 8 to 10). The order of the columns changes only the rate of
 acceptance, which is best with κ descending.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_stiefel.distributions.sampling.pairs import (
     all_but,
     disjoint_pairs,
-    pull_on_turn,
+    linear_term_of_turn,
     to_columns,
     to_frames,
     turn,
@@ -29,8 +29,8 @@ def propose(base: Tensor, concentration: Tensor) -> Tensor:
     """One proposal (..., n, p) for each base (..., n, p) and κ (..., p), broadcast together."""
     parameter = base * concentration.unsqueeze(-2)
     columns = to_columns(parameter)
-    for index, pull in enumerate(columns):
-        columns[index] = draw_orthogonal_to(pull, columns[:index])
+    for index, coefficients in enumerate(columns):
+        columns[index] = draw_orthogonal_to(coefficients, columns[:index])
     return to_frames(columns, parameter.shape)
 
 
@@ -74,19 +74,19 @@ def expected_acceptance(concentration: Tensor, n: int) -> Tensor:
 
 @torch.no_grad()
 def gibbs_sweep(frames: Tensor, parameter: Tensor, *, special: bool = False) -> Tensor:
-    """One sweep from frames (..., n, p) that leaves the law ∝ exp(tr(FᵀQ)) as it is.
+    """One sweep from frames (..., n, p) that leaves the distribution ∝ exp(tr(FᵀQ)) as it is.
 
     Every column is redrawn given the others, unless `special`, and then every pair is turned. It
     is valid for any F, and mixes fastest when the columns of F are orthogonal.
     """
     frames, parameter = torch.broadcast_tensors(frames, parameter)
-    columns, pulls, p = to_columns(frames), to_columns(parameter), frames.shape[-1]
+    columns, linears, p = to_columns(frames), to_columns(parameter), frames.shape[-1]
     for index in range(0 if special else p):
-        columns[index] = draw_orthogonal_to(pulls[index], all_but(columns, index))
+        columns[index] = draw_orthogonal_to(linears[index], all_but(columns, index))
     for first, second in disjoint_pairs(p):
-        pull = pull_on_turn(columns, pulls, first, second)
-        circle = draw_orthogonal_to(pull.flatten(1), pull.new_empty(0))
-        turn(columns, first, second, circle.view(pull.shape))
+        coefficients = linear_term_of_turn(columns, linears, first, second)
+        circle = draw_orthogonal_to(coefficients.flatten(1), coefficients.new_empty(0))
+        turn(columns, first, second, circle.view(coefficients.shape))
     return to_frames(columns, frames.shape)
 
 

@@ -16,9 +16,11 @@ def disjoint_pairs(p: int) -> Iterator[tuple[list[int], list[int]]]:
             yield first, [(total - i) % p for i in first]
 
 
-def pull_on_turn(columns: Tensor, pulls: Tensor, first: list[int], second: list[int]) -> Tensor:
-    """The coefficients (2, pairs, draws) of (cos θ, sin θ) in Σ pull · column after `turn`."""
-    x, y, on_x, on_y = columns[first], columns[second], pulls[first], pulls[second]
+def linear_term_of_turn(
+    columns: Tensor, linears: Tensor, first: list[int], second: list[int]
+) -> Tensor:
+    """The coefficients (2, pairs, draws) of (cos θ, sin θ) in Σ linear · column after `turn`."""
+    x, y, on_x, on_y = columns[first], columns[second], linears[first], linears[second]
     return torch.stack([(on_x * x + on_y * y).sum(1), (on_x * y - on_y * x).sum(1)])
 
 

@@ -1,4 +1,4 @@
-"""Exact matrix Fisher draws on SO(2) and SO(3), where the law is one on a sphere."""
+"""Exact matrix Fisher draws on SO(2) and SO(3), where the distribution is one on a sphere."""
 
 import torch
 from torch import Tensor
@@ -17,14 +17,14 @@ def entry_forms(like: Tensor) -> Tensor:
 
 
 def draw_plane_rotations(parameter: Tensor, count: int) -> Tensor:
-    """Draws (count, rows, 2, 2) for F (rows, 2, 2): the angle has a von Mises law."""
+    """Draws (count, rows, 2, 2) for F (rows, 2, 2): the angle has a von Mises distribution."""
     a, b, c, d = parameter.flatten(1).unbind(-1)
     cosine, sine = draw_on_sphere(torch.stack([a + d, c - b], -1), count).unbind(-1)
     return torch.stack([cosine, -sine, sine, cosine], -1).unflatten(-1, (2, 2))
 
 
 def draw_space_rotations(parameter: Tensor, count: int) -> Tensor:
-    """Draws (count, rows, 3, p) for F (rows, 3, p), p = 2 or 3: the quaternion has a Bingham law.
+    """Draws (count, rows, 3, p) for F (rows, 3, p), p = 2 or 3, through Bingham quaternions.
 
     A 3 × 2 frame is a rotation without its last column.
     """

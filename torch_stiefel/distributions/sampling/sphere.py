@@ -35,9 +35,9 @@ def project_off(vectors: Tensor, others: Tensor) -> Tensor:
     return vectors - (others * (others * vectors).sum(1, keepdim=True)).sum(0)
 
 
-def draw_signs(pull: Tensor) -> Tensor:
-    """±1 with density ∝ exp(pull · x), elementwise."""
-    return torch.ones_like(pull).copysign_((2 * pull).sigmoid_() - torch.rand_like(pull))
+def draw_signs(linear: Tensor) -> Tensor:
+    """±1 with density ∝ exp(linear · x), elementwise."""
+    return torch.ones_like(linear).copysign_((2 * linear).sigmoid_() - torch.rand_like(linear))
 
 
 def _propose(
@@ -101,17 +101,17 @@ def _draw_shared_versines(kappa: float, dimension: int, count: int, like: Tensor
     raise ValueError(_NOT_FINITE)
 
 
-def draw_on_sphere(pull: Tensor, count: int) -> Tensor:
-    """Draws (count, rows, n) with density ∝ exp(pull · x), for pull (rows, n)."""
-    rows, n = pull.shape
+def draw_on_sphere(linear: Tensor, count: int) -> Tensor:
+    """Draws (count, rows, n) with density ∝ exp(linear · x), for linear (rows, n)."""
+    rows, n = linear.shape
     if rows > 1 or n == 1:
-        pulls = pull.T.repeat(1, count)
-        return draw_orthogonal_to(pulls, pulls.new_empty(0)).T.reshape(count, rows, n)
-    kappa = max(float(torch.linalg.vector_norm(pull)), _TINY)
-    versine = _draw_shared_versines(kappa, n, count, pull)
+        linears = linear.T.repeat(1, count)
+        return draw_orthogonal_to(linears, linears.new_empty(0)).T.reshape(count, rows, n)
+    kappa = max(float(torch.linalg.vector_norm(linear)), _TINY)
+    versine = _draw_shared_versines(kappa, n, count, linear)
     sine = (2 - versine).mul_(versine).sqrt_()
     # Draw around the first axis, signed to lie far from the mode, and reflect it onto the mode.
-    first = float(pull[0, 0])
+    first = float(linear[0, 0])
     side = math.copysign(1, first)
     cosine = versine.sub_(1) if side > 0 else 1 - versine
     if n == 2:
@@ -120,29 +120,29 @@ def draw_on_sphere(pull: Tensor, count: int) -> Tensor:
         angle = torch.empty_like(sine).uniform_(0, 2 * math.pi)
         draws = torch.stack([cosine, angle.cos().mul_(sine), angle.sin_().mul_(sine)])
     else:
-        draws = isotropic_noise((count, n), pull).T
+        draws = isotropic_noise((count, n), linear).T
         draws *= sine.div_(torch.linalg.vector_norm(draws.T[:, 1:], dim=-1))
         draws[0] = cosine
-    mirror = pull / kappa
+    mirror = linear / kappa
     mirror[0, 0] = first / kappa + side
     weight = -2 / float(torch.dot(mirror[0], mirror[0]))
     return draws.addmm_(mirror.T, mirror @ draws, alpha=weight).T.unsqueeze(1)
 
 
-def draw_orthogonal_to(pull: Tensor, others: Tensor) -> Tensor:
-    """A draw ∝ exp(pull · x) for each pull (n, draws), orthogonal to others (k, n, draws)."""
-    dimension = len(pull) - len(others)
-    noise = project_off(isotropic_noise(pull.shape, pull), others)
+def draw_orthogonal_to(linear: Tensor, others: Tensor) -> Tensor:
+    """A draw ∝ exp(linear · x) for each linear (n, draws), orthogonal to others (k, n, draws)."""
+    dimension = len(linear) - len(others)
+    noise = project_off(isotropic_noise(linear.shape, linear), others)
     if dimension == 1:
-        draws = noise * draw_signs((noise * pull).sum(0) / length(noise))
+        draws = noise * draw_signs((noise * linear).sum(0) / length(noise))
     else:
-        # Twice, since a pull nearly along the others leaves mostly rounding the first time.
-        pull = project_off(project_off(pull, others), others)
-        concentration = length(pull)
-        mode = pull / concentration
+        # Twice, since a linear nearly along the others leaves mostly rounding the first time.
+        linear = project_off(project_off(linear, others), others)
+        concentration = length(linear)
+        mode = linear / concentration
         tangent = noise.addcmul_(mode, (noise * mode).sum(0), value=-1)
         versine = draw_versines(concentration, dimension)
-        # With no pull the mode is zero and the tangent, once rescaled, is a uniform draw.
+        # With no linear the mode is zero and the tangent, once rescaled, is a uniform draw.
         tangent *= (2 - versine).mul_(versine).sqrt_().div_(length(tangent))
         draws = tangent.addcmul_(mode, 1 - versine)
     draws = project_off(draws, others)

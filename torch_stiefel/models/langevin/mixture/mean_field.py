@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta
 
-from torch_stiefel.distributions.linear import LinearExponentialLaw
+from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
@@ -48,7 +48,7 @@ def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     return 1 + counts, alpha + (counts.sum() - counts.cumsum(0)).clamp(min=0)
 
 
-def _frame_factors(problem: Clustering, state: Approximation) -> LinearExponentialLaw:
+def _frame_factors(problem: Clustering, state: Approximation) -> LinearExponential:
     kappa = problem.data.family.concentration(state.sigma_points()).mean((0, 1))
     sums = torch.tensordot(state.responsibilities, problem.data.frames, 1)
     return distribution_type(problem.data.family.special)(sums * kappa.unsqueeze(-2))
