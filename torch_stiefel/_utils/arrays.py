@@ -1,4 +1,4 @@
-"""NumPy arrays and pandas tables where a function takes tensors."""
+"""NumPy arrays and data frames where a function takes tensors."""
 
 import functools
 from collections.abc import Callable
@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._utils.dataframes import is_tabular, to_numpy
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_array(value: object) -> bool:
     """Whether this is a NumPy array, a DataFrame or a Series."""
-    return not isinstance(value, Tensor) and (
-        isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy")
-    )
+    return not isinstance(value, Tensor) and (isinstance(value, np.ndarray) or is_tabular(value))
 
 
 def from_array(value: Any, device: torch.device | None = None) -> Any:
     """A floating-point copy of an array, with NaN where it is masked. Other values pass through."""
     if not is_array(value):
         return value
-    array = value if isinstance(value, np.ndarray) else value.to_numpy()
+    array = to_numpy(value)
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else np.float64
     try:
         filled = np.ma.filled(array.astype(dtype), np.nan)

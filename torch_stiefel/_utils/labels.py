@@ -1,16 +1,9 @@
-"""The labels of rows and columns: reading them, and matching two inputs by them."""
+"""Matching two inputs by the labels of their rows or columns."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 _MOST_NAMED = 5
-
-
-def labels_of(table: Any, axis: int) -> list[Hashable] | None:
-    """A DataFrame's or Series's row (0) or column (1) labels; None for anything else."""
-    axes = getattr(table, "axes", None)
-    return list(axes[axis]) if isinstance(axes, list) and axis < len(axes) else None
 
 
 def positions_of(wanted: Sequence[Hashable], labels: Sequence[Hashable], where: str) -> list[int]:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.labels import labels_of, matching_order
+from torch_stiefel._utils.dataframes import labels_of, to_numpy
+from torch_stiefel._utils.labels import matching_order
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
 from torch_stiefel.geometry.polar_factor import polar
@@ -52,7 +53,7 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
         value = torch.stack(list(value))
     if not isinstance(value, Tensor):
         try:
-            array = np.ma.filled(value, np.nan)
+            array = np.ma.filled(to_numpy(value), np.nan)
             # A Series may hold a matrix in each entry.
             is_nested = array.dtype == object
             value = torch.as_tensor(np.array(array.tolist()) if is_nested else array.copy())

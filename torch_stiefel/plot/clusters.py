@@ -7,8 +7,9 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
+from torch_stiefel._utils.dataframes import labels_of
 from torch_stiefel._utils.extras import require
-from torch_stiefel._utils.labels import labels_of, matching_order
+from torch_stiefel._utils.labels import matching_order
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models import LangevinMixture

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_stiefel._utils.arrays import from_array
 from torch_stiefel._utils.checks import check_level, check_tall
+from torch_stiefel._utils.dataframes import labels_of
 from torch_stiefel._utils.extras import require
-from torch_stiefel._utils.labels import labels_of
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import frames as geometry
 from torch_stiefel.infer.results.posterior import Posterior

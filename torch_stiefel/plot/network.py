@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.arrays import from_array
+from torch_stiefel._utils.dataframes import labels_of, to_numpy
 from torch_stiefel._utils.extras import require
 from torch_stiefel._utils.labels import positions_of
 from torch_stiefel._utils.modes import full_precision
@@ -114,8 +115,9 @@ def _checked_labels(labels: Any, fitted: list[Any], sizes: list[int]) -> list[An
     for given, known, n in zip(chosen, fitted, sizes, strict=True):
         if given is not None and len(given) != n:
             raise ValueError(f"There are {n} nodes but {len(given)} labels.")
-        if known and hasattr(given, "iloc") and set(map(str, given.index)) == set(known):
-            given = given.iloc[positions_of(known, list(given.index), "labels")]
+        index, given = labels_of(given, 0), to_numpy(given)
+        if known and index and set(map(str, index)) == set(known):
+            given = given[positions_of(known, index, "labels")]
         names.extend([None] * n if given is None else given)
     return names
 
@@ -123,7 +125,7 @@ def _checked_labels(labels: Any, fitted: list[Any], sizes: list[int]) -> list[An
 def _checked_edges(edges: Any, fitted: list[Any], sizes: list[int]) -> np.ndarray:
     theirs = getattr(edges, "nodes", None), getattr(edges, "column_nodes", None)
     edges = edges.edges if hasattr(edges, "column_nodes") else edges
-    ends = edges.cpu().numpy() if torch.is_tensor(edges) else np.asarray(edges)
+    ends = edges.cpu().numpy() if torch.is_tensor(edges) else np.asarray(to_numpy(edges))
     if ends.ndim != 2 or len(ends) != 2:
         raise ValueError(
             f"edges must have shape (2, m), but has {ends.shape}. Transpose a list of pairs, or "

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.labels import labels_of, matching_order
+from torch_stiefel._utils.dataframes import labels_of
+from torch_stiefel._utils.labels import matching_order
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.observations import as_real_tensor

@@ -160,3 +160,22 @@ def test_directed_and_bipartite_networks_in_every_form():
     )
     assert ratings.shape == (3, 4) and ratings._dyads.labels.tolist() == [4, 5, 0, 1]
     assert Network([(10**6, 5), (5, 77), (77, 9)]).nodes == [10**6, 5, 77, 9]
+
+
+def test_the_two_directions_of_an_undirected_list_add_up_unless_it_is_a_matrix():
+    log = [("a", "b", 1), ("b", "a", 1), ("b", "c", 1), ("c", "d", 1)]
+    assert Network(log).weights.tolist() == [2, 1, 1]
+    with pytest.warns(UserWarning, match="1 pairs in both directions.*added up"):
+        assert Eigenmodel(1, outcome="count")(log).sum() == 4
+    assert Eigenmodel(1)(log).sum() == Eigenmodel(1)(Network(log)).sum() == 3
+    written_out = [(i, j, 3 * PATH[i, j]) for i, j in np.argwhere(PATH)]
+    assert Network(written_out).weights.tolist() == [3, 3, 3]
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_under_another_attribute_are_pointed_out():
+    graph = networkx.Graph([(0, 1, {"value": 4, "colour": "red"}), (1, 2, {"value": 2})])
+    with pytest.warns(UserWarning, match="counts as 1.*weight='value'"):
+        Eigenmodel(1, outcome="count")(graph)
+    assert Eigenmodel(1, outcome="count")(Network(graph, weight="value")).sum() == 6
+    assert Eigenmodel(1)(graph).sum() == 2

@@ -1,15 +1,16 @@
 """Covariates of pairs and of nodes, matched to a network's nodes by their labels."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.labels import labels_of, matching_order, positions_of
-from torch_stiefel.models.networks.nodes import Names, Nodes, is_numbering
-from torch_stiefel.models.networks.reading import split_edge_list
+from torch_stiefel._utils.dataframes import is_numbering, labels_of, to_numpy
+from torch_stiefel._utils.labels import matching_order, positions_of
+from torch_stiefel.models.networks.nodes import Names, Nodes, end_columns
+from torch_stiefel.models.networks.reading import PairTable, labelled, split_edge_list
 
 
 class Covariates(NamedTuple):
@@ -83,7 +84,7 @@ def as_numbers(given: Any, like: Mapping[str, Any]) -> Tensor:
     if torch.is_tensor(given):
         return given.detach().to(**like, copy=True)
     try:
-        return torch.tensor(np.array(given, dtype=np.float64, order="C"), **like)
+        return torch.tensor(np.array(to_numpy(given), dtype=np.float64, order="C"), **like)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Covariates must be numbers ({error}). Turn categories into columns of 0 and 1, as "
@@ -109,15 +110,23 @@ def _order(labels: Names, reference: Names, where: str) -> Sequence[int] | slice
 
 def _reference(nodes: Nodes, axis: int, labels: Names) -> Names:
     """The nodes' names. Nodes with none are matched to labels that are their numbers, shuffled."""
-    numbers = range(nodes.shape[axis])
-    is_shuffle = labels is not None and nodes.names[axis] is None and set(labels) == set(numbers)
-    return numbers if is_shuffle else nodes.names[axis]
+    n, names = nodes.shape[axis], nodes.names[axis]
+    is_shuffle = labels is not None and names is None and len(labels) == n and _are_numbers(labels)
+    return range(n) if is_shuffle else names
+
+
+def _are_numbers(labels: Sequence[Any]) -> bool:
+    """Whether these are 0, 1, 2, … in any order, which a numbered index then matches."""
+    return set(map(str, labels)) == set(map(str, range(len(labels))))
 
 
 def _matrix(given: Any, nodes: Nodes, like: Mapping[str, Any]) -> Tensor:
+    given, rows, columns = labelled(given)
     values = as_numbers(given, like)
-    rows, columns = labels_of(given, 0), labels_of(given, 1)
     if columns is not None:
+        is_square = nodes.kind != "bipartite" and len(values) == len(columns)
+        if is_square and (rows is None or is_numbering(rows)) and not _are_numbers(columns):
+            rows = columns  # A header alone names both.
         first, second = _reference(nodes, 0, rows), _reference(nodes, 1, columns)
         if second is None and nodes.kind != "bipartite":
             second = rows
@@ -133,7 +142,7 @@ def _matrix(given: Any, nodes: Nodes, like: Mapping[str, Any]) -> Tensor:
 
 
 def _from_table(table: Any, nodes: Nodes, like: Mapping[str, Any]) -> tuple[Tensor, list[str]]:
-    ends, columns = split_edge_list(table)
+    ends, columns = table if isinstance(table, PairTable) else split_edge_list(table)
     if not columns:
         raise ValueError("The table of covariates has no column beside source and target.")
     places = [{str(x): index for index, x in enumerate(nodes.labels(axis))} for axis in range(2)]
@@ -150,14 +159,13 @@ def _from_table(table: Any, nodes: Nodes, like: Mapping[str, Any]) -> tuple[Tens
 
 
 def _node_table(table: Any, nodes: Nodes, axis: int, like: Mapping[str, Any]) -> Covariates:
-    names: Sequence[Hashable] | None = labels_of(table, 1)
     if isinstance(table, Mapping):
         columns = [_node_table(one, nodes, axis, like).values for one in table.values()]
         return Covariates(torch.cat(columns, -1), list(map(str, table)))
-    if names is None and getattr(table, "name", None) is not None:
+    values, labels, names = labelled(table)
+    if names is None and getattr(table, "name", None) not in (None, ""):
         names = [table.name]
-    labels, n = labels_of(table, 0), nodes.shape[axis]
-    values = as_numbers(table, like)
+    values, n = as_numbers(values, like), nodes.shape[axis]
     if values.dim():
         values = values[_order(labels, _reference(nodes, axis, labels), "node_covariates")]
     if values.dim() not in (1, 2) or len(values) != n or not values.numel():
@@ -177,7 +185,7 @@ def has_rows(given: Any, count: int, k: int, nodes: Nodes) -> bool:
     """Whether this is a row of k covariates for each of `count` pairs, and no matrix of all."""
     if isinstance(given, Mapping) or _is_list_of_tables(given) or _is_table_of_pairs(given):
         return False
-    shape = tuple(np.shape(given))
+    shape = tuple(np.shape(to_numpy(given)))
     return shape == (count, k) and not (k == 1 and shape == nodes.shape)
 
 
@@ -190,4 +198,4 @@ def by_row(given: Any, like: Mapping[str, Any]) -> Covariates:
 
 
 def _is_table_of_pairs(given: Any) -> bool:
-    return {"source", "target"} <= set(labels_of(given, 1) or ())
+    return isinstance(given, PairTable) or bool(end_columns(labels_of(given, 1) or ()))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._utils.checks import check_choice, check_count
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.models.base import ReadyModel
@@ -126,6 +127,8 @@ class NetworkDensity(ReadyModel):
             if given and (given != ["presence_only"] or data.weights is not None):
                 raise ValueError(f"Give {given[0]} to Network(...) when you build it.")
         self._check_kind(data)
+        if data._is_binary_each_way and not OUTCOMES[self.outcome].has_weights:
+            data = data._presence
         if self.rank >= (size := min(data.shape)):
             raise ValueError(
                 f"rank={self.rank} is too high for a network of {size} nodes. It must be below "
@@ -137,6 +140,8 @@ class NetworkDensity(ReadyModel):
     def _outcome(self, network: Network) -> Outcome:
         kind, facts = OUTCOMES[self.outcome], network._outcome_facts
         if self.outcome not in facts:
+            if network._doubt and kind.has_weights:
+                warn(network._doubt, UserWarning)
             found = kind.facts(network)
             check_outcomes(kind(self.link, **found), network)
             facts[self.outcome] = found
@@ -223,5 +228,5 @@ def check_outcomes(outcome: Outcome, network: Network) -> None:
         raise ValueError(
             f"The network must be {quality}, but {count} entries are not{example}. If any non-zero "
             "weight is an edge, pass presence_only=True. To model the weights, build the model "
-            'with outcome="count", "ordinal" or "continuous".'
+            'with outcome="count", "ordinal" or "continuous". ' + (network._doubt or "")
         )

@@ -1,6 +1,5 @@
 """Folds of a network's pairs, for cross-validation."""
 
-import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -58,9 +57,7 @@ def _keys(network: Network, pairs: Tensor) -> Tensor:
 
 
 def _without(network: Network, pairs: Tensor) -> Network:
-    training, hidden = copy.copy(network), _keys(network, pairs)
-    for cache in ("_counts", "_dyads"):
-        vars(training).pop(cache, None)
+    training, hidden = network._copy(), _keys(network, pairs)
     kept = ~torch.isin(_keys(network, network.edges), hidden)
     training.edges = network.edges[:, kept]
     training.weights = None if network.weights is None else network.weights[kept]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.dataframes import to_numpy
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.results.memory import check_draws_fit
@@ -100,7 +101,7 @@ class NetworkModel(FittedNetwork):
             raise ValueError("Say which pairs these outcomes belong to, as pairs or names.")
         forecast = self._forecast(posterior, pairs, names, covariates, node_covariates)
         like, count = forecast.draws["intercept"], forecast.pairs.shape[1]
-        if np.shape(outcomes) != (count,):
+        if np.shape(outcomes := to_numpy(outcomes)) != (count,):
             raise ValueError(
                 f"outcomes must have shape ({count},), one for each pair, but has "
                 f"{tuple(np.shape(outcomes))}. Index a matrix by the pairs."

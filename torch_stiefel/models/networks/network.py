@@ -1,5 +1,6 @@
 """A network, checked once and held as a list of edges."""
 
+import copy
 import math
 from collections.abc import Hashable
 from functools import cached_property
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.checks import check_choice
-from torch_stiefel._utils.labels import labels_of, positions_of
+from torch_stiefel._utils.labels import positions_of
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks import covariates as tables
@@ -34,9 +35,10 @@ class Network:
 
     Args:
         adjacency: A networkx graph; or a matrix, as a dense or sparse tensor, a NumPy or SciPy
-            array, or a DataFrame; or a list of edges, as a DataFrame or array with two columns of
-            nodes and perhaps one of weights. NaN marks a pair that was not observed. Parallel
-            edges add up. Rows and columns that carry labels are matched by them.
+            array, or a data frame (pandas, polars, Arrow); or a list of edges, as a data frame or
+            array with two columns of nodes and perhaps one of weights. NaN marks a pair that was
+            not observed. Parallel edges add up, as do (a, b) and (b, a) in an undirected list,
+            unless it has every pair both ways. Rows and columns are matched by their labels.
         covariates: Of pairs: shape (n, m) or (n, m, k), a DataFrame, a dict of named matrices, a
             table with the columns "source" and "target", or names of columns of the edge list.
         node_covariates: Shape (n,) or (n, k), a DataFrame or a dict. A tuple gives the senders
@@ -79,7 +81,8 @@ class Network:
     _zero_weight = 1.0  # Below 1 if a random share of the zeros is deemed held out.
     _covariate_names: list[str] | None = None
     _node_covariates: tuple[tables.Covariates | None, ...] = (None, None)
-    _is_share = False
+    _is_share = _is_binary_each_way = False
+    _doubt: str | None = None  # Why the weights may not be those that the user means.
 
     def __init__(
         self,
@@ -109,8 +112,8 @@ class Network:
         if bipartite is None and (directed is False or ((is_graph or is_list) and not directed)):
             bipartite = False
         if is_list:
-            covariates, taken = _own_columns(adjacency, covariates)
-            entries = reading.read_edge_list(adjacency, weight, nodes, bipartite, taken)
+            table, covariates = _own_columns(reading.split_edge_list(adjacency), covariates)
+            entries = reading.read_edge_list(table, weight, nodes, bipartite)
         elif nodes is not None or (weight is not None and not is_graph):
             raise ValueError(
                 'nodes and weight describe a list of edges. Pass form="edges" for one.'
@@ -125,7 +128,8 @@ class Network:
         if device is None:
             device = adjacency.device if torch.is_tensor(adjacency) else torch.get_default_device()
         self.device, self._is_share = torch.device(device), distributed
-        self.kind, pairs, values = merged_entries(entries, directed, presence_only)
+        merged = merged_entries(entries, directed, presence_only)
+        self.kind, pairs, values, self._doubt, self._is_binary_each_way = merged
         self.n, self.nodes = entries.shape[0], entries.names[0]
         if entries.bipartite:
             self._columns = entries.shape[1], entries.names[1]
@@ -186,6 +190,20 @@ class Network:
         """The outcomes of `edges`."""
         ones = torch.ones((), **self._like).expand(self.edges.shape[1])
         return ones if self.weights is None else self.weights
+
+    @cached_property
+    def _presence(self) -> "Network":
+        """The same with every weight 1."""
+        plain = self._copy()
+        plain.weights, plain._doubt, plain._is_binary_each_way = None, None, False
+        return plain
+
+    def _copy(self) -> "Network":
+        """One whose edges may be replaced."""
+        other = copy.copy(self)
+        for cache in ("_counts", "_dyads", "_presence"):
+            vars(other).pop(cache, None)
+        return other
 
     @cached_property
     def _counts(self) -> list[int]:
@@ -277,13 +295,12 @@ class Network:
         return f"Network({size} nodes, {self.edges.shape[1]} edges{kind})"
 
 
-def _own_columns(edge_list: Any, covariates: Any) -> tuple[Any, list[str]]:
-    """Covariates that are named as columns of the list, as a table of pairs; and those names."""
+def _own_columns(table: reading.PairTable, covariates: Any) -> tuple[reading.PairTable, Any]:
+    """The list without the columns that `covariates` may name, and the covariates."""
     names = [covariates] if isinstance(covariates, str) else covariates
     if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
-        return covariates, []
-    columns = labels_of(edge_list, 1) or []
-    chosen = positions_of(names, columns, "the columns of the edge list")
-    ends = [columns.index(x) for x in ("source", "target") if x in columns]
-    table = edge_list.iloc[:, [*(ends if len(ends) == 2 else [0, 1]), *chosen]]
-    return table.set_axis(["source", "target", *names], axis=1), list(names)
+        return table, covariates
+    keys, rest = list(table.columns), dict(table.columns)
+    places = positions_of(names, keys, "the columns of the edge list")
+    taken: dict[Hashable, Any] = {keys[place]: rest.pop(keys[place]) for place in places}
+    return table._replace(columns=rest), table._replace(columns=taken)

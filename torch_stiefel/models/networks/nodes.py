@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._utils.dataframes import columns_of, labels_of
 from torch_stiefel._utils.labels import positions_of
 
 MAX_DENSE_NODES = 6000
+_END_NAMES = ("source", "target"), ("from", "to"), ("sender", "receiver"), ("src", "dst")
 
 Names = Sequence[Hashable] | None
 
@@ -47,7 +49,7 @@ class Nodes(NamedTuple):
     def numbered(self, pairs: Any, device: torch.device) -> Tensor:
         """Pairs of row numbers, checked, with shape (m, 2)."""
         if not torch.is_tensor(pairs):
-            pairs = np.array(pairs)
+            pairs = np.array(_source_first(pairs))
             if pairs.dtype.kind in "OUS":
                 raise ValueError("pairs takes row numbers. Pass pairs of names as names=.")
         pairs = torch.as_tensor(pairs, device=device)
@@ -68,7 +70,7 @@ class Nodes(NamedTuple):
         """The row numbers (m, 2) of pairs of names."""
         if torch.is_tensor(pairs):
             pairs = pairs.tolist()
-        listed = list(pairs.itertuples(index=False) if hasattr(pairs, "itertuples") else pairs)
+        listed = list(_source_first(pairs))
         if any(isinstance(x, str) or not isinstance(x, Sized) or len(x) != 2 for x in listed):
             raise ValueError('names must be a list of pairs, such as [("Ann", "Bo")].')
         ends = [
@@ -83,6 +85,16 @@ class Nodes(NamedTuple):
         return range(self.shape[axis]) if names is None else names
 
 
-def is_numbering(labels: Sequence[Hashable]) -> bool:
-    """Whether labels are just 0, 1, 2, …, which is what pandas gives where there are none."""
-    return all(isinstance(x, int | np.integer) and x == place for place, x in enumerate(labels))
+def end_columns(names: Sequence[Hashable]) -> list[int] | None:
+    """The places of the columns that hold a pair's source and target, if their names say so."""
+    texts = [str(name).strip().lower() for name in names]
+    found = (ends for ends in _END_NAMES if set(ends) <= set(texts))
+    return [texts.index(name) for name in next(found, ())] or None
+
+
+def _source_first(pairs: Any) -> Any:
+    """A data frame of pairs as a list of them."""
+    if (names := labels_of(pairs, 1)) is None:
+        return pairs
+    columns = columns_of(pairs) or []
+    return list(zip(*(columns[k] for k in end_columns(names) or range(len(names))), strict=True))

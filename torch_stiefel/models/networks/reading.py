@@ -1,7 +1,7 @@
 """A graph, a matrix or a list of edges, as the entries of a matrix with named rows and columns."""
 
-from collections.abc import Collection, Hashable, Sequence
-from numbers import Integral
+from collections.abc import Hashable, Sequence
+from numbers import Integral, Number
 from typing import Any, NamedTuple
 
 import networkx
@@ -11,8 +11,16 @@ import torch
 
 from torch_stiefel._upstream.sparse import listed_entries
 from torch_stiefel._utils.checks import check_count
-from torch_stiefel._utils.labels import labels_of, matching_order, name_some, positions_of
-from torch_stiefel.models.networks.nodes import Names, is_numbering
+from torch_stiefel._utils.dataframes import (
+    columns_of,
+    is_numbering,
+    is_tabular,
+    labels_of,
+    narrowed,
+    to_numpy,
+)
+from torch_stiefel._utils.labels import matching_order, name_some, positions_of
+from torch_stiefel.models.networks.nodes import Names, end_columns
 
 MAX_NODES = 10**8
 
@@ -27,12 +35,19 @@ class Entries(NamedTuple):
     names: tuple[Names, Names]
     bipartite: bool
     is_list: bool  # An undirected edge need not be there in both directions.
+    doubt: str | None = None  # Why the values may not be the weights that the user means.
+
+
+class PairTable(NamedTuple):
+    """A row for each pair: the two columns of nodes, and the others by name."""
+
+    ends: list[np.ndarray]
+    columns: dict[Hashable, np.ndarray]
 
 
 def is_edge_list(data: Any) -> bool:
     """Whether a table starts with two columns of nodes, and so is not a matrix."""
-    columns = labels_of(data, 1)
-    if columns is not None and {"source", "target"} <= set(columns):
+    if end_columns(labels_of(data, 1) or ()):
         return True
     if isinstance(data, networkx.Graph) or scipy.sparse.issparse(data):
         return False
@@ -59,26 +74,53 @@ def read_graph(graph: networkx.Graph, weight: Hashable, bipartite: bool | None) 
     place = {node: index for index, node in enumerate(graph)}
     ends = np.array([(place[u], place[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2)
     values = _numbers(np.array([1 if x is None else x for *_, x in edges]), "The weights")
-    nodes = list(graph)
+    nodes, doubt = list(graph), None
+    if all(edge[2] is None for edge in edges) and (unused := _numeric_attributes(graph)):
+        doubt = (
+            f'No edge of the graph has the attribute "weight", so each counts as 1. They do have '
+            f"{name_some(unused)}: to model that, pass weight={unused[0]!r}."
+        )
     if bipartite is False or not is_marked:
         if not graph.is_directed():
             ends, values = np.concatenate([ends, ends[:, ::-1]]), np.tile(values, 2)
         shape = len(nodes), len(nodes)
-        return Entries(ends[:, 0], ends[:, 1], values, shape, (nodes, nodes), False, False)
+        return Entries(ends[:, 0], ends[:, 1], values, shape, (nodes, nodes), False, False, doubt)
     second = np.array(sides, dtype=bool)
     if (within := second[ends[:, 0]] == second[ends[:, 1]]).any():
         raise ValueError(f"The edge {edges[within.argmax()][:2]} lies within one bipartite side.")
     ends = np.where(second[ends[:, :1]], ends[:, ::-1], ends)
     rows, columns = (np.where(second, second.cumsum(), (~second).cumsum()) - 1)[ends].T
     first, last = ([x for x, s in zip(nodes, sides, strict=True) if s == side] for side in (0, 1))
-    return Entries(rows, columns, values, (len(first), len(last)), (first, last), True, False)
+    shape = len(first), len(last)
+    return Entries(rows, columns, values, shape, (first, last), True, False, doubt)
+
+
+def _numeric_attributes(graph: networkx.Graph) -> list[Hashable]:
+    found = (x for *_, attributes in graph.edges(data=True) for x in attributes.items())
+    return list({name: None for name, value in found if isinstance(value, Number)})
+
+
+def labelled(table: Any) -> tuple[Any, Names, Names]:
+    """A data frame's or series's values, and the labels of its rows and columns.
+
+    Where no index names the rows, a first column of distinct texts does.
+    """
+    rows, columns, values = labels_of(table, 0), labels_of(table, 1), to_numpy(table)
+    has_room = columns is not None and len(columns) > 1 and (rows is None or is_numbering(rows))
+    first = values[:, 0].tolist() if has_room else []
+    if columns and first and len({x for x in first if isinstance(x, str)}) == len(first):
+        return np.stack([*map(narrowed, values.T[1:])], 1), first, columns[1:]
+    return values, rows, columns
 
 
 def read_matrix(data: Any, bipartite: bool | None, with_zeros: bool) -> Entries:
     """With `bipartite` None, a matrix is so if it is oblong or no row is named as a column."""
-    row_names, column_names = labels_of(data, 0), labels_of(data, 1)
+    data, row_names, column_names = labelled(data)
     matrix = _sparse(data, with_zeros)
     columns, is_square = matrix.col, matrix.shape[0] == matrix.shape[1]
+    if row_names is None and column_names is not None:  # As for a pandas table with no index.
+        row_names = list(range(matrix.shape[0]))
+        column_names = list(range(matrix.shape[1])) if is_numbering(column_names) else column_names
     if bipartite is False and not is_square:
         raise ValueError(
             f"The adjacency matrix must be square, but has shape {matrix.shape}. BilinearModel "
@@ -99,11 +141,10 @@ def read_matrix(data: Any, bipartite: bool | None, with_zeros: bool) -> Entries:
 
 
 def read_edge_list(
-    data: Any, weight: Hashable, nodes: Any, bipartite: bool | None, taken: Collection[Hashable]
+    table: PairTable, weight: Hashable, nodes: Any, bipartite: bool | None
 ) -> Entries:
-    """The columns in `taken` are no weights. With `bipartite` None, it is so if names say so."""
-    ends, others = split_edge_list(data)
-    others = {name: column for name, column in others.items() if name not in taken}
+    """With `bipartite` None, the network is so if no name stands in both columns."""
+    ends, others = table
     if weight is None and others:
         weight = "weight" if len(others) > 1 and "weight" in others else next(iter(others))
         if len(others) > 1 and weight != "weight":
@@ -125,32 +166,25 @@ def read_edge_list(
     return Entries(rows, columns, values, (n, n), (names, names), False, True)
 
 
-def split_edge_list(data: Any) -> tuple[list[np.ndarray], dict[Hashable, np.ndarray]]:
-    """The two columns of nodes, and the others by name."""
+def split_edge_list(data: Any) -> PairTable:
+    """The nodes are in the columns named for them, or else in the first two."""
     columns = _columns_of(data)
     if len(columns) < 2:
         raise ValueError("A list of edges needs two columns of nodes, and a row for each edge.")
-    keys = ["source", "target"] if {"source", "target"} <= set(columns) else list(columns)[:2]
-    ends = [columns.pop(key) for key in keys]
+    names = list(columns)
+    ends = [columns.pop(names[place]) for place in end_columns(names) or (0, 1)]
     ends = [x.astype(np.int64) if x.dtype.kind == "f" and _are_counts(x) else x for x in ends]
-    return ends, columns
+    return PairTable(ends, columns)
 
 
 def _columns_of(table: Any) -> dict[Hashable, np.ndarray]:
     if (names := labels_of(table, 1)) is not None:
-        return {name: _narrowed(table.iloc[:, k].to_numpy()) for k, name in enumerate(names)}
+        positions_of((), names, "the table's columns")  # Refuses names that repeat.
+        return dict(zip(names, columns_of(table) or (), strict=True))
     if torch.is_tensor(table):
         table = _array(table)
     array = table if isinstance(table, np.ndarray) else np.asarray(table, dtype=object)
-    return dict(enumerate(map(_narrowed, array.T))) if array.ndim == 2 else {}
-
-
-def _narrowed(column: np.ndarray) -> np.ndarray:
-    """A column of Python's numbers as one of NumPy's."""
-    is_numeric = column.dtype == object and all(
-        isinstance(x, int | float | np.number) for x in column
-    )
-    return np.array(column.tolist()) if is_numeric else column
+    return dict(enumerate(map(narrowed, array.T))) if array.ndim == 2 else {}
 
 
 def _are_counts(values: np.ndarray) -> bool:
@@ -171,6 +205,7 @@ def _numbered(ends: np.ndarray, nodes: Any) -> tuple[np.ndarray, int, Names]:
     listed = ends.tolist()
     if blank := [x for x in set(listed) if x is None or str(x) in ("nan", "<NA>")]:
         raise ValueError(f"An edge has the node {blank[0]!r}. Drop the rows that lack a node.")
+    nodes = to_numpy(nodes).tolist() if is_tabular(nodes) else nodes
     names: Sequence[Hashable] = list(dict.fromkeys(listed) if nodes is None else nodes)
     return np.array(positions_of(listed, names, "nodes"), dtype=np.int64), len(names), names
 

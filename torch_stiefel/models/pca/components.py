@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.checks import check_count
+from torch_stiefel._utils.dataframes import labels_of
 from torch_stiefel._utils.extras import require
-from torch_stiefel._utils.labels import labels_of, positions_of
+from torch_stiefel._utils.labels import positions_of
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.memory import check_draws_fit
@@ -84,7 +85,7 @@ class ComponentModel(ReadyModel):
         rebuilt = self._averaged(total, posterior, table, max_draws)
         if table.names and fitted and table.names != fitted:
             rebuilt = rebuilt[:, positions_of(table.names, fitted, "the fitted columns")]
-        columns = fitted if table.names is None else data.columns
+        columns = fitted if table.names is None else getattr(data, "column_names", data.columns)
         return _dataframe(rebuilt, data, columns) if as_dataframe else rebuilt
 
     @full_precision

@@ -8,7 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.labels import labels_of, matching_order
+from torch_stiefel._utils.dataframes import columns_of, labels_of, narrowed
+from torch_stiefel._utils.labels import matching_order
 from torch_stiefel.models.pca.compressed import CompressedRows, Matrix, dense
 
 _BLOCK_ENTRIES = 2**21
@@ -52,10 +53,12 @@ def read_table(data: Any, first_row: int = 0) -> Table:
     if scipy.sparse.issparse(data) or (isinstance(data, Tensor) and data.layout != torch.strided):
         return _sparse_table(data)
     names, row_names = None, None
-    if hasattr(data, "columns") and hasattr(data, "to_numpy"):
-        names = [str(name) for name in data.columns]
+    if (labels := labels_of(data, 1)) is not None:
+        names = list(map(str, labels))
         row_names = [str(label) for label in labels_of(data, 0) or ()] or None
-        data = _frame_values(data, names)
+        for name, column in zip(names, columns := columns_of(data) or [], strict=True):
+            _check_numeric(column, f"column {name!r}", row_names)
+        data = np.stack(columns, 1) if columns else np.empty((len(data), 0))
     values = data.detach() if isinstance(data, Tensor) else _array_values(data)
     _check_form(values)
     if values.dtype not in (torch.float32, torch.float64):
@@ -112,17 +115,6 @@ def _sparse_table(data: Any) -> Table:
     return Table(values)
 
 
-def _frame_values(frame: Any, names: list[str]) -> np.ndarray:
-    columns = []
-    for index, name in enumerate(names):
-        series = frame.iloc[:, index] if hasattr(frame, "iloc") else frame[name]
-        column = np.asarray(series)
-        if column.dtype.kind == "O" and hasattr(series, "isna"):
-            column = np.where(series.isna(), np.nan, column)
-        columns.append(_numeric(column, f"column {name!r}", getattr(frame, "index", None)))
-    return np.stack(columns, 1) if columns else np.empty((len(frame), 0))
-
-
 def _array_values(data: Any) -> Tensor:
     try:
         array = np.asarray(data)
@@ -135,7 +127,9 @@ def _array_values(data: Any) -> Tensor:
                 f"{type(data).__name__}."
             )
         cells = np.asarray(data, dtype=object if array.dtype.kind in "US" else None)
-        array = np.stack([_numeric(one, f"column {j}", None) for j, one in enumerate(cells.T)], 1)
+        for index, column in enumerate(columns := list(map(narrowed, cells.T))):
+            _check_numeric(column, f"column {index}", None)
+        array = np.stack(columns, 1)
     if np.ma.isMaskedArray(data):
         array = np.where(np.ma.getmaskarray(data), np.nan, array)
     # torch takes neither read-only memory, nor foreign byte order, nor negative strides.
@@ -143,14 +137,13 @@ def _array_values(data: Any) -> Tensor:
     return torch.as_tensor(np.require(array, native, ["C_CONTIGUOUS", "WRITEABLE"]))
 
 
-def _numeric(column: np.ndarray, place: str, labels: Any) -> np.ndarray:
+def _check_numeric(column: np.ndarray, place: str, labels: list[str] | None) -> None:
     if column.dtype.kind in "biuf":
-        return column
-    for row, cell in enumerate(column):
-        is_number = isinstance(cell, int | float | np.number | np.bool_) and column.dtype == object
-        if cell is not None and not is_number:
+        return
+    for row in range(len(column)):
+        if narrowed(column[row : row + 1]).dtype.kind not in "biuf":
             raise TypeError(
                 f"The data's {place} is not numeric: row {row if labels is None else labels[row]} "
-                f"holds {cell!r}. Drop the column, make it the index, or convert it to numbers."
+                f"holds {column[row]!r}. Drop the column, make it the index, or convert it to "
+                "numbers."
             )
-    return column.astype(np.float64)

@@ -23,7 +23,7 @@ class Outcome:
     """
 
     sites: tuple[str, ...] = ()
-    allows_float32_gradient = True
+    has_weights = allows_float32_gradient = True
     # Where the predictor lies, and its unit, for the priors.
     centre, unit = 0.0, 1.0
 

@@ -13,6 +13,8 @@ from torch_stiefel.models.networks.outcomes.links import LINKS
 
 
 class Binary(Outcome):
+    has_weights = False
+
     def __init__(self, link: str) -> None:
         super().__init__(link)
         self.link_name = link
