@@ -71,7 +71,7 @@ def pointwise_log_likelihood(
                 if densities[name].shape != store.shape[1:]:
                     raise ValueError(
                         f"The observed entries of {name!r} change from draw to draw, so they have "
-                        "no pointwise likelihood. Choose its law by torch.where, not by a mask."
+                        "no pointwise likelihood. Choose its distribution by torch.where."
                     )
                 store[index] = densities[name]
     return {name: store.unflatten(0, shape) for name, store in stores.items()}
@@ -101,7 +101,7 @@ def _unmasked(density: Tensor, mask: Tensor | bool | None) -> Tensor:
 
 def _is_data(node: Mapping[str, Any]) -> bool:
     """A reparameteriser leaves the latent site that it replaces as an observed point mass."""
-    law = node["fn"]
-    while isinstance(law, MaskedDistribution | Independent | ExpandedDistribution):
-        law = law.base_dist
-    return not isinstance(law, Delta) and node["mask"] is not False
+    distribution = node["fn"]
+    while isinstance(distribution, MaskedDistribution | Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return not isinstance(distribution, Delta) and node["mask"] is not False

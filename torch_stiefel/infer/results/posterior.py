@@ -15,8 +15,8 @@ from torch_stiefel.infer.results.summary import Summary, summarise
 
 _APPROXIMATE = {
     "vi": (
-        "Draws from a variational approximation: means may be biased, and uncorrected widths too "
-        "narrow."
+        "Draws from a variational approximation: means may be biased, and uncorrected intervals "
+        "too narrow."
     ),
     "map": "The posterior mode: a point estimate, with no uncertainty.",
 }
