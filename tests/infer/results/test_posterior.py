@@ -1,8 +1,12 @@
 """Summaries, files and the export to ArviZ."""
 
+import contextlib
 import io
+import itertools
 import json
+import os
 import pickle
+import signal
 import sys
 import zipfile
 from pathlib import Path
@@ -86,16 +90,80 @@ def test_format_1_still_opens(device):
     assert_same(Posterior.load(path, device=device), example())
 
 
-def test_every_truncation_and_a_flipped_bit_are_noticed(tmp_path):
-    path = tmp_path / "fit"
-    example().save(path)
+def test_damage_anywhere_is_named_or_harmless(tmp_path):
+    path, small = tmp_path / "fit", Posterior({"x": torch.arange(4.0).view(1, 4)})
+    small.save(path)
     whole = path.read_bytes()
-    flipped = bytearray(whole)
-    flipped[whole.index(np.float32(7).tobytes())] ^= 1
-    for damaged in [flipped, *(whole[:length] for length in range(0, len(whole), 37))]:
-        path.write_bytes(damaged)
+    for length in range(0, len(whole), 37):
+        path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated or damaged"):
             Posterior.load(path)
+    for place, bits in itertools.product(range(len(whole)), (1, 12)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ bits]) + whole[place + 1 :])
+        try:
+            assert_same(Posterior.load(path), small)
+        except ValueError as error:
+            assert "damaged" in str(error) or "not a torch_stiefel" in str(error)
+
+
+def test_a_damaged_checkpoint_is_named_and_left_alone(tmp_path):
+    path, data = tmp_path / "run", (torch.randn(5, 2), torch.randn(5))
+    short_sample(regression, *data, num_warmup=5, num_samples=5, checkpoint=path)
+    damaged = bytearray(path.read_bytes())
+    damaged[damaged.index(b"PK\x01\x02") + 10] = 99  # The method of compression.
+    path.write_bytes(damaged)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        short_sample(regression, *data, num_warmup=5, num_samples=5, checkpoint=path)
+    assert path.read_bytes() == damaged
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and locks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_save_removes_what_killed_saves_left_and_spares_running_ones(tmp_path, device):
+    posterior = Posterior({"x": torch.ones(1, 1, device="cpu")})
+    if not (child := os.fork()):
+        np.save = lambda *args, **kwargs: os.kill(os.getpid(), signal.SIGSTOP)
+        try:
+            posterior.save(tmp_path / "other")
+        finally:
+            os._exit(0)
+    try:
+        os.waitpid(child, os.WUNTRACED)
+        posterior.save(tmp_path / "fit")
+        assert len(list(tmp_path.glob("*.partial"))) == 1
+    finally:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+    for name in (f".fit.{'0' * 32}.partial", ".fit.mine.partial"):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    posterior.save(tmp_path / "fit")
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".fit.mine.partial", "fit"]
+
+
+@contextlib.contextmanager
+def address_space_left(size):
+    resource = pytest.importorskip("resource")
+    if not (status := Path("/proc/self/statm")).exists():
+        pytest.skip("needs /proc")
+    used = int(status.read_text().split()[0]) * resource.getpagesize()
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_the_memory_guards_see_ulimit(tmp_path):
+    with zipfile.ZipFile(tmp_path / "fit", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("0.npy", b"")
+        archive.getinfo("0.npy").file_size = 2**29
+    with torch.device("cpu"), address_space_left(2**28):
+        with pytest.raises(MemoryError, match="thin=k"):
+            short_sample(regression, torch.randn(5, 100), torch.randn(5), num_samples=200_000)
+        with pytest.raises(MemoryError, match="where there is more"):
+            Posterior.load(tmp_path / "fit")
 
 
 @pytest.mark.parametrize(
@@ -144,7 +212,7 @@ def test_saving_over_a_file_keeps_its_permissions(mode, tmp_path):
     assert (tmp_path / "fit").stat().st_mode & 0o777 == mode
 
 
-def test_declared_sizes_are_checked_before_allocating(tmp_path, monkeypatch):
+def test_declared_sizes_are_checked_before_allocating(tmp_path):
     header = {"format": "torch_stiefel", "version": 1, "kind": "posterior", "fields": {}}
     array = io.BytesIO()
     np.lib.format.write_array_header_1_0(
@@ -154,10 +222,6 @@ def test_declared_sizes_are_checked_before_allocating(tmp_path, monkeypatch):
         archive.writestr("header.json", json.dumps(header | {"tensors": ["samples/x"]}))
         archive.writestr("0.npy", array.getvalue() + bytes(8))
     with pytest.raises(ValueError, match="declares the shape"):
-        Posterior.load(tmp_path / "fit")
-    example().save(tmp_path / "fit")
-    monkeypatch.setattr("torch_stiefel.infer.results.archive.memory_size", lambda device: 100)
-    with pytest.raises(MemoryError, match="a larger one"):
         Posterior.load(tmp_path / "fit")
 
 

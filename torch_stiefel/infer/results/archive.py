@@ -5,14 +5,14 @@ tensors' names in order. Tensor number i is `i.npy`. The zip's checksums catch d
 """
 
 import contextlib
+import errno
+import glob
 import json
 import math
 import os
 import stat
-import uuid
 import zipfile
-import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._utils.scratch import remove_abandoned, scratch_folder
 from torch_stiefel.infer.results.memory import memory_size
 
 FORMAT, VERSION = "torch_stiefel", 1
 PathLike = str | os.PathLike[str]
 
 _MOST_HEADER_BYTES = 2**29
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError)
 
 
 def write_archive(
@@ -37,8 +37,11 @@ def write_archive(
     check_writable(path)
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "fields": fields}
     text = json.dumps({**header, "tensors": list(tensors)}, indent=1)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
+    # Releases before 0.3 named their temporary files after the target.
+    remove_abandoned(path.parent, f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.partial")
+    # On Windows a file would keep the access rules of a private folder.
+    with scratch_folder(path.parent, 0o777 if os.name == "nt" else 0o700) as folder:
+        scratch = folder / path.name
         with scratch.open("wb") as file:
             _copy_access(path, scratch)
             with zipfile.ZipFile(file, "w") as archive:
@@ -49,8 +52,6 @@ def write_archive(
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _copy_access(old: Path, new: Path) -> None:
@@ -75,8 +76,10 @@ def check_writable(path: PathLike) -> None:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The fields and the tensors, on the CPU, of a file of this kind."""
+def read_archive(
+    path: PathLike, kind: str, needed: Collection[str] = ()
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The fields, among them all the `needed`, and the tensors, on the CPU, of such a file."""
     with open(path, "rb") as file:
         is_zip = file.read(2) == b"PK"
         try:
@@ -87,8 +90,15 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, T
                 problem = _problem(header, kind)
                 if problem is None:
                     names = enumerate(header["tensors"])
-                    return header["fields"], {name: _tensor(archive, i) for i, name in names}
-        except _DAMAGE as error:
+                    tensors = {name: _tensor(archive, i) for i, name in names}
+                    if absent := set(needed) - header["fields"].keys():
+                        raise ValueError(f"its header lacks {sorted(absent)}")
+                    return header["fields"], tensors
+        except MemoryError:
+            raise
+        except Exception as error:  # One wrong byte can make zipfile or NumPy raise anything.
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise  # The disk failed, and the file may be whole.
             problem = _problem({}, kind)
             if is_zip or file.seek(0, os.SEEK_END) == 0:
                 problem = f"is truncated or damaged ({error}). Copy or save it again"
@@ -127,8 +137,8 @@ def _check_sizes(archive: zipfile.ZipFile, path: PathLike) -> None:
     needed, memory = sum(one.file_size for one in members), memory_size(torch.device("cpu"))
     if needed > memory:
         raise MemoryError(
-            f"{path} holds {needed / 2**30:.1f} GiB, and this machine has {memory / 2**30:.1f}. "
-            "Open it on a larger one, or fit again with thin or keep."
+            f"{path} holds {needed / 2**30:.1f} GiB, and this process may use "
+            f"{memory / 2**30:.1f}. Open it where there is more, or fit again with thin or keep."
         )
 
 

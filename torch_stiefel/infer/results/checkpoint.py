@@ -45,7 +45,9 @@ class CheckpointFile:
         self.tensors: dict[str, Tensor] = {}
         if any(found):
             reader = found.index(True)
-            self.fields, self.tensors = processes.on_one(lambda: read_archive(path, kind), reader)
+            self.fields, self.tensors = processes.on_one(
+                lambda: read_archive(path, kind, ["settings"]), reader
+            )
             if settings["seed"] is None:
                 settings["seed"] = self.fields["settings"]["seed"]
         self.binding: list[str] = []

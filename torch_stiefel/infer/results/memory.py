@@ -1,28 +1,27 @@
 """Refusing, before it starts, a run whose draws would not fit."""
 
+import contextlib
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 # Aligning and summarising a posterior makes copies of its largest site.
 _USABLE_SHARE = 1 / 3
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ASSUMED_BYTES = 16 * 2**30  # Where the system does not say.
 
 
 def memory_size(device: torch.device) -> int:
-    """The bytes of memory of a device: a GPU's own, or the machine's or its container's."""
+    """The bytes that a device offers: a GPU's own, or the least of this process's limits."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     try:
         size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         size = _ASSUMED_BYTES
-    try:
-        return min(size, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return size
+    return min([size, *_control_group_limits(), *_room_under_ulimits()])
 
 
 def check_draws_fit(bytes_by_site: dict[str, int], device: torch.device, remedy: str) -> None:
@@ -32,5 +31,34 @@ def check_draws_fit(bytes_by_site: dict[str, int], device: torch.device, remedy:
         largest = max(bytes_by_site, key=bytes_by_site.__getitem__)
         raise MemoryError(
             f"The draws would take {needed / 2**30:.1f} GiB, most of it for {largest!r}, and the "
-            f"limit is a third of the memory, {allowed / 2**30:.1f} GiB. {remedy}"
+            f"limit is a third of the memory that this process may use, {allowed / 2**30:.1f} GiB. "
+            f"{remedy}"
         )
+
+
+def _control_group_limits() -> Iterator[int]:
+    """Those of a container or a batch job, which may be set on any group above the process's."""
+    for line in _lines("/proc/self/cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                limit = _lines(f"/sys/fs/cgroup/{controllers}{folder}/{name}")
+                yield from map(int, filter(str.isdigit, limit))
+
+
+def _room_under_ulimits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. Torch's own libraries take gigabytes of the first."""
+    if sys.platform != "win32":
+        import resource
+
+        used = dict(line.partition(":")[::2] for line in _lines("/proc/self/status"))
+        for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(0, limit - 1024 * int(used.get(field, "0").split()[0]))
+
+
+def _lines(path: str) -> list[str]:
+    with contextlib.suppress(OSError):
+        return Path(path).read_text(errors="replace").splitlines()
+    return []

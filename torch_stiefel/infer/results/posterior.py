@@ -144,7 +144,7 @@ class Posterior:
         Raises:
             ValueError: If the file is damaged, is not a saved posterior, or has a newer format.
         """
-        fields, tensors = read_archive(path, "posterior")
+        fields, tensors = read_archive(path, "posterior", ["method", "dims", "info"])
         return cls(
             tensors_under("samples", tensors, device),
             method=fields["method"],
