@@ -15,9 +15,10 @@ from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.optim.minibatches import Minibatches
 from torch_stiefel.infer.optim.mode import optimize
 from torch_stiefel.infer.optim.variational.fit import approximate
-from torch_stiefel.infer.options import option_names
+from torch_stiefel.infer.options import kept_sites, option_names
 from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.prior_conflict import WatchedPrior, warn_of_overruling_priors
 
 _ENGINES: dict[str, Callable[..., Posterior]] = {
@@ -36,6 +37,8 @@ class ReadyModel(TunedModel, Identified):
     """A Pyro model with one more method, `fit`."""
 
     _methods: tuple[str, ...] = tuple(_ENGINES)
+    _general_methods: tuple[str, ...] = tuple(_ENGINES)  # Those that can follow any Pyro code.
+    _internal_sites: tuple[str, ...] = ()  # Returned only if `keep` names them.
 
     @isolated
     def fit(self, data: Any, *, method: str = "hmc", **options: Any) -> Posterior:
@@ -54,17 +57,25 @@ class ReadyModel(TunedModel, Identified):
             and "map" one chain of one draw.
         """
         check_choice("method", method, self._methods)
-        if method in _ENGINES:
+        if method in self._general_methods:
             options = _options_for(method, options)
+        elif self._is_changed:
+            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
         # Even without a seed the start is repeatable: ranks and resumed runs must share it.
         with seeded(options.get("seed") or 0):
             data = self._parse(data)
-            options = self._defaults(data, method, options) | options
-            options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
-        posterior = self._run(data, method, options)
-        if "data" not in posterior.info:  # Only the general engines identify them.
-            posterior.info |= self._identity(data)
+            plan = (self._plain_plan if self._is_changed else self._plan)(data, method, options)
+        posterior = (plan.engine or _ENGINES[method])(plan.model, *plan.args, **plan.options)
+        for step in plan.restore:
+            step(posterior)
+        posterior.info |= self._identity(data)
         warn_of_overruling_priors(posterior, self._watched_priors(data))
+        samples, keep = posterior.samples, options.get("keep")
+        shown = [name for name in samples if name not in self._internal_sites]
+        names = shown if keep is None else kept_sites(keep, samples)
+        posterior.samples = {name: samples[name] for name in names}
+        dims = {**self.dims, **posterior.dims}
+        posterior.dims = {name: axes for name, axes in dims.items() if name in names}
         return self._finish(posterior, data)
 
     def _parse(self, data: Any) -> Any:
@@ -89,19 +100,37 @@ class ReadyModel(TunedModel, Identified):
             raise ValueError(f"{type(self).__name__} uses all its data at once. Drop batch_size.")
         return None
 
-    def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
-        """Call the engine. A model with samplers of its own extends this and `_methods`."""
+    def _plain_plan(self, data: Any, method: str, options: Mapping[str, Any]) -> Plan:
+        """Run the Pyro code as it stands, with the three hooks above."""
+        options = {**self._defaults(data, method, options), **options}
+        options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
+        if type(self)._run is not ReadyModel._run:
+            return Plan(self, (data,), options, lambda _, x, **given: self._run(x, method, given))
+        return Plan(self, (data,), self._engine_options(data, method, options))
+
+    def _plan(self, data: Any, method: str, options: Mapping[str, Any]) -> Plan:
+        """A better plan, which may rely on the Pyro code: other coordinates, or another sampler.
+
+        It is not asked of a subclass that replaces that code.
+        """
+        return self._plain_plan(data, method, options)
+
+    def _engine_options(self, data: Any, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "hmc":
             # A subclass may keep state, which only the uncompiled route would notice.
             is_ours = type(self).__call__.__module__.startswith("torch_stiefel.")
             options.setdefault("compile", "auto" if is_ours else False)
-        else:
+        elif method in _ENGINES:
             batch_size = options.pop("batch_size", None)
             if batch_size is not None:
                 check_count("batch_size", batch_size)
             if (batches := self._minibatches(data, method, batch_size)) is not None:
                 options["model_kwargs"] = {**(options.get("model_kwargs") or {}), "batch": batches}
-        return _ENGINES[method](self, data, **options)
+        return options
+
+    def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
+        """Call the engine, for the models that do not yet return a plan."""
+        return _ENGINES[method](self, data, **self._engine_options(data, method, options))
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
         """A last look at the aligned result, to add labels or notes."""

@@ -18,7 +18,6 @@ from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.optim.minibatches import RowBatch
 from torch_stiefel.models import PPCA, FunctionalPCA, SparsePPCA
-from torch_stiefel.models.pca.sparse_priors import ResolvedNormalGammaFrame
 
 
 def assert_handwritten_matches(model, data, tolerance=1e-8, **batch):
@@ -27,7 +26,7 @@ def assert_handwritten_matches(model, data, tolerance=1e-8, **batch):
     space = Space.of(program)
     joint = PyroJoint(program, space, vectorised=True)
     handwritten = Target(space, joint, model._handwritten_density(parsed, **batch))
-    position = torch.randn(2, space.size, dtype=data.dtype)
+    position = torch.randn(2, space.size, dtype=space.dtype)
     expected = Target(space, joint)(position)
     for one, other in zip(handwritten(position), expected, strict=True):
         assert one.dtype == other.dtype
@@ -57,18 +56,20 @@ def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
 
 
 def test_the_sparse_priors_coordinates_for_hmc_differ_by_their_jacobian():
-    data, plain, resolved = spiked_rows(12, 5, [4.0])[0], SparsePPCA(2), SparsePPCA(2)
-    resolution = data.new_tensor([0.1, 0.4])
-    resolved._resolved = ResolvedNormalGammaFrame(data[0], 2, plain.scale, resolution)
-    assert_handwritten_matches(resolved, data)
-    trace = poutine.trace(resolved).get_trace(data)
+    class Unchanged(SparsePPCA):
+        pass
+
+    data, plain = spiked_rows(12, 5, [4.0])[0], SparsePPCA(2)
+    plan = Unchanged(2)._plan(plain._parse(data), "hmc", {})
+    assert_handwritten_matches(plan.model, *plan.args)
+    trace = poutine.trace(plan.model).get_trace(*plan.args)
     values = {name: site["value"] for name, site in trace.nodes.items() if name[0] != "_"}
     latent = ["frame_variance", "frame_noise", "variance_gaps", "noise_variance", "mean_offset"]
     given = {name: values[name] for name in latent}
     expected = poutine.trace(poutine.condition(plain, given)).get_trace(data).log_prob_sum()
     stretches = values["frame_entries"] / values["frame_noise"]
     torch.testing.assert_close(trace.log_prob_sum() + stretches.log().sum(), expected)
-    start = resolved._resolved.converted(given)
+    start = plain._plan(plain._parse(data), "hmc", {"init": given}).options["init"]
     torch.testing.assert_close(start["frame_entries"], values["frame_entries"])
 
 

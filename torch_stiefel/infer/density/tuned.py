@@ -20,6 +20,12 @@ class TunedModel:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError
 
+    @property
+    def _is_changed(self) -> bool:
+        """Whether a subclass has replaced its parent's Pyro code, which no shortcut can follow."""
+        authors = [one for one in type(self).__mro__ if "__call__" in vars(one)]
+        return len(authors) > 2  # This class, and the one that wrote the model.
+
     def _handwritten_density(self, *args: Any, **kwargs: Any) -> JointDensity | None:
         """A faster form of the log joint density for these arguments of the model, if there is one.
 

@@ -12,10 +12,27 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import scatter_matrix
+from torch_stiefel.models.plan import Plan
 
 _FEATURE_AXES = {"frame": -2, "mean": -1, "mean_offset": -1}
+
+
+def in_eigenbasis(plan: Plan) -> Plan:
+    """The same fit on turned rows, for a model whose priors favour no direction."""
+    (rows,) = plan.args
+    basis = Eigenbasis(rows)
+
+    def turn_back(posterior: Posterior) -> None:
+        # The columns' signs follow their largest entries, which differ between the bases.
+        posterior.samples = plan.model._align(basis.turned(posterior.samples, back=True))
+        if "mean" in posterior.samples:
+            posterior.samples["mean"] += rows.centre
+
+    turned = replace(plan, args=(basis.rows,)).restored_by(turn_back)
+    return turned.with_options(init=basis.turned(plan.options["init"]))
 
 
 class Eigenbasis:

@@ -26,6 +26,7 @@ from torch_stiefel.models.pca.mean import recorded_mean
 from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import Arcsine, Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
+from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.prior_conflict import WatchedPrior
 
 _OPTIONS = {
@@ -76,6 +77,7 @@ class FunctionalPCA(ComponentModel):
         "singular_values": ("component",),
         "mean": ("point",),
     }
+    _internal_sites = ("frame_weights",)
 
     def __init__(
         self,
@@ -173,8 +175,8 @@ class FunctionalPCA(ComponentModel):
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
 
-    def _run(self, data: Curves, method: str, options: dict[str, Any]) -> Posterior:
-        return super()._run(replace(data, seeks_mode=method == "map"), method, options)
+    def _plain_plan(self, data: Curves, method: str, options: Mapping[str, Any]) -> Plan:
+        return super()._plain_plan(replace(data, seeks_mode=method == "map"), method, options)
 
     def _handwritten_density(self, data: Any) -> JointDensity | None:
         parsed = self._parse(data)
@@ -191,8 +193,6 @@ class FunctionalPCA(ComponentModel):
         return samples | frames | {"singular_values": sizes}
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
-        if "frame" in posterior.samples:  # The weights say no more.
-            posterior.samples.pop("frame_weights", None)
         posterior.info["grid"] = data.grid.tolist()
         curves.warn_of_length_scale(posterior, data)
         curves.warn_of_absorbed_components(posterior, data)

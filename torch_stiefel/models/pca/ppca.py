@@ -1,7 +1,6 @@
 """Probabilistic PCA with an orthonormal frame."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import pyro
@@ -10,33 +9,26 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._utils.checks import check_choice
-from torch_stiefel._utils.random import seeded
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.mcmc.sampler import sample
-from torch_stiefel.infer.options import kept_sites
-from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.models.pca.eigenbasis import Eigenbasis
+from torch_stiefel.models.pca.eigenbasis import in_eigenbasis
 from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import (
     Solution,
-    fits_one_chart,
     is_concentrated,
-    turn_variances,
 )
-from torch_stiefel.models.pca.spiked import Covariance
 from torch_stiefel.models.pca.spiked_model import Backward, Components, SpikedModel
-from torch_stiefel.models.pca.wide import SpanAndRotation, count_strong
+from torch_stiefel.models.pca.wide import as_span_and_rotation
+from torch_stiefel.models.plan import Plan
 
 # With fewer features, the product with the covariance is no part of a gradient's cost.
 _LEAST_FEATURES_TO_ROTATE = 32
-_MOST_WIDE_STEPS = 16
 
 
 class PPCA(SpikedModel):
@@ -153,79 +145,33 @@ class PPCA(SpikedModel):
         return {"frame": frame, "variances": solution.variances}
 
     def _defaults(self, data: Rows, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
-        # The chains start at the mode, so warm-up has only the tuning to do.
-        return {"num_warmup": 300} if method == "hmc" else super()._defaults(data, method, options)
-
-    def _run(self, data: Rows, method: str, options: dict[str, Any]) -> Posterior:
         if method != "hmc":
-            return super()._run(data, method, options)
-        is_wide, init = data.features > data.count, options["init"]
-        chart = {"anchor": self._suits_a_chart(data, options)}
-        if not self._is_rotation_invariant(data) or (is_wide and resumes_first_release(options)):
-            return super()._run(data, method, chart | options)
-        basis = Eigenbasis(data)
-        is_ours = "anchor" not in options and init["frame"] is self._classical(data).frame
-        if is_wide and is_ours and (strong := count_strong(basis.rows, self.rank)):
-            posterior = self._sample_wide(basis.rows, strong, options)
-        else:
-            posterior = super()._run(
-                basis.rows, method, chart | options | {"init": basis.turned(init)}
-            )
-        samples = self._align(basis.turned(posterior.samples, back=True))
-        if "mean" in samples:
-            samples["mean"] += data.centre
-        posterior.samples = samples
-        posterior.info |= self._identity(data)  # The engine saw the turned rows.
-        return posterior
-
-    def _sample_wide(self, rows: Rows, strong: int, options: dict[str, Any]) -> Posterior:
-        """Sample `SpanAndRotation`, and then the mean given each draw."""
-        like, scales = rows.like, ("variances", "noise_variance")
-        sites = ["frame", *scales, *("mean_offset", "mean") * self.center]
-        wanted = kept_sites(options.get("keep"), sites)
-        has_mean = any(name.startswith("mean") for name in wanted)
-        rows = replace(rows, like=like.double())
-        offset = self._offset(rows)
-        priors = dict(
-            zip(scales, (self._variance_prior(rows), self._noise_prior(rows)), strict=True)
-        )
-        model = SpanAndRotation(
-            rows, strong, priors, offset.variance if self.center else 0, self._align
-        )
-        own: dict[str, Any] = {
-            "init": model.start | {name: options["init"][name] for name in scales},
-            "anchor": fits_one_chart(turn_variances(rows, rows.variances[:strong])),
-            "keep": sites[:3] if has_mean else wanted,
-        }
-        # Longer trajectories would only chase the columns' signs and order, which are undone.
-        defaults: dict[str, Any] = {"max_steps": _MOST_WIDE_STEPS, "compile": "auto"}
-        posterior = sample(model, **defaults | options | own)
-        draws = posterior.pooled()
-        if has_mean:
-            with seeded(posterior.info["seed"]):
-                draws["mean_offset"] = offset.redrawn(draws["frame"][..., 0], Covariance.of(draws))
-            draws["mean"] = offset.unit * draws["mean_offset"]
-        samples = {
-            name: draws[name].to(like).unflatten(0, (posterior.num_chains, -1)) for name in wanted
-        }
-        return Posterior(samples, stats=posterior.stats, dims=self.dims, info=posterior.info)
-
-    def _suits_a_chart(self, rows: Rows, options: Mapping[str, Any]) -> bool:
-        start = options["init"]
-        variances, noise = (
-            torch.as_tensor(start[name]) for name in ("variances", "noise_variance")
-        )
+            return super()._defaults(data, method, options)
+        start = self._start(data, method, options) | dict(options.get("init") or {})
+        variances, noise = (torch.as_tensor(start[x]) for x in ("variances", "noise_variance"))
         is_one_start = variances.dim() == 1 and noise.dim() == 0
-        return is_one_start and is_concentrated(rows, variances, noise)
+        # The chains start at the mode, so warm-up has only the tuning to do.
+        return {
+            "num_warmup": 300,
+            "anchor": is_one_start and is_concentrated(data, variances, noise),
+        }
 
-    def _is_rotation_invariant(self, rows: Rows) -> bool:
-        """Whether turning the rows only turns the posterior. A subclass may have broken that."""
-        has_plain_priors = self.frame_prior is None and not isinstance(
-            self.mean_prior, Distribution
-        )
+    def _plan(self, data: Rows, method: str, options: Mapping[str, Any]) -> Plan:
+        plan, is_wide = self._plain_plan(data, method, options), data.features > data.count
+        if method != "hmc" or not self._gains_by_rotation(data):
+            return plan
+        if is_wide and resumes_first_release(options):
+            return plan
+        plan = in_eigenbasis(plan)
+        is_left_to_us = "anchor" not in options and "frame" not in (options.get("init") or {})
+        return as_span_and_rotation(plan) if is_wide and is_left_to_us else plan
+
+    def _gains_by_rotation(self, rows: Rows) -> bool:
+        """Whether turning the rows only turns the posterior, and they are wide enough to gain."""
+        has_priors = self.frame_prior is not None or isinstance(self.mean_prior, Distribution)
         is_full = isinstance(rows.matrix, Tensor) and rows.is_complete
-        is_plain = type(self) is PPCA and has_plain_priors and not self._by_column
-        return is_plain and is_full and rows.features >= _LEAST_FEATURES_TO_ROTATE
+        is_invariant = is_full and not (has_priors or self._by_column)
+        return is_invariant and rows.features >= _LEAST_FEATURES_TO_ROTATE
 
     def _align(self, samples: Values) -> Values:
         if "variances" not in samples:

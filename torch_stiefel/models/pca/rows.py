@@ -36,6 +36,7 @@ class Rows:
     row_names: list[str] | None = None
     is_uncorrelated: bool = False
     divisors: Tensor | None = None  # By which `centred_blocks` and `scatter_times` scale columns.
+    resolution: Tensor | None = None  # Of each component's loadings, for a sparse prior under HMC.
 
     @classmethod
     def of(cls, data: Any, rank: int, center: bool) -> "Rows":

@@ -1,8 +1,8 @@
 """Probabilistic PCA with a sparse frame."""
 
-import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
@@ -23,6 +22,7 @@ from torch_stiefel.models.pca.sparse_priors import (
 )
 from torch_stiefel.models.pca.spectrum import Solution, tilt_variances
 from torch_stiefel.models.pca.spiked_model import Backward, Components, SpikedModel
+from torch_stiefel.models.plan import Plan
 
 _DEFAULT_SCALES = {"horseshoe": 0.01, "normal_gamma": 0.2}
 _LEAST_GAP = 0.01
@@ -49,8 +49,6 @@ class SparsePPCA(SpikedModel):
         mean_prior: As in `PPCA`.
     """
 
-    _resolved: ResolvedNormalGammaFrame | None = None  # Set on the copy that HMC runs.
-
     def __init__(
         self,
         rank: int,
@@ -70,8 +68,10 @@ class SparsePPCA(SpikedModel):
             raise ValueError(f"scale must be positive and finite, but is {scale}.")
 
     def _frame_prior(self, rows: Rows) -> Any:
+        if rows.resolution is not None:
+            return ResolvedNormalGammaFrame(rows.like, self.rank, self.scale, rows.resolution)
         kind = HorseshoeFrame if self.prior == "horseshoe" else NormalGammaFrame
-        return self._resolved or kind(rows.like, self.rank, self.scale)
+        return kind(rows.like, self.rank, self.scale)
 
     def _components(self, rows: Rows) -> tuple[Tensor, Tensor]:
         frame = self._frame_prior(rows).sample()
@@ -116,24 +116,26 @@ class SparsePPCA(SpikedModel):
         if method != "hmc":
             return super()._defaults(data, method, options)
         # A large loading pins the product of its scale and its noise to a narrow, curved ridge.
-        return {"target_acceptance": 0.9 if self._can_resolve(options) else 0.95}
+        return {"target_acceptance": 0.95}
 
-    def _can_resolve(self, options: Mapping[str, Any]) -> bool:
-        is_plain = self.prior == "normal_gamma" and type(self) is SparsePPCA
-        return is_plain and self._resolved is None and not resumes_first_release(options)
-
-    def _run(self, data: Rows, method: str, options: dict[str, Any]) -> Posterior:
-        if method != "hmc" or not self._can_resolve(options):
-            return super()._run(data, method, options)
-        resolution = _RESOLUTION * tilt_variances(data, *self._classical(data)[1:]).sqrt()
-        prior = ResolvedNormalGammaFrame(data.like, self.rank, self.scale, resolution)
-        twin = copy.copy(self)
-        twin._resolved = prior
-        if options.get("keep") is None:
-            options["keep"] = [*options["init"], "frame", "variances", *["mean"] * self.center]
-        return twin._run(data, method, options | {"init": prior.converted(options["init"])})
+    def _plan(self, data: Rows, method: str, options: Mapping[str, Any]) -> Plan:
+        if method != "hmc" or self.prior == "horseshoe" or resumes_first_release(options):
+            return self._plain_plan(data, method, options)
+        plan = self._plain_plan(data, method, {"target_acceptance": 0.9, **options})
+        return _in_resolved_coordinates(plan)
 
     def _align(self, samples: Values) -> Values:
         if "frame" not in samples:
             return samples
         return samples | {"frame": samples["frame"] * column_signs(samples["frame"])}
+
+
+def _in_resolved_coordinates(plan: Plan) -> Plan:
+    """Sample `ResolvedNormalGammaFrame`, and report the sites of the plain prior."""
+    model, (rows,), init = plan.model, plan.args, plan.options["init"]
+    errors = tilt_variances(rows, *model._classical(rows)[1:]).sqrt()
+    rows = replace(rows, resolution=_RESOLUTION * errors)
+    plan = replace(plan, args=(rows,)).with_options(init=model._frame_prior(rows).converted(init))
+    if plan.options.get("keep") is None:
+        return plan.with_options(keep=[*init, "frame", "variances", *["mean"] * model.center])
+    return plan

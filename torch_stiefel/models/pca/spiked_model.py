@@ -51,6 +51,7 @@ class SpikedModel(ComponentModel):
         "mean_offset": ("feature",),
     }
     noise = "isotropic"
+    _internal_sites = ("mean_offset",)
 
     def __init__(
         self,
@@ -169,8 +170,7 @@ class SpikedModel(ComponentModel):
             )
             return offset.redrawn(values["mean_offset"], distribution)
 
-        is_ours = self.center and not self._is_changed_from(SpikedModel)
-        return {"mean_offset": mean_offset} if is_ours else {}
+        return {"mean_offset": mean_offset} if self.center else {}
 
     def _classical(self, rows: Rows) -> Solution:
         if not self._by_column:
@@ -217,8 +217,6 @@ class SpikedModel(ComponentModel):
 
     def _finish(self, posterior: Posterior, data: Rows) -> Posterior:
         if "mean" in posterior.samples:
-            posterior.samples.pop("mean_offset", None)
-            posterior.dims.pop("mean_offset", None)
             info = posterior.info
             for key in info.keys() & {"notes", "widened"}:
                 info[key] = [text.replace("mean_offset", "mean") for text in info[key]]
@@ -229,8 +227,8 @@ class SpikedModel(ComponentModel):
             f"widen {name}" for name in options if getattr(self, name) not in (None, "flat")
         ]
         remedies += filter(None, [self._frame_remedy()])
-        is_ours = not self._is_changed_from(SpikedModel)
-        if remedies and is_ours and posterior.samples.keys() >= self._site_shapes(1).keys():
+        has_sites = posterior.samples.keys() >= self._site_shapes(1).keys()
+        if remedies and has_sites and not self._is_changed:
             frame, variances, noise = self._classical(data)
             classical = Covariance(frame, variances, noise.reshape(-1), self._scale(data))
             warn_of_misfit(posterior, data, classical, remedies)

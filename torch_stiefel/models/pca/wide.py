@@ -6,6 +6,7 @@ here the span and the rotation within it are separate sites, and the mean is int
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import pyro
 import torch
@@ -13,18 +14,57 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
+from torch_stiefel.infer.options import kept_sites
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import Prior
 from torch_stiefel.models.pca.rows import Rows
-from torch_stiefel.models.pca.spectrum import tilt_variances, turn_variances
+from torch_stiefel.models.pca.spectrum import fits_one_chart, tilt_variances, turn_variances
+from torch_stiefel.models.pca.spiked import Covariance
+from torch_stiefel.models.plan import Plan
 
 _MOST_TILT, _MOST_TURN = 0.1, 0.05
+_MOST_STEPS = 16  # Longer trajectories only chase the columns' signs and order, which are undone.
 _LEAST_SPARE_FEATURES = 20  # With fewer, a weak column could come near the others' span.
 
 
-def count_strong(rows: Rows, rank: int) -> int:
+def as_span_and_rotation(plan: Plan) -> Plan:
+    """From PPCA's plan in the eigenbasis. It stays as it is if no component is strong."""
+    model, (rows,) = plan.model, plan.args
+    if not (strong := _count_strong(rows, model.rank)):
+        return plan
+    like, rows = rows.like, replace(rows, like=rows.like.double())
+    offset = model._offset(rows)
+    priors = {
+        "variances": model._variance_prior(rows),
+        "noise_variance": model._noise_prior(rows),
+    }
+    sites = ["frame", *priors, *("mean_offset", "mean") * model.center]
+    wanted = kept_sites(plan.options.get("keep"), sites)
+    has_mean = any(name.startswith("mean") for name in wanted)
+
+    def draw_mean(posterior: Posterior) -> None:
+        draws, chains = posterior.pooled(), posterior.num_chains
+        if has_mean:
+            with seeded(posterior.info["seed"]):
+                draws["mean_offset"] = offset.redrawn(draws["frame"][..., 0], Covariance.of(draws))
+            draws["mean"] = offset.unit * draws["mean_offset"]
+        posterior.samples = {x: draws[x].to(like).unflatten(0, (chains, -1)) for x in wanted}
+
+    mean_variance = offset.variance if model.center else 0
+    wide = SpanAndRotation(rows, strong, priors, mean_variance, model._align)
+    plan = replace(plan, model=wide, args=()).restored_by(draw_mean)
+    return plan.with_defaults(max_steps=_MOST_STEPS).with_options(
+        init=wide.start | {name: plan.options["init"][name] for name in priors},
+        anchor=fits_one_chart(turn_variances(rows, rows.variances[:strong])),
+        keep=sites[:3] if has_mean else wanted,
+    )
+
+
+def _count_strong(rows: Rows, rank: int) -> int:
     """How many leading columns have a span that stays near its mode, for uncorrelated rows."""
     leading, noise = rows.variances[: rank + 1], rows.variances[rank:].mean()
     tilts = tilt_variances(rows, leading[:rank] - noise, noise)
@@ -43,7 +83,7 @@ class SpanAndRotation(TunedModel):
 
     Args:
         rows: The rows in their eigenbasis, in float64.
-        strong: From `count_strong`.
+        strong: From `_count_strong`.
         priors: Of "variances" and "noise_variance".
         mean_variance: Of the mean's prior about the column means: 0 for no mean, or infinite.
         align: The model's own alignment of draws.
