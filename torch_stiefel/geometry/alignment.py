@@ -1,5 +1,6 @@
 """Undoing the column signs and column order that a likelihood cannot see."""
 
+import torch
 from torch import Tensor
 
 from torch_stiefel._utils.arrays import takes_arrays
@@ -7,6 +8,7 @@ from torch_stiefel._utils.checks import check_tall
 from torch_stiefel._utils.modes import full_precision
 
 _POWER_ITERATIONS = 10
+_SPARE_VECTORS, _MOST_SUBSPACE_ITERATIONS = 16, 50
 
 
 @takes_arrays
@@ -42,10 +44,35 @@ def reorder_columns(frames: Tensor, order: Tensor) -> Tensor:
 
 def column_signs(frames: Tensor) -> Tensor:
     """The signs, (..., 1, p), that turn each column to the side of its leading direction."""
+    overlaps = torch.einsum("...np,pn->...p", frames.detach(), leading_directions(frames))
+    return 1 - 2 * (overlaps < 0).to(frames.dtype).unsqueeze(-2)
+
+
+def leading_directions(frames: Tensor) -> Tensor:
+    """Each column's main direction over all draws (..., n, p), as (p, n) with largest entry 1."""
     draws = frames.detach().reshape(-1, *frames.shape[-2:]).permute(2, 0, 1).contiguous()
     direction = draws[:, :1].mT
     for _ in range(_POWER_ITERATIONS):
         direction = draws.mT @ (draws @ direction)
         direction = direction / direction.gather(1, direction.abs().argmax(1, keepdim=True))
-    signs = 1 - 2 * (draws @ direction < 0).to(frames.dtype)
-    return signs.squeeze(-1).mT.reshape(*frames.shape[:-2], 1, -1)
+    return direction.squeeze(-1)
+
+
+def mean_subspace(frames: Tensor) -> Tensor:
+    """The top p eigenvectors (..., n, p) of the mean of QQᵀ over draws (draws, ..., n, p).
+
+    Subspace iteration on a few more than p vectors forms no n × n matrix, and is exact for small n.
+    """
+    n, p = frames.shape[-2:]
+    columns = frames.detach().movedim(0, -2).flatten(-2)  # (..., n, draws · p)
+    step = max(1, columns.shape[-1] // (p + _SPARE_VECTORS))
+    basis = torch.cat([frames[0].detach(), columns[..., ::step][..., : p + _SPARE_VECTORS]], -1)
+    basis, before = torch.linalg.qr(basis)[0], None
+    for _ in range(_MOST_SUBSPACE_ITERATIONS):
+        image = columns @ (columns.mT @ basis)
+        sizes, axes = torch.linalg.eigh(basis.mT @ image)
+        mean, total = basis @ axes[..., -p:].flip(-1), sizes[..., -p:].sum(-1)
+        if basis.shape[-1] == n or (before is not None and (total <= (1 + 1e-6) * before).all()):
+            break
+        basis, before = torch.linalg.qr(image)[0], total
+    return mean * mean.gather(-2, mean.abs().argmax(-2, keepdim=True)).sign()

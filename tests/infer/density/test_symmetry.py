@@ -1,6 +1,7 @@
 """The flips and swaps that are found are exactly a model's, and undoing them undoes a scramble."""
 
 import itertools
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -9,12 +10,14 @@ import torch
 from pyro import poutine
 
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform, polar_prior
-from torch_stiefel.geometry import polar
+from torch_stiefel.geometry import align_columns, polar
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.density.symmetry import undo_symmetries
+from torch_stiefel.infer.density.symmetry.alignment import align
+from torch_stiefel.infer.density.symmetry.group import column_symmetry
+from torch_stiefel.infer.density.symmetry.undo import find_folding, undo_symmetries
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ConvergenceWarning")
-POSITIVE, REAL = dist.LogNormal(0.0, 1.0), dist.Normal(0.0, 3.0)
+POSITIVE, REAL, SPIKED = dist.LogNormal(0.0, 1.0), dist.Normal(0.0, 3.0), dist.Laplace(0.0, 3.0)
 
 
 def frame(name, n, p=2, batch=(), **options):
@@ -56,7 +59,7 @@ def hidden_frame():
 
 
 def bystander():
-    observe(frame("u", 5) @ vector("z", REAL, 2, 4) + vector("b", REAL, 2) @ torch.eye(2, 4))
+    observe(frame("u", 5) @ vector("z", SPIKED, 2, 4) + vector("b", REAL, 2) @ torch.eye(2, 4))
 
 
 # Each with the number of signed permutations of columns that it cannot see, and their sites.
@@ -75,7 +78,7 @@ MODELS = {
     "hidden frame": (hidden_frame, 8, "u_matrix d"),
     "scores and a bystander": (bystander, 8, "u z b"),
     "core": (
-        lambda: observe(frame("u", 5) @ vector("c", REAL, 2, 2) @ frame("v", 4).mT),
+        lambda: observe(frame("u", 5) @ vector("c", SPIKED, 2, 2) @ frame("v", 4).mT),
         64,
         "u c v",
     ),
@@ -147,6 +150,11 @@ def test_all_draws_that_the_model_cannot_tell_apart_become_one(kind):
     # All are one draw of the orbit, so nothing was changed that the model can see.
     first = {name: value[:, :1].expand_as(value) for name, value in aligned.items()}
     torch.testing.assert_close(aligned, first, atol=1e-4, rtol=1e-4)
+    # Exactly one of them is in the cell of the folded density, which is weighted by their number.
+    draws = {name: value[0] for name, value in samples.items()}
+    weights = find_folding(ModelDensity(model, (), {}), draws).log_weight(draws).exp()
+    assert weights.count_nonzero() == 1
+    assert weights.sum().item() == pytest.approx(count)
     gaps = sum((samples[x] - first[x]).reshape(count, -1).abs().sum(1) for x in samples)
     assert gaps.min() < 1e-3
 
@@ -161,3 +169,93 @@ def test_columns_are_sorted_by_scale_unless_their_directions_say_more(scales, no
     order = d.mean((0, 1)).argsort(descending=True)
     torch.testing.assert_close(aligned["d"], d[..., order])
     torch.testing.assert_close(aligned["u"].abs(), u[..., order].abs())
+
+
+def test_a_stated_symmetry_sorts_by_its_scale_and_needs_only_some_of_its_sites():
+    u, v, d = polar(torch.randn(2, 9, 5, 3)), polar(torch.randn(2, 9, 4, 3)), torch.randn(2, 9, 3)
+    symmetry = column_symmetry(3, frames=["u", "v"], scales=["d"])
+    aligned = align(symmetry, {"u": u, "v": v, "d": d})
+    torch.testing.assert_close((aligned["u"], aligned["d"]), align_columns(u, d))
+    product = aligned["u"] * aligned["d"][..., None, :] @ aligned["v"].mT
+    torch.testing.assert_close(product, u * d[..., None, :] @ v.mT)
+    torch.testing.assert_close(align(symmetry, {"v": v, "d": d})["v"], align_columns(v, d)[0])
+    torch.testing.assert_close(align(symmetry, {"d": d}), {"d": aligned["d"]})
+
+
+def reduced_rank():
+    observe(frame("u", 5, 3) @ vector("z", REAL, 3, 4))
+
+
+def tucker():
+    parts = frame("u", 5), frame("v", 4), frame("w", 6, 3), vector("c", REAL, 2, 2, 3)
+    observe(torch.einsum("ia,jb,kc,abc->ijk", *parts))
+
+
+def envelope(inner=False, outer=False, **options):
+    """Either part of the frame may have one variance for all its columns."""
+    u = frame("u", 5, 5, **options)
+    first = vector("a", POSITIVE, 1 if inner else 2).expand(2)
+    last = vector("b", POSITIVE, 1 if outer else 3).expand(3)
+    covariance = u * torch.cat([first, last]) @ u.mT
+    observe(torch.cat([u[:, :2] @ vector("z", REAL, 2, 7), covariance], 1))
+
+
+def about_a_centre():
+    centre = frame("centre", 4)
+    u = pyro.sample("u", MatrixLangevin(5 * centre).expand([3]).to_event(1))
+    observe(u @ u.mT)
+
+
+# Each with the sizes of its freely turning blocks, and the number of flips and swaps besides.
+GROUPS = {
+    "reduced rank": (reduced_rank, [3], 2),
+    "tucker": (tucker, [2, 2, 3], 8),
+    "about a centre": (about_a_centre, [2], 2),
+    "envelope": (envelope, [], 2**5 * 2 * 6),
+    "envelope in SO(n)": (lambda: envelope(special=True), [], 2**4 * 2 * 6),
+    "round envelope": (lambda: envelope(inner=True), [2], 2**4 * 6),
+    "round in both parts": (lambda: envelope(True, True), [2, 3], 4),
+    "round in SO(n)": (lambda: envelope(True, True, special=True), [2, 3], 2),
+}
+
+
+def prior_draws(model, count):
+    traces = [poutine.trace(model).get_trace() for _ in range(count)]
+    names = [*traces[0].stochastic_nodes, "mean"]
+    return {name: torch.stack([trace.nodes[name]["value"] for trace in traces]) for name in names}
+
+
+@pytest.mark.parametrize("kind", GROUPS)
+def test_rotations_and_symmetries_of_part_of_a_frame_are_found(kind):
+    model, sizes, count = GROUPS[kind]
+    density, draws = ModelDensity(model, (), {}), prior_draws(model, 8)
+    symmetry = find_folding(density, draws).symmetry
+    assert sorted(len(one.blocks[0].columns) for one in symmetry.rotations) == sizes
+    orders = [math.factorial(len(one.blocks[0].columns)) for one in symmetry.exchanges]
+    assert 2 ** len(symmetry.flips) * math.prod(orders) == count
+    aligned = undo_symmetries(density, {name: value[None] for name, value in draws.items()})
+    torch.testing.assert_close(aligned["mean"][0], draws["mean"], atol=1e-4, rtol=1e-4)
+
+
+def test_a_free_rotation_is_undone_in_every_site_that_turns():
+    u, z = polar(torch.randn(5, 3)), torch.randn(3, 4)
+    turns = StiefelUniform(3, 3).sample((1, 50))
+    aligned = undo_symmetries(
+        ModelDensity(reduced_rank, (), {}), {"u": u @ turns, "z": turns.mT @ z}
+    )
+    assert aligned["u"].std(1).max() < 1e-5
+    assert aligned["z"].std(1).max() < 1e-5
+    torch.testing.assert_close(aligned["u"][0, 0] @ aligned["z"][0, 0], u @ z)
+
+
+def test_folding_a_free_rotation_keeps_the_integral_and_describes_the_folded_draws():
+    def model():
+        observe(frame("u", 3) @ vector("z", REAL, 2, 4))
+
+    draws = {"u": StiefelUniform(3, 2).sample((20000,)), "z": REAL.sample((20000, 2, 4))}
+    folding = find_folding(ModelDensity(model, (), {}), draws)
+    weights = folding.log_weight(draws).exp()
+    error = 4.5 / len(weights) ** 0.5
+    assert abs(weights.mean() - 1) < error * weights.std()
+    expected, found = weights * draws["u"][:, 0, 0] ** 2, folding.folded()["u"][:, 0, 0] ** 2
+    assert abs(expected.mean() - found.mean()) < error * (expected.var() + found.var()).sqrt()

@@ -36,6 +36,9 @@ class ModelDensity:
             self._density = (
                 self.tuned._handwritten_density(*args, **kwargs) if has_fixed_maps else None
             )
+        self.symmetry = self.tuned._symmetry(*args, **kwargs)
+        has_own_way = type(self.tuned)._align is not TunedModel._align
+        self.aligns_itself = self.symmetry is not None or has_own_way
         self._joint: PyroJoint | None = None
 
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:

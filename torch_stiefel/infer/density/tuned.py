@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_stiefel.infer.density.symmetry.group import Symmetry
+
 Values = dict[str, Tensor]
 
 # (values with a leading chain dimension, whether the log density is wanted) to the float64 log
@@ -33,8 +35,12 @@ class TunedModel:
         """
         return None
 
+    def _symmetry(self, *args: Any, **kwargs: Any) -> Symmetry | None:
+        """The changes of columns that the engines are to undo in every result, if known."""
+        return None
+
     def _align(self, samples: Values) -> Values:
-        """Undo the symmetries in draws of shape (chains, draws, ...). Large sites may be absent."""
+        """Undo what `_symmetry` cannot state, in draws (chains, draws, ...) of some sites."""
         return samples
 
     def _conditionals(self, *args: Any, **kwargs: Any) -> dict[str, Callable[[Values], Tensor]]:

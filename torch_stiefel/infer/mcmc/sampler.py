@@ -12,9 +12,8 @@ from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.precision import warn_if_reduced_precision
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.density.symmetry import undo_symmetries
+from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.density.tuned import TunedModel
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.moves import Move, Values
 from torch_stiefel.infer.mcmc.reflections import Reflections, disconnected_sites
@@ -122,7 +121,7 @@ def sample(
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
         warnings.filterwarnings("ignore", "There is a performance drop")
         density = ModelDensity(model, args, model_kwargs or {})
-        is_aligned = type(density.tuned)._align is not TunedModel._align  # By the model itself.
+        is_aligned = density.aligns_itself
         needed = [site.name for site in density.space.sites if align and not is_aligned]
         draws = Draws(density.space, num_chains, run.num_kept, keep, needed=needed)
         with validation_off():
@@ -134,9 +133,7 @@ def sample(
             hamiltonian = _set_up(run, route.target, position, draws)
             run.advance()
     tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
-    samples = density.tuned._align(draws.filled()[0])
-    if align and not is_aligned:
-        samples = undo_symmetries(density, samples)
+    samples = undo_symmetries(density, draws.filled()[0], find=align)
     posterior = run.posterior(samples, "hmc", density.tuned.dims, **tuning)
     posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
     warn_about_run(posterior, run.done, option_names(sample))

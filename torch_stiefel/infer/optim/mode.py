@@ -99,7 +99,7 @@ def _values_and_stds(
     """The aligned mode as one draw, and how far a standard deviation moves each small site."""
     nudge = scales * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
     values = objective.target(top, 0).values(torch.stack([top.position, top.position + nudge]))
-    samples = objective.tuned._align({name: x[None] for name, x in values.items()})
+    samples = objective.aligned({name: x[None] for name, x in values.items()}, search=False)
     stds = {
         site.name: (samples[site.name][0].diff(dim=0)[0].abs() / _NUDGE).tolist()
         for site in top.space.sites

@@ -15,7 +15,7 @@ from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.density.symmetry import undo_symmetries
+from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.optim.centre import Centre, warn_of_one_component
@@ -125,7 +125,7 @@ class Objective:
 
     def aligned(self, samples: Values, search: bool) -> Values:
         """Draws with a ready model's symmetries undone, or those that a `search` finds."""
-        return self.tuned._align(undo_symmetries(self.density, samples) if search else samples)
+        return undo_symmetries(self.density, samples, find=search)
 
     def posterior(
         self, samples: Values, wanted: list[str], method: str, info: dict[str, Any]

@@ -2,34 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.joint import PyroJoint
-from torch_stiefel.infer.density.symmetry.axes import Axis, Column
-from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.density.symmetry.columns import Change, Values
 
 _NUDGES = 4
 _AT_ONCE = 64
+TURNING_SLACK = 4  # Unlike a flip or a swap, a rotation rounds the values themselves.
 _FINEST = 1e-11  # Even in float64, special functions and solvers are seldom smoother than this.
-
-
-class Change(NamedTuple):
-    """Exchange the columns `pair` of the axes `swapped`, and then negate `flipped`."""
-
-    flipped: Sequence[Column] = ()
-    swapped: Sequence[Axis] = ()
-    pair: tuple[int, ...] = ()
-
-    def apply_(self, values: Values) -> None:
-        """Change values (draws, ...) in place."""
-        for axis in self.swapped:
-            columns, (j, k) = axis.of(values), self.pair
-            columns[:, j], columns[:, k] = columns[:, k].clone(), columns[:, j].clone()
-        for axis, column in self.flipped:
-            axis.of(values)[:, column].neg_()
 
 
 class Probe:
@@ -39,14 +22,23 @@ class Probe:
     lost in the rounding of a large likelihood. Rounding is measured by nudging the last digits.
     """
 
-    def __init__(self, joint: PyroJoint, draws: Values) -> None:
-        self.joint, self.draws = joint, draws
-        first = joint.in_batches(self._evaluate, draws)
-        self.terms, self.tolerance = first["terms"], first["rounding"]
-        for _ in range(_NUDGES):
-            nudged = {name: x + 2 * _unit(x) * x * torch.randn_like(x) for name, x in draws.items()}
-            noise = joint.in_batches(self._evaluate, nudged)["terms"] - self.terms
-            self.tolerance = self.tolerance + 2 * noise.abs().nan_to_num(0, 0)
+    def __init__(self, joint: PyroJoint, draws: Values, count: int) -> None:
+        self.joint, self.draws = joint, {x.name: draws[x.name] for x in joint.space.sites}
+        self.draws = spread_out(self.draws, count)
+        nudged = {
+            name: torch.cat(
+                [x, *(x + 2 * _unit(x) * x * torch.randn_like(x) for _ in range(_NUDGES))]
+            )
+            for name, x in self.draws.items()
+        }
+        found = joint.in_batches(self._evaluate, nudged)
+        terms = found["terms"].unflatten(0, (1 + _NUDGES, -1))
+        self.terms, noise = terms[0], (terms[1:] - terms[0]).abs().nan_to_num(0, 0).sum(0)
+        self.tolerance = found["rounding"][: len(noise)] + 2 * noise
+
+    def stays_inside(self, changes: Sequence[Change]) -> list[bool]:
+        """Whether each change leaves the first draw a finite density."""
+        return self.at_first_draw(changes)[0].isfinite().all(1).tolist() if changes else []
 
     def at_first_draw(self, changes: Sequence[Change]) -> tuple[Tensor, Tensor]:
         """The terms (changes, sites) after each change, NaN off the support, and their error."""
@@ -65,6 +57,7 @@ class Probe:
         if not changes:
             return []
         terms, tolerance = self.at_first_draw(changes)
+        tolerance = tolerance * _slack(changes[0])
         is_same = ((terms - self.terms[0]).abs() <= tolerance).all(1) & terms.isfinite().all(1)
         return [change for change, same in zip(changes, is_same.tolist(), strict=True) if same]
 
@@ -72,11 +65,12 @@ class Probe:
         """Whether the change leaves the density as it was at all the draws."""
         values = {name: x.clone() for name, x in self.draws.items()}
         change.apply_(values)
-        return self.matches(values)
+        return self.matches(values, _slack(change))
 
-    def matches(self, values: Values) -> bool:
+    def matches(self, values: Values, slack: float = 1) -> bool:
         """Whether these values have the densities of the draws."""
-        return bool(((self._inside_support(values)[0] - self.terms).abs() <= self.tolerance).all())
+        terms = self._inside_support(values)[0]
+        return bool(((terms - self.terms).abs() <= slack * self.tolerance).all())
 
     def _inside_support(self, values: Values) -> tuple[Tensor, Tensor]:
         try:
@@ -110,3 +104,12 @@ class Probe:
 
 def _unit(x: Tensor) -> float:
     return max(torch.finfo(x.dtype).eps, _FINEST)
+
+
+def _slack(change: Change) -> float:
+    return 1 if change.angle is None else TURNING_SLACK
+
+
+def spread_out(draws: Values, count: int) -> Values:
+    """At most `count` of the draws, evenly spaced."""
+    return {name: x[:: -(-len(x) // count)] for name, x in draws.items()}
