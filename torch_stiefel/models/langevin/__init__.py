@@ -5,10 +5,10 @@
 
 from torch_stiefel._utils.moved import keep_for_pickles
 from torch_stiefel.models.langevin.mixture import LangevinMixture
-from torch_stiefel.models.langevin.predictive import PredictiveCheck
 from torch_stiefel.models.langevin.priors import TruncatedExponential
 from torch_stiefel.models.langevin.single.cones import Cones
 from torch_stiefel.models.langevin.single.model import LangevinModel
+from torch_stiefel.models.predictive_check import PredictiveCheck
 
 __all__ = ["Cones", "LangevinMixture", "LangevinModel", "PredictiveCheck", "TruncatedExponential"]
 

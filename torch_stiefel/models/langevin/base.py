@@ -165,7 +165,7 @@ class FrameModel(ReadyModel):
         return super()._identity(data) | {"special": self._is_special(data)}
 
     def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
-        if not type(self).__call__.__module__.startswith("torch_stiefel."):
+        if self._is_changed:
             return None
         data = self._parse(frames)
 

@@ -16,6 +16,7 @@ from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca import curves
 from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, regress
 from torch_stiefel.models.pca.components import ComponentModel
@@ -23,7 +24,6 @@ from torch_stiefel.models.pca.compressed import Matrix, dense
 from torch_stiefel.models.pca.curves import Curves
 from torch_stiefel.models.pca.functional_density import FunctionalDensity
 from torch_stiefel.models.pca.mean import recorded_mean
-from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import Arcsine, Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.plan import Plan

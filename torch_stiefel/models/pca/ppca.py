@@ -15,8 +15,8 @@ from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.eigenbasis import in_eigenbasis
-from torch_stiefel.models.pca.old_runs import resumes_first_release
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import (

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.geometry.alignment import column_signs
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.pca.old_runs import resumes_first_release
+from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.sparse_priors import (

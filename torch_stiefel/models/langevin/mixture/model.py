@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -35,6 +36,7 @@ from torch_stiefel.models.langevin.priors import (
     TruncatedExponential,
     read_prior,
 )
+from torch_stiefel.models.plan import Plan
 from torch_stiefel.special.langevin import log_normalizer
 
 _SITES = ("num_clusters", "assignments", "weights", "frame", "concentration")
@@ -69,6 +71,7 @@ class LangevinMixture(FrameModel):
         "concentration": ("cluster", "column"),
     }
     _methods = ("gibbs", "vi", "hmc", "map")
+    _general_methods = ("hmc", "map")
 
     def __init__(
         self,
@@ -125,21 +128,10 @@ class LangevinMixture(FrameModel):
             options: As listed for each method.
         """
         check_choice("method", method, self._methods)
-        if method == "gibbs":
-            ChainOptions.of(method, options, "drop_invalid")
-        elif method == "vi":
-            options = {name: value for name, value in options.items() if name not in _FOR_CHAINS}
-            check_options(method, options, [*option_names(fit_mean_field), "keep", "drop_invalid"])
-        # The other methods make some sites from others, so they leave any out only at the end.
-        wanted = kept_sites(None if method == "gibbs" else options.pop("keep", None), _SITES)
         data = self._parse(data, drop_invalid)
         data.warn_if_identical()
         self._warn_if_rotations(data)
-        posterior = super().fit(data, method=method, **options)
-        for name in set(_SITES) - set(wanted):
-            del posterior.samples[name]
-        posterior.dims = {name: self.dims[name] for name in self.dims if name in posterior.samples}
-        return posterior
+        return super().fit(data, method=method, **options)
 
     @full_precision
     def co_clustering(self, posterior: Posterior, rows: Any = None) -> Tensor:
@@ -181,8 +173,6 @@ class LangevinMixture(FrameModel):
         return Clustering(data, self.alpha, self.shared_concentration)
 
     def _start(self, data: Sample, method: str, options: Mapping[str, Any]) -> Values:
-        if method in ("gibbs", "vi"):
-            return {}
         slots, family, problem = self.max_clusters, data.family, self._clustering(data)
         with validation_off():
             *_, (state, _) = islice(ascend(problem, slots, tolerance=0.1), 50)
@@ -198,15 +188,22 @@ class LangevinMixture(FrameModel):
         }
         return data.in_dtype(start)
 
-    def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
-        if method in ("hmc", "map"):
-            return self._with_assignments(super()._run(data, method, options), data)
-        self._check_unchanged_from(LangevinMixture, method)
-        del options["init"]
-        with validation_off():
-            if method == "vi":
-                return fit_mean_field(self._clustering(data), self.max_clusters, **options)
-            return sample_restaurant(self._clustering(data), ChainOptions(**options))
+    def _plain_plan(self, data: Sample, method: str, options: Mapping[str, Any]) -> Plan:
+        kept_sites(options.get("keep"), (*_SITES, "sticks"))
+        plan = super()._plain_plan(data, method, {**options, "keep": None})
+        return plan.restored_by(partial(self._draw_assignments, data))
+
+    def _plan(self, data: Sample, method: str, options: Mapping[str, Any]) -> Plan:
+        if method in self._general_methods:
+            return self._plain_plan(data, method, options)
+        problem = self._clustering(data)
+        if method == "gibbs":
+            chains = ChainOptions.of(method, options, "drop_invalid")
+            return Plan(problem, (chains,), {}, sample_restaurant)
+        kept_sites(options.get("keep"), _SITES)
+        options = {name: x for name, x in options.items() if name not in (*_FOR_CHAINS, "keep")}
+        check_options(method, options, [*option_names(fit_mean_field), "keep", "drop_invalid"])
+        return Plan(problem, (self.max_clusters,), options, fit_mean_field)
 
     def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
         if data.labels:
@@ -218,7 +215,7 @@ class LangevinMixture(FrameModel):
                 data.warn_of_overruling_prior(posterior, counts[large], sums[large])
         return posterior
 
-    def _with_assignments(self, posterior: Posterior, data: Sample) -> Posterior:
+    def _draw_assignments(self, data: Sample, posterior: Posterior) -> None:
         """Put back the assignments that the Pyro model sums out."""
         samples, blocks = posterior.samples, []
         posterior.info["special"] = data.family.special
@@ -230,4 +227,3 @@ class LangevinMixture(FrameModel):
         samples["assignments"] = torch.cat(blocks).unflatten(0, (posterior.num_chains, -1))
         samples["num_clusters"] = partitions.count_clusters(samples["assignments"])
         posterior.samples = data.in_dtype(samples)
-        return posterior

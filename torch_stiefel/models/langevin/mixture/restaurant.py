@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.run import run_chains
@@ -25,6 +26,7 @@ _JUMP_ROUNDS = 2
 _LABEL_NOTE = "Clusters can change labels between draws: judge mixing by the label-free sites."
 
 
+@validation_off()
 def sample_restaurant(problem: Clustering, options: ChainOptions) -> Posterior:
     """Reassign every observation, try splits and merges, and update the clusters, over and over."""
     size, _, p = problem.data.frames.shape

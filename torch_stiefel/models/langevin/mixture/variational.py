@@ -4,6 +4,7 @@ from itertools import islice
 
 from tqdm.auto import tqdm
 
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel._utils.warnings import ApproximationWarning, ConvergenceWarning, warn
 from torch_stiefel.infer.options import checked
@@ -21,6 +22,7 @@ from torch_stiefel.models.langevin.mixture.mean_field import (
 from torch_stiefel.models.langevin.mixture.partitions import count_clusters
 
 
+@validation_off()
 def fit_mean_field(
     problem: Clustering,
     max_clusters: int,

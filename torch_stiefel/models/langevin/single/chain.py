@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel.geometry.alignment import reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.infer.density.tuned import Values
@@ -54,12 +55,12 @@ def rough_mode(orientation: Orientation) -> Values:
     return mode | {"position": position, "frame": frame}
 
 
+@validation_off()
 def sample_posterior(
     orientation: Orientation,
     method: str,
     options: ChainOptions,
     align: Callable[[Values], Values],
-    dims: Any,
 ) -> Posterior:
     """Alternate the kernel of G and H with this method's kernel of κ, or sample κ alone."""
     data, priors, known = orientation
@@ -114,7 +115,6 @@ def sample_posterior(
         record=record,
         data=identity,
         finish=align,
-        dims=dims,
     )
     posterior.info["notes"] = notes
     for name in () if is_marginal else ("log_density", "energy"):  # Those of a conditional.

@@ -1,7 +1,7 @@
 """The Bayesian model of frames drawn from one matrix Langevin distribution."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -12,27 +12,37 @@ from torch.distributions import Distribution
 
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.checks import check_choice
-from torch_stiefel._utils.modes import isolated
+from torch_stiefel._utils.modes import full_precision, isolated
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.options import ChainOptions
-from torch_stiefel.infer.processes import Processes
-from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.models.langevin.base import Sample
+from torch_stiefel.infer.results.summary import Summary
+from torch_stiefel.models.langevin.base import FrameModel, Sample
 from torch_stiefel.models.langevin.family import distribution_type, sample_concentration
+from torch_stiefel.models.langevin.predictive import (
+    Components,
+    check_predictions,
+    log_density_spread,
+)
 from torch_stiefel.models.langevin.priors import read_prior
 from torch_stiefel.models.langevin.single.chain import rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.concentration import METHODS
+from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
 from torch_stiefel.models.langevin.single.orientation import Orientation
-from torch_stiefel.models.langevin.single.reports import Reports
+from torch_stiefel.models.old_releases import resumes_general_sampler
+from torch_stiefel.models.plan import Plan
+from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.special.spectral import decompose
 
+# With this many draws a cone's probability is right to about 0.2%.
+_CONE_DRAWS = 20_000
 
-class LangevinModel(Reports):
+
+class LangevinModel(FrameModel):
     """Frames X₁ … X_N with the density exp tr(FᵀX) / Z(κ), where F = G diag(κ) Hᵀ.
 
     The sites are `frame` (G), `concentration` (κ) and, with `free_axes`, `axes` (H) and the derived
@@ -128,15 +138,88 @@ class LangevinModel(Reports):
                 changes the Pyro model, `"hmc"` is that function.
         """
         check_choice("method", method, self._methods)
-        if method in METHODS[1:]:
-            self._check_unchanged_from(LangevinModel, method)
-            ChainOptions.of(method, options, "drop_invalid")
         data = self._parse(data, drop_invalid)
         self._check_shapes(*data.total.shape)
         self._check_rotations(data, method)
         if self.concentration is None:
             data.warn_if_identical()
-        return super().fit(data, method=method, **options)
+        with warnings.catch_warnings():
+            if self.frame_prior is None and self.axes_prior is None:
+                # Negating a column of both G and H changes nothing, so either side will do.
+                warnings.filterwarnings("ignore", "The site 'axes' is on O")
+            return super().fit(data, method=method, **options)
+
+    def predictive_check(
+        self,
+        posterior: Posterior,
+        frames: Any,
+        discrepancy: Callable[[Tensor, Tensor], Tensor] = log_density_spread,
+        *,
+        num_samples: int = 500,
+        seed: int | None = None,
+    ) -> PredictiveCheck:
+        """Compare the data with data sets of the same size that the fitted model simulates.
+
+        Args:
+            posterior: The fit.
+            frames: The data, (N, n, p).
+            discrepancy: Takes data sets (draws, N, n, p) and F (draws, n, p) to shape (draws,). The
+                default is the standard deviation of the log densities, which outliers inflate.
+            num_samples: The most draws to use.
+            seed: Seeds the simulation.
+        """
+        components = self._components(posterior)
+        return check_predictions(components, frames, discrepancy, num_samples, seed)
+
+    @full_precision
+    def credible_cones(self, posterior: Posterior, *, level: float = 0.9) -> Cones:
+        """Cones that hold each column of the mode G Hᵀ with posterior probability `level`."""
+        if not self.free_axes:
+            return Cones.around(self._sites(posterior, "frame")[0], level)
+        frame, axes = self._sites(posterior, "frame", "axes")
+        return Cones.around(frame @ axes.mT, level)
+
+    def predictive_cones(
+        self, posterior: Posterior, *, level: float = 0.9, seed: int | None = None
+    ) -> Cones:
+        """Cones that hold each column of a new observation with probability `level`."""
+        components = self._components(posterior)
+        num_frames = -(-_CONE_DRAWS // len(components.weights))
+        return Cones.around(components.sample(num_frames, seed), level)
+
+    def angle_summary(
+        self, posterior: Posterior, site: str = "frame", *, level: float = 0.9
+    ) -> Summary:
+        """The table of `Posterior.summary` for the angles, in degrees, of `frame` or `axes`.
+
+        They are those of `geometry.rotation_to_euler` or, for frames with fewer than n − 1 columns,
+        of `geometry.frame_to_angles`. The row `angle[i,j]` is the turn of axis i towards axis j.
+        """
+        check_choice("site", site, ("frame", "axes"))
+        self._sites(posterior, site)
+        return summarise_angles(posterior.samples[site], posterior.method, level)
+
+    def _components(self, posterior: Posterior) -> Components:
+        frame, kappa = self._sites(posterior, "frame", "concentration")
+        parameter = frame.double() * kappa.unsqueeze(-2)
+        if self.free_axes:
+            parameter = parameter @ self._sites(posterior, "axes")[0].double().mT
+        return Components(
+            torch.ones_like(kappa[:, :1]),
+            parameter[:, None],
+            kappa[:, None].double(),
+            posterior.info.get("special", False),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {"free_axes": self.free_axes}
+
+    def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
+        super()._check_fitted(posterior, data)
+        if "axes" in posterior.samples and not self.free_axes:
+            raise ValueError(
+                "The posterior has the site 'axes'. Use the model with free_axes=True."
+            )
 
     def _check_shapes(self, n: int, p: int) -> None:
         for name, shape in (
@@ -172,41 +255,20 @@ class LangevinModel(Reports):
         known = None if self.concentration is None else self.concentration.to(total)
         return Orientation(data, priors, known)
 
-    def _has_own_chain(self, method: str, options: Mapping[str, Any]) -> bool:
-        if method != "hmc":
-            return method in METHODS
-        if self._is_changed_from(LangevinModel) or not options.keys() <= set(ChainOptions.names()):
-            return False
-        if options.get("checkpoint") is None:
-            return True
-        # In version 0.1 every checkpoint was the general sampler's, which must then resume it.
-        processes = Processes(options.get("distributed", False))
-        saved = CheckpointFile(
-            options["checkpoint"], "sampler checkpoint", {"seed": 0}, (), processes
-        )
-        return not saved.fields or "method" in saved.fields["settings"]
-
     def _start(self, data: Sample, method: str, options: Mapping[str, Any]) -> Values:
-        if self._has_own_chain(method, options):
-            return {}
         with validation_off():
             start = rough_mode(self._orientation(data))
         site = data.family.latent_site(start.pop("position"))
         return data.in_dtype(start | (site if self.concentration is None else {}))
 
-    def _run(self, data: Sample, method: str, options: dict[str, Any]) -> Posterior:
-        if options["init"]:  # Only the general engines have been given a start.
-            with warnings.catch_warnings():
-                if self.frame_prior is None and self.axes_prior is None:
-                    # Negating a column of both G and H changes nothing, so either side will do.
-                    warnings.filterwarnings("ignore", "The site 'axes' is on O")
-                return super()._run(data, method, options)
-        del options["init"]
-        with validation_off():
-            settings = ChainOptions(**options)
-            return sample_posterior(
-                self._orientation(data), method, settings, self._align, self.dims
-            )
+    def _plan(self, data: Sample, method: str, options: Mapping[str, Any]) -> Plan:
+        needs_general_sampler = method == "hmc" and (
+            options.keys() - ChainOptions.names() or resumes_general_sampler(options)
+        )
+        if needs_general_sampler or method not in METHODS:
+            return self._plain_plan(data, method, options)
+        chains = ChainOptions.of(method, options, "drop_invalid")
+        return Plan(self._orientation(data), (method, chains, self._align), {}, sample_posterior)
 
     def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
         special, samples, total = data.family.special, posterior.samples, data.total

@@ -1,0 +1,26 @@
+"""Knowing a run that release 0.1.0 began, which must go on as that release would have run it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.results.checkpoint import CheckpointFile
+
+
+def resumes_first_release(options: Mapping[str, Any]) -> bool:
+    """Whether these options of `sample` name one of its checkpoints."""
+    fields = _saved_fields(options)
+    return bool(fields) and "layout" not in fields
+
+
+def resumes_general_sampler(options: Mapping[str, Any]) -> bool:
+    """Whether they name a checkpoint of `sample`, as all of that release's were."""
+    fields = _saved_fields(options)
+    return bool(fields) and "method" not in fields["settings"]
+
+
+def _saved_fields(options: Mapping[str, Any]) -> dict[str, Any]:
+    if (path := options.get("checkpoint")) is None:
+        return {}
+    processes = Processes(options.get("distributed", False))
+    return CheckpointFile(path, "sampler checkpoint", {"seed": 0}, (), processes).fields
