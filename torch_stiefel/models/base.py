@@ -10,6 +10,8 @@ from torch import Tensor
 from torch_stiefel._utils.checks import check_choice, check_count, check_options
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.random import seeded
+from torch_stiefel.infer.density.symmetry.alignment import align
+from torch_stiefel.infer.density.symmetry.group import Symmetry
 from torch_stiefel.infer.density.tuned import TunedModel, Values
 from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.optim.minibatches import Minibatches
@@ -131,6 +133,10 @@ class ReadyModel(TunedModel, Identified):
     def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
         """Call the engine, for the models that do not yet return a plan."""
         return _ENGINES[method](self, data, **self._engine_options(data, method, options))
+
+    def _aligned(self, data: Any, samples: Values) -> Values:
+        """Draws aligned as the general engines leave them, for a plan that makes its own."""
+        return self._align(align(self._symmetry(data) or Symmetry(), samples))
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
         """A last look at the aligned result, to add labels or notes."""

@@ -21,7 +21,7 @@ def test_the_density_is_that_of_all_entries_with_the_mean_integrated_out(strong,
     rows = model._parse(data)
     basis, mean_variance = Eigenbasis(rows), 100 * rows.total_variance * center
     priors = {"variances": model._variance_prior(rows), "noise_variance": model._noise_prior(rows)}
-    wide = SpanAndRotation(basis.rows, strong, priors, mean_variance, dict)
+    wide = SpanAndRotation(basis.rows, strong, priors, mean_variance)
     poutine.trace(wide).get_trace()  # The sampler first runs it at zero.
     differences = []
     for _ in range(3):

@@ -27,7 +27,7 @@ def in_eigenbasis(plan: Plan) -> Plan:
 
     def turn_back(posterior: Posterior) -> None:
         # The columns' signs follow their largest entries, which differ between the bases.
-        posterior.samples = plan.model._align(basis.turned(posterior.samples, back=True))
+        posterior.samples = plan.model._aligned(rows, basis.turned(posterior.samples, back=True))
         if "mean" in posterior.samples:
             posterior.samples["mean"] += rows.centre
 

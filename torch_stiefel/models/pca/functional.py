@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.geometry.alignment import column_signs, reorder_columns
 from torch_stiefel.geometry.polar_factor import polar
+from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.old_releases import resumes_first_release
@@ -182,15 +182,9 @@ class FunctionalPCA(ComponentModel):
         parsed = self._parse(data)
         return FunctionalDensity(parsed) if parsed.rows.is_complete else None
 
-    def _align(self, samples: Values) -> Values:
-        if "singular_values" not in samples:
-            return samples
-        sizes, order = samples["singular_values"].sort(descending=True)
-        names = [name for name in ("frame", "left_frame", "frame_weights") if name in samples]
-        frames = {name: reorder_columns(samples[name], order) for name in names}
-        signs = column_signs(frames[names[0]]) if names else 1
-        frames = {name: frame * signs for name, frame in frames.items()}
-        return samples | frames | {"singular_values": sizes}
+    def _symmetry(self, data: Any) -> Symmetry:
+        frames = "frame", "left_frame", "frame_weights"
+        return column_symmetry(self.rank, frames, ["singular_values"])
 
     def _finish(self, posterior: Posterior, data: Any) -> Posterior:
         posterior.info["grid"] = data.grid.tolist()

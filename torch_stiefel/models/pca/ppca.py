@@ -11,9 +11,9 @@ from torch.distributions import Distribution
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.constraints import frame_support
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.geometry.alignment import align_columns
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
+from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.eigenbasis import in_eigenbasis
@@ -173,10 +173,5 @@ class PPCA(SpikedModel):
         is_invariant = is_full and not (has_priors or self._by_column)
         return is_invariant and rows.features >= _LEAST_FEATURES_TO_ROTATE
 
-    def _align(self, samples: Values) -> Values:
-        if "variances" not in samples:
-            return samples
-        if "frame" not in samples:
-            return samples | {"variances": samples["variances"].sort(descending=True).values}
-        frame, variances = align_columns(samples["frame"], samples["variances"])
-        return samples | {"frame": frame, "variances": variances}
+    def _symmetry(self, *args: Any, **kwargs: Any) -> Symmetry:
+        return column_symmetry(self.rank, ["frame"], ["variances"])

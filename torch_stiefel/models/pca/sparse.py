@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.checks import check_choice
-from torch_stiefel.geometry.alignment import column_signs
+from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
@@ -124,10 +124,9 @@ class SparsePPCA(SpikedModel):
         plan = self._plain_plan(data, method, {"target_acceptance": 0.9, **options})
         return _in_resolved_coordinates(plan)
 
-    def _align(self, samples: Values) -> Values:
-        if "frame" not in samples:
-            return samples
-        return samples | {"frame": samples["frame"] * column_signs(samples["frame"])}
+    def _symmetry(self, *args: Any, **kwargs: Any) -> Symmetry:
+        signed = ["frame_noise", "frame_entries"] if self.prior == "normal_gamma" else []
+        return column_symmetry(self.rank, ["frame", *signed])
 
 
 def _in_resolved_coordinates(plan: Plan) -> Plan:

@@ -5,7 +5,6 @@ frame, turning those axes or moving the mean along them drags every feature's co
 here the span and the rotation within it are separate sites, and the mean is integrated out.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import pyro
@@ -17,6 +16,7 @@ from torch.nn.functional import pad
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.infer.options import kept_sites
 from torch_stiefel.infer.results.posterior import Posterior
@@ -55,7 +55,7 @@ def as_span_and_rotation(plan: Plan) -> Plan:
         posterior.samples = {x: draws[x].to(like).unflatten(0, (chains, -1)) for x in wanted}
 
     mean_variance = offset.variance if model.center else 0
-    wide = SpanAndRotation(rows, strong, priors, mean_variance, model._align)
+    wide = SpanAndRotation(rows, strong, priors, mean_variance)
     plan = replace(plan, model=wide, args=()).restored_by(draw_mean)
     return plan.with_defaults(max_steps=_MOST_STEPS).with_options(
         init=wide.start | {name: plan.options["init"][name] for name in priors},
@@ -86,19 +86,13 @@ class SpanAndRotation(TunedModel):
         strong: From `_count_strong`.
         priors: Of "variances" and "noise_variance".
         mean_variance: Of the mean's prior about the column means: 0 for no mean, or infinite.
-        align: The model's own alignment of draws.
     """
 
     def __init__(
-        self,
-        rows: Rows,
-        strong: int,
-        priors: dict[str, Prior],
-        mean_variance: float,
-        align: Callable[[Values], Values],
+        self, rows: Rows, strong: int, priors: dict[str, Prior], mean_variance: float
     ) -> None:
         self.rows, self.strong, self.priors = rows, strong, priors
-        self.mean_variance, self.align = mean_variance, align
+        self.mean_variance = mean_variance
         self.rank, spectrum = len(priors["variances"].like), rows.variances
         gaps = spectrum[:strong, None] - spectrum[strong:]
         self.unit = (spectrum[self.rank :].mean() / gaps / rows.count).sqrt()
@@ -163,5 +157,5 @@ class SpanAndRotation(TunedModel):
 
         return density
 
-    def _align(self, samples: Values) -> Values:
-        return self.align(samples)
+    def _symmetry(self) -> Symmetry:
+        return column_symmetry(self.rank, ["frame"], ["variances"])

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro
@@ -14,9 +16,8 @@ from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel._utils.modes import full_precision, isolated
 from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.geometry.alignment import column_signs, reorder_columns
-from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.geometry.observations import as_real_tensor
+from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
@@ -268,13 +269,11 @@ class LangevinModel(FrameModel):
         if needs_general_sampler or method not in METHODS:
             return self._plain_plan(data, method, options)
         chains = ChainOptions.of(method, options, "drop_invalid")
-        return Plan(self._orientation(data), (method, chains, self._align), {}, sample_posterior)
+        align = partial(self._aligned, data)
+        return Plan(self._orientation(data), (method, chains, align), {}, sample_posterior)
 
     def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
-        special, samples, total = data.family.special, posterior.samples, data.total
-        if special and self.free_axes:  # Sorting and signs may have made reflections of both.
-            for name in samples.keys() & {"frame", "axes"}:
-                samples[name] = scale_last_column(samples[name], determinant_sign(samples[name]))
+        special, total = data.family.special, data.total
         if self.concentration is None:
             total = total @ decompose(total, special)[2] if self.free_axes else total
             data.warn_of_overruling_prior(
@@ -282,21 +281,20 @@ class LangevinModel(FrameModel):
             )
         return posterior
 
-    def _align(self, samples: Values) -> Values:
-        has_priors = self.frame_prior is not None or self.axes_prior is not None
-        if has_priors or not {"axes", "concentration"} <= set(samples):
-            return samples
-        aligned = {name: samples[name] for name in ("frame", "axes") if name in samples}
-        kappa = samples["concentration"]
-        if self.concentration is None:
-            kappa, order = kappa.sort(-1, descending=True)
-            aligned = {name: reorder_columns(value, order) for name, value in aligned.items()}
-            if "axis_concentration" in samples:
-                samples = samples | {
-                    "axis_concentration": samples["axis_concentration"].gather(-1, order)
-                }
-        signs = column_signs(aligned["axes"])
-        return samples | {name: x * signs for name, x in aligned.items()} | {"concentration": kappa}
+    def _symmetry(self, frames: Any) -> Symmetry:
+        if not self.free_axes or self.frame_prior is not None or self.axes_prior is not None:
+            return Symmetry()
+        family = self._parse(frames).family
+        is_ordered = self.concentration is not None or (family.special and family.p == 2)
+        scales = [] if is_ordered else ["concentration", "axis_concentration"]
+        symmetry = column_symmetry(family.p, ["axes", "frame"], scales)
+        if not family.special:
+            return symmetry
+        # G and H stay rotations if another column is negated with each flip and each swap.
+        *flips, last = symmetry.flips
+        signed = frozenset(axis for axis, _ in last)
+        exchanges = tuple(one._replace(signed=signed) for one in symmetry.exchanges)
+        return replace(symmetry, flips=tuple(flip | last for flip in flips), exchanges=exchanges)
 
 
 def _finite(name: str, value: Any) -> Tensor | None:
