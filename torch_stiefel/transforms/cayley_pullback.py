@@ -42,7 +42,9 @@ class CayleyPullback:
             self._batch, self._expanded = batch, (base, base[..., self.p :].contiguous(), mirror)
         return self._expanded
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def __call__(
+        self, x: Tensor, with_jacobian: bool = True
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         n, p, batch = self.n, self.p, x.shape[:-1]
         base, bottom, mirror = self._constants(batch)
         count, angles = base.shape[0], self.lower.shape[0]
@@ -60,8 +62,9 @@ class CayleyPullback:
         def vjp(gradient: Tensor) -> Tensor:
             half = inverse.bmm(gradient.reshape(count, n, p).mT)  # Half the gradient in Y.
             # Minus the gradient in M = I + AᵀA − B, of which (n − 1) M⁻ᵀ is the Jacobian's.
+            power = (n - 1) * with_jacobian
             grad_skew = inverse.mT.bmm(
-                torch.baddbmm(self.identity, spanning, half.mT, beta=n - 1, alpha=2)
+                torch.baddbmm(self.identity, spanning, half.mT, beta=power, alpha=2)
             )
             transposed = grad_skew.mT
             grad_tilt = torch.baddbmm(half[..., p:], half.bmm(mirror.mT), bottom)

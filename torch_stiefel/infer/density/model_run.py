@@ -144,7 +144,9 @@ class ModelRun(Messenger):
         if name in self.unmapped and name in self._waiting:
             x = self._waiting.pop(name)
             msg["value"], jacobian = self.unmapped[name].mapped_into(fn.support, x)
-            self.jacobians.append(jacobian)
+            plates = [one for one in msg["cond_indep_stack"] if one.name in self._rows]
+            weight = math.prod(one.full_size / one.size for one in plates)
+            self.jacobians.append(weight * jacobian if plates else jacobian)
         elif name in self._waiting:
             msg["value"] = self._waiting.pop(name)
         elif name not in self.space.discrete:

@@ -33,6 +33,7 @@ class Site:
     frames: stiefel | None
     # Under `obs_mask`, each entry's row of coordinates, counted from 1. Observed entries have 0.
     rows: Tensor | None = None
+    plates: tuple[tuple[str, int], ...] = ()  # Each plate's name, and its axis from the left.
 
     def mapped_into(self, support: Constraint, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value at coordinates `x`, and the terms of the log-Jacobian."""
@@ -107,10 +108,13 @@ def continuous_site(node: Any, joined: Tensor | None) -> Site:
     site = Site(
         node["name"], value.shape, shape, value.dtype, transform if is_fixed else None, frames
     )
-    # The observed entries have no density here. For a frame that is harmless: they are uniform.
-    if joined is None or frames is not None:
-        return site
     batch = value.shape[: value.dim() - len(node["fn"].event_shape)]
+    if joined is None:
+        plates = [one for one in node["cond_indep_stack"] if one.vectorized]
+        return replace(site, plates=tuple((one.name, len(batch) + one.dim) for one in plates))
+    # The observed entries have no density here. For a frame that is harmless: they are uniform.
+    if frames is not None:
+        return site
     missing = torch.as_tensor(node["mask"], device=value.device).expand(batch)
     rows = missing.flatten().cumsum(0).view(batch) * missing
     shape = torch.Size([int(missing.sum()), *shape[len(batch) :]])

@@ -68,11 +68,10 @@ class Space:
                 if plate is None:
                     derived[name] = joined.get(name, node["value"])
             elif not node["is_observed"]:
-                if plate is not None:
+                if plate is not None and name in joined:
                     raise ValueError(
-                        f"The latent site {name!r} is in the subsampled plate {plate!r}, and every "
-                        "step moves all the latent values. Drop subsample_size, or use Pyro's SVI "
-                        "with AutoStiefelNormal and create_plates."
+                        f"The missing values {name!r} are in the subsampled plate {plate!r}. Leave "
+                        "them out with poutine.mask in place of obs_mask, or drop subsample_size."
                     )
                 sites.append(continuous_site(node, joined.get(name)))
                 devices.add(node["value"].device)

@@ -59,6 +59,12 @@ class Objective:
                 first["batch"] = getattr(batches, "trial", whole)()
             self.density = ModelDensity(model, args, self.kwargs | first, subsample=True)
         self.space, self.tuned = self.density.space, self.density.tuned
+        for site in self.space.sites:
+            for plate in dict(site.plates).keys() & self.space.subsampled.keys():
+                raise ValueError(
+                    f"The latent site {site.name!r} is in the subsampled plate {plate!r}. Drop "
+                    "subsample_size, or use Pyro's SVI with AutoStiefelNormal and create_plates."
+                )
         self.plates = PlateBatches(self.space)
         self.is_sampled = self.batches is not None or bool(self.space.subsampled)
         self._fused: JointDensity | None = None
