@@ -11,7 +11,7 @@ import torch_stiefel
 
 RECORD = Path(__file__).with_name("public_signatures.txt")
 # Defaults that are written otherwise now, and mean the same wherever the old one worked.
-WIDENED = {("plot.latent_positions", "components")}
+WIDENED = {("infer.sample", "compile"), ("plot.latent_positions", "components")}
 ROOT = Path(__file__).parent.parent
 
 

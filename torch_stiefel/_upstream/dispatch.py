@@ -14,6 +14,9 @@ import torch
 from torch import Tensor
 
 _BLIND_WRITES = ("copy_", "fill_", "zero_")
+# Ways out of torch that may run no operator. `torch.tensor` reads a list by the last five.
+_EXPORTS = ["tolist", "numpy", "__dlpack__"]
+_EXPORTS += ["__float__", "__int__", "__index__", "__bool__", "__complex__"]
 is_watched = contextvars.ContextVar("is_watched", default=False)
 
 
@@ -69,6 +72,10 @@ class Call(NamedTuple):
         return self.inputs
 
     @property
+    def is_view(self) -> bool:
+        return self.operator.is_view
+
+    @property
     def is_random(self) -> bool:
         return torch.Tag.nondeterministic_seeded in self.operator.tags
 
@@ -116,10 +123,12 @@ def memory_of(tensor: Tensor) -> int:
 
 
 @contextlib.contextmanager
-def watching(run: Callable[[Call], Any], on_export: Callable[[Tensor], None]) -> Iterator[None]:
+def watching(
+    run: Callable[[Call], Any], on_export: Callable[[Tensor, str], None]
+) -> Iterator[None]:
     """Inside it, `run` is handed every operator, and must call it and return its result.
 
-    `on_export` is told of the tensors whose values leave torch without any operator.
+    `on_export` is told of the tensors whose values leave torch, and by which method.
     """
     from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -133,19 +142,22 @@ def watching(run: Callable[[Call], Any], on_export: Callable[[Tensor], None]) ->
         ) -> Any:
             return run(Call(func, args, kwargs or {}))
 
-    def reported(method: Callable[..., Any]) -> Callable[..., Any]:
-        def export(self: Tensor, **options: Any) -> Any:
-            on_export(self)
-            return method(self, **options)
+    def reported(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        def export(self: Tensor, *args: Any, **options: Any) -> Any:
+            result = method(self, *args, **options)
+            while torch._C._functorch.is_functorch_wrapped_tensor(self):
+                self = torch._C._functorch.get_unwrapped(self)
+            on_export(self, name)
+            return result
 
         return export
 
     with contextlib.ExitStack() as stack:
         stack.callback(is_watched.reset, is_watched.set(True))
         # A function mode would not see these inside an autograd.Function under vmap.
-        for name in ("tolist", "numpy"):
+        for name in _EXPORTS:
             own = vars(Tensor).get(name)
-            setattr(Tensor, name, reported(getattr(Tensor, name)))
+            setattr(Tensor, name, reported(name, getattr(Tensor, name)))
             stack.callback(*(setattr, Tensor, name, own) if own else (delattr, Tensor, name))
         with Watcher():
             yield

@@ -1,5 +1,6 @@
 """The library's warning categories, and a way to attribute a warning to the user's own line."""
 
+import os
 import sys
 import warnings
 from types import FrameType
@@ -27,11 +28,22 @@ _LIBRARIES = ("torch_stiefel", "torch", "pyro", "contextlib")
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside this library, torch and Pyro."""
-    frame: FrameType | None = sys._getframe(1)
+    warnings.warn(message, category, stacklevel=_users_frame()[1])
+
+
+def users_line() -> str:
+    """Such as " at model.py:12", for the innermost line of the user's own code."""
+    frame = _users_frame()[0]
+    return f" at {os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}" if frame else ""
+
+
+def _users_frame() -> tuple[FrameType | None, int]:
+    """The frame, and its stack level as the caller would count it."""
+    frame: FrameType | None = sys._getframe(2)
     level = 2
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
 
 
 def warn_and_note(info: dict[str, Any], note: str, category: type[Warning]) -> None:

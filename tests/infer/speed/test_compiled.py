@@ -1,7 +1,5 @@
 """Compiled targets against the model's own."""
 
-import sys
-
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -12,13 +10,11 @@ from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import PerformanceWarning
 from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.mcmc import sampler
 from torch_stiefel.infer.mcmc.hmc import State, propose
 from torch_stiefel.infer.mcmc.metric import Metric
 from torch_stiefel.infer.speed import inductor
 from torch_stiefel.infer.speed.replay import CompiledDensity
 from torch_stiefel.infer.speed.routes import fastest_route
-from torch_stiefel.models import PPCA
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
 TINY = {"num_warmup": 5, "num_samples": 5, "num_chains": 2, "compile": True}
@@ -135,23 +131,3 @@ def test_a_machine_without_a_working_compiler_falls_back(compiler, words, monkey
     with pytest.warns(PerformanceWarning, match=words):
         info = short_sample(sphere, torch.ones(2, 3, **DOUBLE), **TINY).info
     assert info["route"] == "replayed" and words in info["route_reason"]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux compiles unasked")
-@pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
-@pytest.mark.usefixtures("on_the_cpu")
-def test_a_ready_model_compiles_a_long_run_unasked_and_needs_no_compiler(monkeypatch):
-    rows = torch.randn(60, 4, **DOUBLE) * torch.tensor([5.0, 1, 1, 1], **DOUBLE)
-
-    def fit(**options):
-        return PPCA(1).fit(rows, num_warmup=100, num_samples=100, progress=False, **options)
-
-    assert fit().info["route"] == "replayed"
-    monkeypatch.setattr(sampler, "_WORTH_COMPILING", 200)
-    assert fit().info["route"] == "compiled"
-    assert fit(compile=False).info["route"] == "replayed"
-    monkeypatch.setenv("CXX", "no-such")
-    info = fit().info
-    assert info["route"] == "replayed" and "set CXX" in info["route_reason"]
-    with pytest.raises(ValueError, match="compile"):
-        fit(compile="always")

@@ -16,14 +16,15 @@ from torch_stiefel.infer.speed.recording import Recording
 def test_generated_programs_replay_as_they_run(script, dtype):
     function = function_of(script)
     inputs = torch.randn(4, 3, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    recording = Recording(function, inputs[0])
+    recording = Recording(record(function, inputs[0]))
     for x in inputs[[1, 2, 1, 1, 3, 0]]:
         torch.testing.assert_close(recording(x), function(x))
 
 
 def test_a_recording_neither_writes_nor_reads_the_callers_memory_again():
     workspace, data = torch.zeros(100), torch.ones(100)
-    recording = Recording(lambda x: [torch.mul(x, data, out=workspace).sum()], torch.ones(100))
+    program = record(lambda x: [torch.mul(x, data, out=workspace).sum()], torch.ones(100))
+    recording = Recording(program)
     data.zero_()
     assert recording(torch.full((100,), 3.0))[0] == 300
     assert workspace.eq(1).all()

@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroSample
 
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
-from torch_stiefel import ConvergenceWarning, PerformanceWarning
+from torch_stiefel import PerformanceWarning
 from torch_stiefel._upstream import dispatch
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer.density.model_density import ModelDensity
@@ -131,24 +131,6 @@ def test_a_gradient_is_not_overwritten_by_the_next():
     torch.testing.assert_close(first, plain.gradient(position))
 
 
-def test_the_model_audits_its_recording_and_takes_over_if_it_has_changed():
-    runs, centre = [], torch.zeros(2, **DOUBLE)
-
-    def model():
-        runs.append(pyro.factor("f", -(scalar() - centre).square().sum()))
-
-    plain, replayed, position = targets(model)
-    expected, before = plain(position), len(runs)
-    for _ in range(100):
-        torch.testing.assert_close(replayed(position), expected)
-    assert len(runs) == before + 2
-    centre += 1
-    with pytest.warns(ConvergenceWarning, match="changed since it was recorded"):
-        for _ in range(50):
-            replayed(position)
-    torch.testing.assert_close(replayed(position), plain(position))
-
-
 def test_a_missed_route_says_why():
     plain, _, position = targets(scalar)
     plain.density = lambda values, _: (
@@ -165,7 +147,7 @@ def test_a_missed_route_says_why():
 def test_large_models_are_not_recorded(monkeypatch):
     monkeypatch.setattr(program, "_MOST_BYTES", 1000)
     plain, _, position = targets(frames)
-    assert fastest_route(plain, position)[:2] == (plain, "plain")
+    assert fastest_route(plain, position).target is plain
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -189,7 +171,9 @@ def test_a_wrong_surrogate_gradient_cannot_bias_the_draws(monkeypatch):
         return 0.7 * right(self, position) + 0.3
 
     monkeypatch.setattr(replay.Replayed, "gradient", wrong)
-    monkeypatch.setattr(routes, "agree", lambda *_: True)
-    x = short_sample(scalar, num_chains=16, num_samples=400, max_steps=8).samples["x"]
+    monkeypatch.setattr(routes, "_SURROGATE_ERROR", 10)
+    x = short_sample(scalar, num_chains=16, num_samples=400, max_steps=8, compile=False).samples[
+        "x"
+    ]
     assert len(used) > 400
     assert_chain_mean(torch.cat([x, x.square()], -1), [0.0, 0.0, 1.0, 1.0])

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from tqdm.auto import tqdm
 
 from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel.infer.mcmc.adaptation import warm_up
+from torch_stiefel.infer.mcmc.audit import MismatchError
 from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values, reseed
 from torch_stiefel.infer.mcmc.report import warn_about_run
 from torch_stiefel.infer.options import ChainOptions
@@ -145,6 +147,17 @@ class Run:
 
     def advance(self) -> None:
         """Fill `draws`, or as much of them as is there when Ctrl-C comes."""
+        try:
+            self._advance()
+        except MismatchError:  # Nothing of this run may be resumed.
+            self.warmed = self.done = 0
+            if self.file:
+                self.file.fields = {}
+                Path(self.file.path).unlink(missing_ok=True)
+                self.processes.gather(None)  # Lest a rank that starts again should find it.
+            raise
+
+    def _advance(self) -> None:
         options = self.options
         with tqdm(
             desc="Warm-up",

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.precision import warn_if_reduced_precision
 from torch_stiefel._utils.random import seeded
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.moves import Move, Values
 from torch_stiefel.infer.mcmc.reflections import Reflections, disconnected_sites
@@ -27,9 +30,9 @@ from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.identity import identify
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.infer.speed.routes import fastest_route
+from torch_stiefel.infer.speed.routes import Route, fastest_route
 
-_WORTH_COMPILING = 1000
+_TYPICAL_STEPS = 12  # Of a trajectory, to judge the work ahead.
 
 
 @isolated
@@ -45,7 +48,7 @@ def sample(
     init: Mapping[str, Tensor] | None = None,
     num_starts: int = 0,
     anchor: bool | str = False,
-    compile: bool | str = False,
+    compile: bool | str = "auto",
     target_acceptance: float = 0.85,
     max_steps: int = 512,
     thin: int = 1,
@@ -80,9 +83,9 @@ def sample(
         anchor: Put each Stiefel site in a chart centred at the first chain's start: True or
             "cayley", or "givens". It suits concentrated posteriors. Without `init` or `num_starts`
             it implies `num_starts=num_chains`. Sites on O(n) stay in the polar map.
-        compile: Compile the model. On the CPU that needs a C++ compiler and a few seconds the
-            first time. If it fails, a `PerformanceWarning` says why and the run goes on. "auto"
-            compiles, without warning, only a run of 1000 iterations or more that is sure to gain.
+        compile: Compile the model, which on the CPU needs a C++ compiler. "auto" does so where the
+            run is long enough to repay it. If True fails, a `PerformanceWarning` says why and the
+            run goes on. Either way the draws are checked against the model's own code.
         target_acceptance: The mean acceptance probability that sets the step size.
         max_steps: The most leapfrog steps in one transition.
         thin: Store only every `thin`-th draw.
@@ -113,9 +116,6 @@ def sample(
         distributed=distributed,
     )
     checked(align=align, compile=compile or False)
-    # Ranks must take one route, and one of them may have no compiler.
-    if compile == "auto" and (distributed or num_warmup + num_samples < _WORTH_COMPILING):
-        compile = False
     run = Run(options, **checked(num_starts=num_starts, anchor=anchor, max_steps=max_steps))
     with seeded(run.seed), torch.no_grad(), warnings.catch_warnings():
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
@@ -123,19 +123,26 @@ def sample(
         density = ModelDensity(model, args, model_kwargs or {})
         is_aligned = density.aligns_itself
         needed = [site.name for site in density.space.sites if align and not is_aligned]
-        draws = Draws(density.space, num_chains, run.num_kept, keep, needed=needed)
+        new_draws = partial(Draws, density.space, num_chains, run.num_kept, keep, needed=needed)
+        new_draws()  # Refuses draws that would not fit, before any work.
         with validation_off():
             target, position = _begin(run, density, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
-            route = fastest_route(
-                target, position[: num_chains // run.processes.count], compile=compile
-            )
-            hamiltonian = _set_up(run, route.target, position, draws)
-            run.advance()
+
+            def draw(route: Route[Target]) -> tuple[Route[Target], Hamiltonian, str | None]:
+                audit = Audit(route, options)
+                run.fields["faults"] = route.faults
+                hamiltonian = _set_up(run, route.target, position, new_draws(), audit)
+                run.advance()
+                return route, hamiltonian, None if distributed else audit.after_interruption()
+
+            route, hamiltonian, doubt = until_verified(_route(run, target, position, compile), draw)
     tuning = {"step_size": hamiltonian.step_size[0].item(), "mean_steps": hamiltonian.mean_steps}
-    samples = undo_symmetries(density, draws.filled()[0], find=align)
+    samples = undo_symmetries(density, run.draws.filled()[0], find=align)
     posterior = run.posterior(samples, "hmc", density.tuned.dims, **tuning)
     posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
+    if doubt:
+        warn_and_note(posterior.info, doubt, ConvergenceWarning)
     warn_about_run(posterior, run.done, option_names(sample))
     judged = {k: x for k, x in posterior.samples.items() if k not in density.space.discrete}
 
@@ -167,7 +174,24 @@ def _begin(run: Run, density: ModelDensity, init: Mapping[str, Tensor]) -> tuple
     return target, position
 
 
-def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamiltonian:
+def _route(run: Run, target: Target, position: Tensor, compile: bool | str) -> Route[Target]:
+    """The fastest route that every rank can take, and that a checkpoint has not ruled out."""
+    options, processes = run.options, run.processes
+    steps = min(_TYPICAL_STEPS, run.settings["max_steps"])
+    choose = partial(
+        fastest_route,
+        target,
+        position[: options.num_chains // processes.count],
+        # The whole run, so that a resumed one takes the same route.
+        gradients=(options.num_warmup + options.num_samples) * steps,
+        progress=options.progress and not processes.rank,
+        faults=run.file.fields.get("faults") if run.file else None,
+    )
+    route = choose(compile=compile)
+    return route if len(set(processes.gather(route.name))) == 1 else choose(compile=False)
+
+
+def _set_up(run: Run, target: Target, position: Tensor, draws: Draws, audit: Audit) -> Hamiltonian:
     """Give the run its moves, and put it at `position` or where its checkpoint has it."""
     space, file = target.space, run.file
     tuning = {
@@ -190,7 +214,7 @@ def _set_up(run: Run, target: Target, position: Tensor, draws: Draws) -> Hamilto
     def record(states: Values) -> Values:
         return target.values(states["position"])
 
-    run.prepare(moves, record, draws, space.device)
+    run.prepare([*moves, audit], record, draws, space.device)
     if not file or not file.fields:
         run.begin({"position": position})
     elif "layout" in file.fields:

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in, watching
 from torch_stiefel._utils.modes import TURN
+from torch_stiefel._utils.warnings import users_line
 
 Function = Callable[[Tensor], Sequence[Tensor]]
 
 _MOST_BYTES = 2**27  # Past this the time goes on arithmetic, which a recording does not save.
 _COMPARED_BY_VALUE = 64  # Equal constants of up to this many entries become one.
 _READS = "it reads a value that depends on a latent site into Python"
+USE_STACK = "build tensors from latent values with torch.stack, and keep to torch's operators"
 
 
 class UnrecordableError(Exception):
@@ -26,6 +28,10 @@ class UnrecordableError(Exception):
 
 class TooLargeError(UnrecordableError):
     """The operations hold too much memory."""
+
+
+class CopiedLatentError(UnrecordableError):
+    """A latent value is copied behind autograd's back, so the model itself loses a gradient."""
 
 
 class Program(NamedTuple):
@@ -102,9 +108,16 @@ class _Recorder:
         self._keep(kept, call, tensors_in(result))
         return result
 
-    def note_export(self, tensor: Tensor) -> None:
-        if self._varies(tensor):
-            self.failure = UnrecordableError(_READS)
+    def note_export(self, tensor: Tensor, method: str) -> None:
+        if self.failure or not self._varies(tensor):
+            return
+        if method in ("tolist", "numpy"):
+            self.failure = UnrecordableError(_READS + users_line())
+        else:
+            self.failure = CopiedLatentError(
+                f"it copies a latent value{users_line()}, as torch.tensor([x]) and DLPack do, "
+                f"which cuts its gradient; {USE_STACK}"
+            )
 
     def own(self, tensor: Tensor) -> Tensor:
         """What stands for this tensor in the program."""
@@ -122,7 +135,7 @@ class _Recorder:
         if not any(map(self._varies, call.inputs + call.overwritten)):
             return None
         if call.reads_to_host:
-            raise UnrecordableError(_READS)
+            raise UnrecordableError(_READS + users_line())
         if any(map(self._varies, call.sizing)):
             raise UnrecordableError(f"the shape of {call.name} depends on a latent site's value")
         for tensor in call.overwritten:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in
-from torch_stiefel.infer.speed.program import Function, record
+from torch_stiefel.infer.speed.program import Program
 from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.shortcuts import Step, shortcut
 
@@ -19,13 +19,13 @@ _ARITHMETIC = ("add", "sub", "mul", "div", "add_", "sub_", "mul_", "div_")
 
 
 class Recording:
-    """`function` for inputs of the shape of `example`, on any device.
+    """A program as a function, on any device.
 
     Without `keep_checks`, a failed factorisation may give a meaningless result and not raise.
     """
 
-    def __init__(self, function: Function, example: Tensor, keep_checks: bool = True) -> None:
-        program = pruned(record(function, example), keep_checks)
+    def __init__(self, program: Program, keep_checks: bool = True) -> None:
+        program = pruned(program, keep_checks)
         self.input, self._outputs, variables = program.input, program.outputs, program.variables
         self._steps = [
             shortcut(call, variables) or _indexing_step(call, variables) or _step(call)

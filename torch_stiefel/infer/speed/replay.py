@@ -1,17 +1,13 @@
 """A target that runs from recordings of its own operations."""
 
-import contextlib
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.warnings import ConvergenceWarning, warn
-from torch_stiefel.infer.speed.program import UnrecordableError
+from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.speed.program import Program, UnrecordableError, record
 from torch_stiefel.infer.speed.recording import Recording
-
-_AUDIT_EVERY = 50
-_HARMLESS, _ROUNDINGS = 0.01, 1000
 
 
 class Density(Protocol):
@@ -42,36 +38,42 @@ class CompiledDensity:
 
 
 class Replayed(CompiledDensity):
-    """Now and then the density is audited by the model itself, which takes over if they differ."""
+    """Positions of another shape than `example` go to the plain density."""
 
     def __init__(self, plain: Density, example: Tensor) -> None:
         super().__init__(plain)
-        self._surrogate = Recording(lambda x: [plain.gradient(x)], example, keep_checks=False)
-        self._exact: Recording | None = None
-        with contextlib.suppress(UnrecordableError):  # The gradient is most of the gain.
-            self._exact = Recording(plain, example)
-        self._evaluations = 0
+        surrogate, exact = recorded(plain, example)
+        self._surrogate = Recording(surrogate, keep_checks=False)
+        self._exact = None if isinstance(exact, UnrecordableError) else Recording(exact)
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        if not (outputs := _replay(self._exact, position)):
-            return self.plain(position)
-        self._evaluations += 1
-        if self._evaluations % _AUDIT_EVERY == 0:
-            own = self.plain(position)
-            if not _is_same_density(outputs[0], own[0], position.dtype):
-                warn(
-                    "The model's density has changed since it was recorded, so earlier results of "
-                    "this fit may be wrong. A model must give the same density for the same values "
-                    "in every run. From here on it runs as it is.",
-                    ConvergenceWarning,
-                )
-                self._exact = None
-                return own
-        return outputs[0], outputs[1]
+        outputs = _replay(self._exact, position)
+        return (outputs[0], outputs[1]) if outputs else self.plain(position)
 
     def gradient(self, position: Tensor) -> Tensor:
         outputs = _replay(self._surrogate, position)
         return outputs[0] if outputs else self.plain.gradient(position)
+
+
+def recorded(plain: Density, example: Tensor) -> tuple[Program, Program | UnrecordableError]:
+    """The programs of the surrogate gradient and of the density, or why the second has none.
+
+    One recording serves for both if the surrogate is exact, as a density that is no `Target` may
+    declare by `has_surrogate = False`.
+    """
+    if isinstance(plain, Target):
+        has_surrogate = plain.density is not plain.joint or not example.is_cpu
+    else:
+        has_surrogate = getattr(plain, "has_surrogate", True)
+    try:
+        exact: Program | UnrecordableError = record(plain, example)
+    except UnrecordableError as error:
+        if not has_surrogate:
+            raise
+        exact = error  # The gradient alone is most of the gain.
+    if isinstance(exact, Program) and not has_surrogate:
+        return exact._replace(outputs=exact.outputs[1:]), exact
+    return record(lambda x: [plain.gradient(x)], example), exact
 
 
 def _replay(recording: Recording | None, position: Tensor) -> list[Tensor] | None:
@@ -81,10 +83,3 @@ def _replay(recording: Recording | None, position: Tensor) -> list[Tensor] | Non
         return recording(position)
     except torch.linalg.LinAlgError:  # The plain route finds out which row it was.
         return None
-
-
-def _is_same_density(replayed: Tensor, own: Tensor, dtype: torch.dtype) -> bool:
-    """At the edge of overflow, rounding may decide whether a density is finite."""
-    rounding = _ROUNDINGS * torch.finfo(dtype).eps * own.abs()
-    is_apart = (replayed - own).abs() > _HARMLESS + rounding
-    return not (is_apart & replayed.isfinite()).any()

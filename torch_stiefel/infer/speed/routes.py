@@ -1,103 +1,298 @@
-"""The one way in: the fastest form of a target that passes a check, or why there is none."""
+"""The one way in: the fastest form of a density that agrees with the model, or why there is none.
+
+The routes, fastest first, are compiled code, a replayed recording and the plain density. Even that
+may be hand-written or vectorised, so all are judged by the model's own code, run row by row.
+"""
 
 import contextlib
+import copy
+import functools
 import os
 import sys
-from collections.abc import Callable
-from functools import partial
-from typing import Generic, NamedTuple, TypeVar, cast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar, cast
 
+import torch
 from torch import Tensor
 
-from torch_stiefel._utils.warnings import PerformanceWarning, warn
-from torch_stiefel.infer.density.target import agree, first_line, trial_point
+from torch_stiefel._utils.warnings import ConvergenceWarning, PerformanceWarning, warn
+from torch_stiefel.infer.density.target import Target, first_line, trial_point
+from torch_stiefel.infer.speed.cost import estimate_cost, status
 from torch_stiefel.infer.speed.native.target import Native
-from torch_stiefel.infer.speed.program import TooLargeError, UnrecordableError
+from torch_stiefel.infer.speed.program import (
+    USE_STACK,
+    CopiedLatentError,
+    TooLargeError,
+    UnrecordableError,
+)
 from torch_stiefel.infer.speed.replay import CompiledDensity, Density, Replayed
+from torch_stiefel.infer.speed.verification import filled, mismatch
 
 AnyDensity = TypeVar("AnyDensity", bound=Density)
 
+_FEWEST_GRADIENTS = 500  # With less work ahead, no build can pay.
+_LONGEST_UNASKED_BUILD = 120  # Expected seconds.
+_SURROGATE_ERROR = 1e-2
+_MAC_TOOLS = ("/Library/Developer/CommandLineTools", "/Applications/Xcode.app")
 
-class Route(NamedTuple, Generic[AnyDensity]):
-    """How a target will be evaluated."""
+
+class WrongValuesError(UnrecordableError):
+    """A route was built, and disagrees with the plain density."""
+
+
+@dataclass(frozen=True)
+class _Request:
+    plain: Any
+    reference: Any
+    position: Tensor
+    compile: bool | str
+    gradients: int
+    progress: bool
+    # What has been found wrong, with the cause: "density", "optimised", "compiled" or "recording".
+    faults: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Route(Generic[AnyDensity]):
+    """How a density will be evaluated.
+
+    Attributes:
+        target: What to call in its place.
+        name: "compiled", "replayed" or "plain".
+        reason: Why it is slower than was asked for.
+    """
 
     target: AnyDensity
-    name: str  # "compiled", "replayed" or "plain".
-    reason: str | None  # Why it is slower than was asked for.
+    name: str
+    reason: str | None
+    request: _Request
+    witness: tuple[Tensor, Tensor] | None = None  # Positions, with their densities at the build.
 
     @property
     def info(self) -> dict[str, str | None]:
         """The entries for `Posterior.info`."""
-        return {"route": self.name, "route_reason": self.reason}
+        causes = dict.fromkeys([*self.faults.values(), self.reason])
+        return {"route": self.name, "route_reason": "; ".join(filter(None, causes)) or None}
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """For a checkpoint: given these, `fastest_route` comes straight to this route."""
+        return self.request.faults
+
+    def mismatch(self, positions: Tensor, **options: Any) -> str | None:
+        """How the route differs from the model at these draws. `mismatch` has the options."""
+        if self.target is self.request.reference:
+            return None
+        return self._compare(self.target, self.request.reference, positions, **options)
+
+    def slower(self, symptom: str, positions: Tensor) -> "Route[AnyDensity]":
+        """The route on which to redo the work after a mismatch. It warns of the cause."""
+        faults = {kind: f"{cause}: {symptom}" for kind, cause in self._blame(positions).items()}
+        route = _choose(replace(self.request, faults=self.faults | faults))
+        warn(
+            f"At the fit's own draws, {next(iter(faults.values()))}. That work is discarded and "
+            f"redone more slowly, on the {route.name} route.",
+            ConvergenceWarning if len(faults) > 1 else PerformanceWarning,
+        )
+        return route
+
+    def _compare(self, fast: Any, slow: Any, positions: Tensor, **options: Any) -> str | None:
+        rows, sites = len(self.request.position), _repeatable_sites(self.request.plain)
+        return mismatch(fast, slow, positions, **{"rows": rows, "sites": sites} | options)
+
+    def _blame(self, positions: Tensor) -> dict[str, str]:
+        """Try the layers from the model upwards, until one differs."""
+        plain, reference = self.request.plain, self.request.reference
+        if plain is not reference and self._compare(plain, reference, positions):
+            if not isinstance(plain, Target) or plain.density is not plain.joint:
+                return {"density": "the model's hand-written density differs from its Pyro code"}
+            return {"density": "the model gives other values under torch.vmap than alone"}
+        if not self.witness or not torch.allclose(
+            plain(self.witness[0])[0], self.witness[1], 1e-6, 1e-3, equal_nan=True
+        ):
+            cause = "the model's density has changed since the fit began, which it must not do"
+            return {"density": cause, "recording": cause}
+        if self.name == "compiled":
+            try:
+                is_recorded_wrongly = self._compare(
+                    Replayed(plain, self.witness[0]), plain, positions
+                )
+            except UnrecordableError:
+                is_recorded_wrongly = None
+            if not is_recorded_wrongly:
+                can_retry = isinstance(self.target, Native) and "optimised" not in self.faults
+                kind = "optimised" if can_retry else "compiled"
+                return {kind: "the compiled code differs from the model"}
+        return {"recording": _recording_fault(plain, positions)}
 
 
 def fastest_route(
-    target: AnyDensity, position: Tensor, *, compile: bool | str = False
+    target: AnyDensity,
+    position: Tensor,
+    *,
+    compile: bool | str = False,
+    gradients: int = 0,
+    progress: bool = False,
+    reference: Density | None = None,
+    faults: Mapping[str, str] | None = None,
 ) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
 
-    The target must not change from call to call, since its constants are copied. With
-    `compile="auto"` it is compiled only where that is quick and sure to pay, and nothing warns.
+    It is checked only near `position`, so ask the route for its `mismatch` once there are draws.
+
+    Args:
+        target: The plain density. Its constants are copied, so it must not change.
+        position: Shape (rows, size).
+        compile: With "auto", it is compiled only where the work ahead repays that.
+        gradients: About how many will be asked for, each of all the rows.
+        progress: Show that a long compilation is under way.
+        reference: The judge. By default a `Target`'s Pyro code, and otherwise `target` itself.
+        faults: Those of an earlier route.
     """
-    reason = None
-    if compile == "auto":
-        compile = False
-        # On macOS, asking for a compiler that is not there opens a dialogue.
-        if position.is_cpu and sys.platform == "linux":
-            try:
-                build = partial(Native, only_if_quick=True)
-                return Route(_checked(build, target, position), "compiled", None)
-            except Exception as error:
-                reason = _told(error)
-    elif compile:
+    judge = reference or _own_code(target)
+    return _choose(
+        _Request(target, judge, position, compile, gradients, progress, dict(faults or {}))
+    )
+
+
+def uses_inductor(position: Tensor) -> bool:
+    """Whether `compile=True` means Inductor for this position, and not our own C++."""
+    return not position.is_cpu or os.name != "posix"
+
+
+def _choose(request: _Request) -> Route[Any]:
+    faults, reason = request.faults, None
+    if "density" in faults:
+        request = replace(request, plain=request.reference)
+    if "recording" in faults:
+        return Route(request.plain, "plain", None, request)
+    if request.compile and "compiled" not in faults:
         try:
-            return Route(_checked(_compiled, target, position), "compiled", None)
+            if route := _compiled(request):
+                return route
         except Exception as error:  # Whatever the cause, the other routes are still right.
             reason = _told(error)
-        warn(
-            f"The model could not be compiled ({reason}), so it runs uncompiled. Compiling needs a "
-            "C++ compiler, and a model that uses torch.where, never `if`, on latent values.",
-            PerformanceWarning,
-        )
-
+            if request.compile != "auto":
+                warn(
+                    f"The model could not be compiled, so it runs uncompiled: {reason}.",
+                    PerformanceWarning,
+                )
+            elif "no C++ compiler" in reason:
+                _advise_a_compiler()
     try:
-        return Route(_checked(Replayed, target, position), "replayed", reason)
+        with status("Recording the model", request.progress):
+            return replace(_built(request, "replayed", Replayed), reason=reason)
     except Exception as error:
+        plain, cause = request.plain, _told(error)
+        if isinstance(error, WrongValuesError):
+            cause = _recording_fault(plain, trial_point(plain, request.position))
         # A large model loses little, and one that `vmap` refuses has had its warning.
-        is_vectorised = getattr(getattr(target, "joint", None), "vectorised", True)
-        is_hand_written = getattr(target, "density", None) is not getattr(target, "joint", None)
-        if not (compile or isinstance(error, TooLargeError)) and (is_vectorised or is_hand_written):
+        is_wrong = isinstance(error, CopiedLatentError | WrongValuesError)
+        is_news = is_wrong or not _runs_row_by_row(plain)
+        was_told = request.compile != "auto" and cause == reason
+        if is_news and not (was_told or isinstance(error, TooLargeError)):
             warn(
-                f"The model's operations could not be recorded ({_told(error)}), so it runs in "
-                "Python at every step, which is several times slower for a small model.",
+                "The model's operations could not be recorded, so it runs in Python at every "
+                f"step, which is several times slower for a small model: {cause}.",
                 PerformanceWarning,
             )
-        return Route(target, "plain", _told(error))
+        return Route(plain, "plain", cause, request)
 
 
-def _compiled(plain: Density, example: Tensor) -> CompiledDensity:
-    if example.is_cpu and os.name == "posix":
-        with contextlib.suppress(TooLargeError):  # Then fusing loops matters more than overhead.
-            return Native(plain, example)
-    from torch_stiefel.infer.speed.inductor import InductorDensity  # Slow to import.
+def _compiled(request: _Request) -> Route[Any] | None:
+    """None if compiling was not asked for and would not pay."""
+    options: dict[str, Any] = {}
+    if request.compile == "auto":
+        if request.gradients < _FEWEST_GRADIENTS or not _may_seek_compiler(request.position):
+            return None
+        cost = estimate_cost(request.plain, request.position)
+        if cost.build > request.gradients * cost.saving:
+            return None
+        if cost.build > _LONGEST_UNASKED_BUILD:
+            raise UnrecordableError(
+                f"compiling would take about {cost.build:.0f} s; pass compile=True to wait for it"
+            )
+        options = {"only_if_quick": True}
 
-    return InductorDensity(plain, example)
+    def build(plain: Density, example: Tensor) -> CompiledDensity:
+        if not uses_inductor(example):
+            # For a very large model, fusing loops matters more than overhead.
+            with contextlib.suppress(*[TooLargeError] * (request.compile != "auto")):
+                return Native(plain, example, **options)
+        from torch_stiefel.infer.speed.inductor import InductorDensity  # Slow to import.
+
+        return InductorDensity(plain, example)
+
+    with status("Compiling the model (compile=False skips this)", request.progress):
+        return _built(request, "compiled", build)
 
 
-def _checked(
-    build: Callable[[Density, Tensor], CompiledDensity],
-    target: AnyDensity,
-    position: Tensor,
-) -> AnyDensity:
-    """The compiled density, built at one point and compared with the target at another."""
-    first = trial_point(target, position)
-    fast = build(target, first)
-    second = trial_point(target, first)
-    fast(first), fast.gradient(first)  # Anything that one run leaves behind shows in the next.
-    found, expected = ([*one(second), one.gradient(second)] for one in (fast, target))
-    if not agree(found, expected):
-        raise UnrecordableError("its recording gives other values than the model")
-    return cast(AnyDensity, fast)
+def _built(
+    request: _Request, name: str, build: Callable[[Density, Tensor], CompiledDensity]
+) -> Route[Any]:
+    """The route, built at one point and compared with the plain density there and at another."""
+    plain = request.plain
+    first = trial_point(plain, request.position)
+    fast = build(plain, first)
+    second = trial_point(plain, first)
+    fast.gradient(first)  # Anything that one run leaves behind shows in the next.
+    points, rows = torch.cat([first, second]), len(first)
+    symptom = mismatch(fast, plain, points, rows=rows)
+    found, expected = fast.gradient(second), plain.gradient(second)
+    if not (found - expected).norm() <= _SURROGATE_ERROR * (1 + expected.norm()):
+        symptom = symptom or "the gradient differs"
+    if symptom:
+        raise WrongValuesError(f"the {name} code differs from the model: {symptom}")
+    return Route(fast, name, None, request, (first, fast(first)[0]))
+
+
+def _recording_fault(plain: Density, positions: Tensor) -> str:
+    """A recording that is right wherever it was made has taken a latent value for a constant."""
+    few = filled(positions, 8)
+    with contextlib.suppress(UnrecordableError):
+        if not mismatch(lambda x: Replayed(plain, x)(x), plain, few, gradients=False):
+            return (
+                "the recording has frozen a value that the model computes from a latent site "
+                f"outside torch ({USE_STACK})"
+            )
+    return "a replayed operator differs from torch's own"
+
+
+def _runs_row_by_row(target: object) -> bool:
+    is_pyro = isinstance(target, Target) and target.density is target.joint
+    return is_pyro and not cast(Target, target).joint.vectorised
+
+
+def _own_code(target: Any) -> Any:
+    if not isinstance(target, Target) or _runs_row_by_row(target):
+        return target
+    joint = copy.copy(target.joint)
+    joint.vectorised = False
+    return Target(target.space, joint)
+
+
+def _repeatable_sites(target: object) -> list[str]:
+    """The sites that `values` gives, less any that may depend on a random discrete draw."""
+    if not isinstance(target, Target):
+        return []
+    space = target.space
+    return [*(site.name for site in space.sites), *(() if space.discrete else space.derived)]
+
+
+def _may_seek_compiler(position: Tensor) -> bool:
+    if sys.platform == "darwin":  # Calling one that is not installed opens a dialogue.
+        return position.is_cpu and any(map(os.path.exists, _MAC_TOOLS))
+    return not uses_inductor(position)
+
+
+@functools.cache
+def _advise_a_compiler() -> None:
+    warn(
+        "There is no C++ compiler, with which this fit would probably run several times faster. "
+        "Install g++ or clang++, or name one in CXX. Pass compile=False to silence this.",
+        PerformanceWarning,
+    )
 
 
 def _told(error: Exception) -> str:

@@ -94,7 +94,7 @@ def _shared_product(left: Tensor, right: Tensor, out: Tensor) -> Step | None:
 
 def _log_ndtr(z: Tensor, out: Tensor) -> None:
     """Torch's own is not vectorised, and is most of the cost of a probit model."""
-    if z.numel() and z.min() > _ERFC_IS_NORMAL:
-        torch.mul(z, -math.sqrt(0.5), out=out).erfc_().mul_(0.5).log_()
-    else:
-        torch.special.log_ndtr(z, out=out)
+    tail = z.abs().mul_(math.sqrt(0.5)).erfc_().mul_(0.5)
+    torch.where(z > 0, tail.neg().log1p_(), tail.log_(), out=out)
+    if (is_far := z < _ERFC_IS_NORMAL).any():
+        out[is_far] = torch.special.log_ndtr(z[is_far])
