@@ -6,13 +6,40 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.distributions import MaskedDistribution
 from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch.distributions import Distribution
 
 
 def is_deterministic(site: Mapping[str, Any]) -> bool:
     """Whether `pyro.deterministic` made this site."""
     return bool(site["infer"].get("_deterministic"))
+
+
+def is_in_markov_loop(site: Mapping[str, Any]) -> bool:
+    """Whether this site is inside `pyro.markov`."""
+    return "_markov_scope" in site["infer"]
+
+
+def own_mask(distribution: Distribution) -> torch.Tensor | bool | None:
+    """What was passed to a distribution's `.mask`, if that was the last thing done to it."""
+    return distribution._mask if isinstance(distribution, MaskedDistribution) else None
+
+
+@contextmanager
+def whole_plates() -> Iterator[None]:
+    """Plates ignore their `subsample_size`. Pyro lets no handler change that."""
+    original = vars(SubsampleMessenger)["_subsample"]
+
+    def whole(name: str, size: Any, subsample_size: Any, *rest: Any) -> Any:
+        return original(name, size, None, *rest)
+
+    try:
+        SubsampleMessenger._subsample = staticmethod(whole)  # type: ignore[assignment]
+        yield
+    finally:
+        SubsampleMessenger._subsample = original  # type: ignore[method-assign]
 
 
 class Enumerating(EnumMessenger):
