@@ -12,6 +12,7 @@ import torch_stiefel
 RECORD = Path(__file__).with_name("public_signatures.txt")
 # Defaults that are written otherwise now, and mean the same wherever the old one worked.
 WIDENED = {("infer.sample", "compile"), ("plot.latent_positions", "components")}
+WIDENED |= {(f"stats.{name}", "special") for name in ("fit_langevin", "rank_test", "rayleigh_test")}
 ROOT = Path(__file__).parent.parent
 
 

@@ -5,6 +5,7 @@ import scipy.linalg
 import torch
 
 from tests.support.frames import haar
+from torch_stiefel import geometry
 from torch_stiefel.geometry import align_columns, log_volume, polar, principal_angles
 from torch_stiefel.geometry.householder import Anchor
 
@@ -23,9 +24,38 @@ def test_volume_is_a_product_of_spheres(n, p, volume):
 
 @pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 3), (3, 2)])
 def test_principal_angles_match_scipy(p, q):
-    first, second = frames(7, p), frames(7, q)
+    first, second = 3 * torch.randn(7, p).double(), frames(7, q)
     expected = scipy.linalg.subspace_angles(first.cpu().numpy(), second.cpu().numpy())[::-1]
     assert principal_angles(first, second).tolist() == pytest.approx(list(expected))
+
+
+@pytest.mark.parametrize(
+    ("function", "bad", "cause"),
+    [
+        (geometry.rotation_to_quaternion, lambda r: -r, "reflection"),
+        (geometry.rotation_to_quaternion, lambda r: 2 * r, "not orthonormal"),
+        (geometry.rotation_to_euler, lambda r: -r, "reflection"),
+        (geometry.rotation_to_euler, lambda r: r + 0.1, "not orthonormal"),
+        (geometry.frame_to_angles, lambda r: -r, "reflection"),
+        (lambda r: geometry.frame_to_angles(r[..., :2]), lambda r: r + 0.1, "not orthonormal"),
+        (lambda r: geometry.complete_rotation(r[..., :2]), lambda r: 2 * r, "not orthonormal"),
+        (
+            lambda r: principal_angles(r[..., :2], r[..., 2:]),
+            lambda r: r[:, [0, 0, 2]],
+            "dependent",
+        ),
+    ],
+)
+def test_what_is_no_frame_is_refused_or_marked(function, bad, cause):
+    good = haar(3, 3, special=True)
+    both = torch.stack([good, bad(good)]).cpu()
+    with pytest.raises(ValueError, match=cause):
+        function(both)
+    # Under vmap, as in a model, no value may be read.
+    marked = torch.vmap(function)(both)
+    torch.testing.assert_close(marked[0], function(both[0]))
+    assert marked[1].isnan().all()
+    torch.testing.assert_close(function(both[0].round(decimals=3)), marked[0], atol=0.01, rtol=0)
 
 
 def test_tiny_principal_angle_is_accurate():

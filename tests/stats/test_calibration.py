@@ -9,7 +9,12 @@ import torch
 from pytest import approx
 from scipy.stats import chi2, norm
 
-from tests.support.orientations import assert_rate, dirichlet_quaternions, uniform_frames
+from tests.support.orientations import (
+    assert_rate,
+    dirichlet_quaternions,
+    uniform_frames,
+    vectorcardiogram,
+)
 from torch_stiefel import stats
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import Inertia
@@ -112,7 +117,7 @@ def test_bipolarity():
     [(ELLIPTIC, {}), (ROUND, {"symmetric": True}), ((0.2, 3, 4, 5), {"equatorial": True})],
 )
 def test_pole_region(weights, options):
-    sample = draw(weights)
+    sample = draw(weights, 5000, 28)
     inertia = Inertia.of(sample, "equatorial" in options)
     distances = inertia.pole_statistic(identity(4)[3], "symmetric" in options)
     region = stats.PoleRegion(quaternion_to_rotation(sample[0]), **options)
@@ -120,28 +125,41 @@ def test_pole_region(weights, options):
     assert_rate(distances <= region.threshold, 0.95)
 
 
-def test_eigenvalue_and_axes_regions():
-    sample, truth = draw(ELLIPTIC), torch.tensor(ELLIPTIC).double() / sum(ELLIPTIC)
-    inertia, first = Inertia.of(sample), quaternion_to_rotation(sample[0])
-    distances, region = inertia.eigenvalue_statistic(truth), stats.EigenvalueRegion(first)
-    assert region.statistic(truth) == approx(distances[0].item())
-    assert_rate(distances <= region.threshold, 0.95)
-    assert not region.contains([0.7, 0.15, 0.1, 0.05])
+@pytest.mark.parametrize("source", ["vectorcardiograms", "simulated"])
+def test_regions_cover_in_small_samples(source, request):
+    """Large-sample thresholds cover about 65% of the eigenvalues and axes of the real data."""
+    if source == "simulated":
+        population = rotations(ELLIPTIC, 2000)
+    else:
+        population = vectorcardiogram(request.getfixturevalue("data_file"))[2]
+    truth, covered = stats.describe_rotations(population), []
+    for seed, rows in enumerate(torch.randint(len(population), (100, 28))):
+        sample, options = population[rows], {"num_resamples": 39, "seed": seed}
+        values = stats.EigenvalueRegion(sample, **options)
+        lower, upper = values.intervals.mT
+        covered.append(
+            [
+                stats.PoleRegion(sample, **options).contains(truth.pole),
+                stats.AxesRegion(sample, **options).contains(truth.left, truth.right),
+                values.contains(truth.eigenvalues),
+                *((lower < truth.eigenvalues) & (truth.eigenvalues < upper)),
+            ]
+        )
+    for events in torch.tensor(covered).mT:
+        assert_rate(events, 0.95)
 
+
+def test_regions_use_the_bootstrap_by_default_and_exclude_false_values():
     left, right = uniform_frames(2, 3, 3, special=True)
-    distances = inertia.axes_statistic(identity(4).roll(-1, 0))
-    region = stats.AxesRegion(left @ first @ right.mT)
-    assert region.statistic(left, right) == approx(distances[0].item())
-    assert_rate(distances <= region.threshold, 0.95)
-    assert not region.contains(left.roll(1, 1), right.roll(1, 1))
-
-
-def test_each_eigenvalue_interval():
-    truth = torch.tensor(ELLIPTIC) / sum(ELLIPTIC)
-    samples = quaternion_to_rotation(draw(ELLIPTIC, 300, COUNT))
-    bounds = torch.stack([stats.EigenvalueRegion(one, level=0.8).intervals for one in samples])
-    for covered in ((bounds[..., 0] < truth) & (truth < bounds[..., 1])).mT:
-        assert_rate(covered, 0.8)
+    sample, state = left @ rotations(ELLIPTIC, COUNT) @ right.mT, torch.get_rng_state()
+    values, axes = stats.EigenvalueRegion(sample), stats.AxesRegion(sample)
+    assert torch.equal(state, torch.get_rng_state())
+    for region in (values, axes):
+        assert region.threshold == type(region)(sample, num_resamples=999, seed=0).threshold
+        assert region.threshold < 1.5 * chi2.ppf(0.95, region.df)
+    assert not values.contains([0.7, 0.15, 0.1, 0.05])
+    assert not axes.contains(left.roll(1, 1), right.roll(1, 1))
+    assert stats.EigenvalueRegion(sample[:5]).threshold > 1e4
 
 
 @pytest.mark.parametrize(("n", "p", "special"), [(3, 2, False), (2, 2, True), (3, 3, True)])
@@ -208,19 +226,3 @@ def test_resampling_has_power():
         stats.bipolarity_test(first, **options),
     ]
     assert max(test.pvalue for test in tests) < 0.05
-
-
-@pytest.mark.parametrize(
-    ("region", "count", "truth"),
-    [
-        (stats.PoleRegion, SMALL, [torch.eye(3)]),
-        (stats.EigenvalueRegion, COUNT, [torch.tensor(ELLIPTIC) / sum(ELLIPTIC)]),
-        (stats.AxesRegion, COUNT, [torch.eye(3), torch.eye(3)]),
-    ],
-)
-def test_bootstrap_regions_cover(region, count, truth):
-    covered = [
-        region(rotations(ELLIPTIC, count), level=0.8, num_resamples=19).contains(*truth)
-        for _ in range(250)
-    ]
-    assert_rate(covered, 0.8)

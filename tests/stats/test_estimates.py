@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -137,6 +138,21 @@ def test_each_approximation_is_close_in_its_own_range():
         assert not torch.allclose(near.concentration, exact.concentration)
     with pytest.warns(ApproximationWarning, match="above n = 5"):
         stats.fit_langevin(load_bullet_lead().frames, method="large")
+
+
+@pytest.mark.parametrize(
+    "function", [stats.fit_langevin, stats.rayleigh_test, partial(stats.rank_test, rank=1)]
+)
+def test_an_array_of_rotations_is_not_silently_taken_for_any_square_frames(function):
+    rotations = uniform_frames(20, 3, 3, special=True)
+    for frames, kind in [(rotations, "rotations"), (-rotations, "reflections")]:
+        with pytest.warns(UserWarning, match=f"all {kind}.*special=True"):
+            function(frames)
+    with warnings.catch_warnings(action="error"):
+        function(rotations, special=True), function(rotations, special=False)
+        function(torch.cat([rotations, -rotations[:1]]))
+    with pytest.raises(ValueError, match="20 with determinant −1.*negate one column"):
+        function(-rotations, special=True)
 
 
 def test_infinite_concentrations_get_a_clear_message():

@@ -2,6 +2,7 @@
 
 import torch_stiefel._utils.needs_pyro  # noqa: F401
 from torch_stiefel.distributions.angular_gaussian import MatrixAngularGaussian
+from torch_stiefel.distributions.base import FrameDistribution
 from torch_stiefel.distributions.bingham import Bingham, MatrixBingham
 from torch_stiefel.distributions.bingham_langevin import BinghamLangevin
 from torch_stiefel.distributions.cayley_normal import CayleyNormal
@@ -21,6 +22,7 @@ __all__ = [
     "Bingham",
     "BinghamLangevin",
     "CayleyNormal",
+    "FrameDistribution",
     "GrassmannUniform",
     "MatrixAngularGaussian",
     "MatrixBingham",

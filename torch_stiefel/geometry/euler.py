@@ -9,8 +9,13 @@ from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_real, check_tall
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import batched
-from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
-from torch_stiefel.geometry.givens import angles_to_frame, frame_to_angles
+from torch_stiefel.geometry.frames import (
+    checked_frames,
+    determinant_sign,
+    scale_last_column,
+    warn_if_rounded,
+)
+from torch_stiefel.geometry.givens import angles_to_frame, reduce_to_angles
 
 
 @takes_arrays
@@ -45,7 +50,8 @@ def rotation_to_euler(rotation: Tensor) -> Tensor:
     """The inverse of `euler_to_rotation`.
 
     Args:
-        rotation: Shape (..., n, n) with determinant +1, or its first n − 1 columns.
+        rotation: Shape (..., n, n) with determinant +1, or its first n − 1 columns. It is checked
+            as by `rotation_to_quaternion`.
 
     Returns:
         Shape (..., n(n−1)/2). Each αᵢ,ᵢ₊₁ lies in [−π, π] and the rest in [−π/2, π/2].
@@ -57,8 +63,10 @@ def rotation_to_euler(rotation: Tensor) -> Tensor:
             f"Euler angles need n or n − 1 columns, but the shape is {tuple(rotation.shape)}. "
             "Use frame_to_angles for a thinner frame."
         )
+    rotation = checked_frames("rotation", rotation, special=p == n)
+    warn_if_rounded(rotation)
     if p < n:
         normal = batched.qr(rotation, complete=True)[0][..., -1:]
         rotation = torch.cat([rotation, normal], -1)
         rotation = scale_last_column(rotation, determinant_sign(rotation))
-    return -frame_to_angles(rotation.mT)
+    return -reduce_to_angles(rotation.mT)

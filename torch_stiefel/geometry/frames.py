@@ -5,12 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import in_forward_mode
+from torch_stiefel._upstream.autograd import has_values, in_forward_mode
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_dimensions, check_tall
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel._utils.precision import warn_if_reduced_precision
 from torch_stiefel.geometry import batched
+
+# Rounding to three decimals moves the entries of XᵀX by about 0.001.
+ROUNDING_TOLERANCE = 0.01
 
 
 def manifold_dimension(n: int, p: int) -> int:
@@ -42,6 +45,41 @@ def orthonormality_residual(frames: Tensor) -> Tensor:
     """The largest entry of |QᵀQ − I|, computed in float64: (..., n, p) to (...)."""
     frames = frames.double()
     return (frames.mT @ frames - identity_like(frames, frames.shape[-1])).abs().amax((-2, -1))
+
+
+def refuse_where(invalid: Tensor, value: Tensor, message: str) -> Tensor:
+    """`value`, with NaN for each member of the batch that is `invalid`. On the CPU, an error.
+
+    Reading the mask elsewhere would synchronise with the host, or break a recording.
+    """
+    if invalid.is_cpu and has_values(invalid):
+        if invalid.any():
+            raise ValueError(message)
+        return value
+    return value.masked_fill(invalid[(..., *[None] * (value.dim() - invalid.dim()))], math.nan)
+
+
+def checked_frames(name: str, frames: Tensor, special: bool = False) -> Tensor:
+    """Frames (..., n, p), refused unless orthonormal to rounding and, if `special`, rotations."""
+    given = frames.detach()
+    tolerance = max(ROUNDING_TOLERANCE, 4 * torch.finfo(frames.dtype).eps)
+    frames = refuse_where(
+        orthonormality_residual(given) > tolerance,
+        frames,
+        f"The columns of {name} are not orthonormal to within {tolerance:g}. "
+        "Take the nearest frame with geometry.polar.",
+    )
+    if not special:
+        return frames
+    if given.shape[-1] == 3:
+        determinant = (torch.linalg.cross(given[..., 0], given[..., 1]) * given[..., 2]).sum(-1)
+    else:
+        determinant = determinant_sign(given.double())
+    return refuse_where(
+        determinant < 0,
+        frames,
+        f"{name} holds a reflection, with determinant −1, which is no rotation. Negate one column.",
+    )
 
 
 def warn_if_rounded(like: Tensor) -> None:
@@ -94,11 +132,12 @@ def uniform_frames(noise: Tensor, special: bool = False) -> Tensor:
 @takes_arrays
 @full_precision
 def principal_angles(first: Tensor, second: Tensor) -> Tensor:
-    """The angles between the subspaces that two frames span, in radians, ascending.
+    """The angles between the subspaces that two sets of columns span, in radians, ascending.
 
     Args:
-        first: Frames of shape (..., n, p).
-        second: Frames of shape (..., n, q). Batch shapes broadcast.
+        first: Shape (..., n, p). The columns need not be orthonormal, only independent: dependent
+            ones raise an error on the CPU, and give NaN on other devices and in compiled code.
+        second: Likewise, of shape (..., n, q). Batch shapes broadcast.
 
     Returns:
         Shape (..., min(p, q)), accurate near 0 as well as near π/2.
@@ -111,10 +150,22 @@ def principal_angles(first: Tensor, second: Tensor) -> Tensor:
             f"and {second.shape[-2]}."
         )
     dtype = torch.promote_types(first.dtype, second.dtype)
-    first, second = first.to(dtype), second.to(dtype)
+    (first, flat_first), (second, flat_second) = (_basis(x.to(dtype)) for x in (first, second))
     warn_if_rounded(first)
     if first.shape[-1] < second.shape[-1]:
         first, second = second, first
     overlap = first.mT @ second
     sines = batched.svdvals(second - first @ overlap).flip(-1)
-    return torch.atan2(sines, batched.svdvals(overlap))
+    return refuse_where(
+        flat_first | flat_second,
+        torch.atan2(sines, batched.svdvals(overlap)),
+        "The columns of first or second are linearly dependent. Drop the redundant ones.",
+    )
+
+
+def _basis(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis of the columns' span, and whether they are dependent to rounding."""
+    basis, triangle = batched.qr(columns)
+    sizes = triangle.detach().abs()
+    least = 1000 * torch.finfo(columns.dtype).eps * sizes.amax(-2)
+    return basis, (sizes.diagonal(0, -2, -1) <= least).any(-1)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_stiefel._upstream.autograd import has_values, in_forward_mode, is_tracing
+from torch_stiefel._upstream.autograd import in_forward_mode, is_tracing
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_dimensions, check_real, check_tall
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import (
-    determinant_sign,
+    checked_frames,
     manifold_dimension,
     polish,
     warn_if_rounded,
@@ -48,17 +48,16 @@ def frame_to_angles(frame: Tensor) -> Tensor:
     """The Givens angles of a frame: the inverse of `angles_to_frame`.
 
     Args:
-        frame: Shape (..., n, p). A square one must have determinant +1.
+        frame: Shape (..., n, p), with orthogonal columns, and determinant +1 if square. Others
+            raise an error on the CPU, and give NaN on other devices and in compiled code.
 
     Returns:
         Shape (..., np − p(p+1)/2). Each θᵢ,ᵢ₊₁ lies in [−π, π] and the rest in [−π/2, π/2].
     """
     check_tall("frame", frame)
-    n, p = frame.shape[-2:]
-    if n == p and has_values(frame) and (determinant_sign(frame) < 0).any():
-        raise ValueError(
-            "A square frame with determinant −1 is no product of rotations. Negate one column."
-        )
+    # The angles ignore the columns' lengths.
+    frame = frame / torch.linalg.vector_norm(frame.detach(), dim=-2, keepdim=True)
+    frame = checked_frames("frame", frame, special=frame.shape[-2] == frame.shape[-1])
     warn_if_rounded(frame)
     return reduce_to_angles(frame)
 

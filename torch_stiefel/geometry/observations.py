@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torch_stiefel._utils.dataframes import labels_of, to_numpy
 from torch_stiefel._utils.labels import matching_order
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.geometry import batched
-from torch_stiefel.geometry.frames import identity_like, orthonormality_residual
+from torch_stiefel.geometry.frames import ROUNDING_TOLERANCE, identity_like, orthonormality_residual
 from torch_stiefel.geometry.polar_factor import polar
 
-# Rounding to three decimals moves the entries of XᵀX by about 0.001.
-ROUNDING_TOLERANCE = 0.01
 _ROWS_LISTED = 8
 _PROJECTION_STEPS = 6
+_SURELY_ROTATIONS = 10  # Fewer square frames may share a determinant by chance.
 
 
 class Observations(NamedTuple):
@@ -106,6 +106,8 @@ def _looks_like_frames(frames: Tensor) -> bool:
 
 
 def _layout_advice(frames: Tensor, name: str) -> str:
+    if _looks_like_frames(frames):
+        return " Their axes are left-handed: negate one column of each, the same one in all."
     if _looks_like_frames(frames.mT):
         return f" The rows are orthonormal, so the input is transposed: pass {name}.mT."
     if _looks_like_frames(frames.movedim(-1, 0)):
@@ -209,6 +211,35 @@ def read_frames(
     check_enough(len(rows), minimum, name)
     dtype = torch.promote_types(given.dtype, torch.float32)
     return Observations(_project(given[rows].double()), rows, dtype, weights[rows])
+
+
+def read_frames_or_rotations(
+    frames: Any, special: bool | None, **options: Any
+) -> tuple[Observations, bool]:
+    """`read_frames`, and whether to work on SO(n). With `special=None`, doubts are warned of."""
+    on_rotations = bool(special) or is_scipy_rotation(frames)
+    observed = read_frames(frames, special=on_rotations, **options)
+    if special is None and not on_rotations:
+        warn_if_one_component(observed.frames)
+    return observed, on_rotations
+
+
+def warn_if_one_component(frames: Tensor) -> None:
+    """Warn if frames (N, n, p), about to be modelled on O(n), all have one determinant."""
+    count, n, p = frames.shape
+    if n != p or n == 1 or count < _SURELY_ROTATIONS:
+        return
+    rotations = int((frames.det() > 0).sum())
+    if rotations in (0, count):
+        kind, remedy = (
+            ("rotations", "Pass") if rotations else ("reflections", "Negate a column and pass")
+        )
+        warn(
+            f"The frames are all {kind}, but the distribution on square frames allows both "
+            f"rotations and reflections. {remedy} special=True for the one on rotations, or pass "
+            "special=False to keep this one.",
+            UserWarning,
+        )
 
 
 def _project(frames: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_real
+from torch_stiefel.geometry.frames import checked_frames
 
 
 def _check_shape(name: str, value: Tensor, shape: tuple[int, ...]) -> None:
@@ -69,21 +70,27 @@ def rotation_to_quaternion(rotation: Tensor, *, scalar_first: bool = False) -> T
     """The unit quaternion (x, y, z, w) of a rotation, with w ≥ 0. Accurate at every angle.
 
     Args:
-        rotation: Shape (..., 3, 3), with determinant +1. The values are not checked.
+        rotation: Shape (..., 3, 3), orthonormal to within 0.01 and with determinant +1. Others
+            raise an error on the CPU, and give NaN on other devices and in compiled code.
         scalar_first: Give (w, x, y, z).
 
     Returns:
         Quaternions of shape (..., 4).
     """
     _check_shape("rotation", rotation, (3, 3))
+    quaternion = quaternion_of(checked_frames("rotation", rotation, special=True))
+    return quaternion.roll(1, -1) if scalar_first else quaternion
+
+
+def quaternion_of(rotation: Tensor) -> Tensor:
+    """`rotation_to_quaternion` without checks."""
     outer = quaternion_form(rotation) + torch.eye(4, dtype=rotation.dtype, device=rotation.device)
     # Every row of 4qqᵀ is a multiple of q. The one with the largest diagonal has norm at least 2,
     # while the last, which textbook formulas use, vanishes at 180°.
     largest = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
     row = outer.take_along_dim(largest[..., None, None], -2).squeeze(-2)
     quaternion = row / row.norm(dim=-1, keepdim=True)
-    quaternion = torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
-    return quaternion.roll(1, -1) if scalar_first else quaternion
+    return torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
 
 
 @takes_arrays
@@ -91,11 +98,12 @@ def complete_rotation(frame: Tensor) -> Tensor:
     """The rotation whose first two columns are those of a 3 × 2 frame.
 
     Args:
-        frame: Shape (..., 3, 2), with orthonormal columns.
+        frame: Shape (..., 3, 2), with orthonormal columns, checked as by `rotation_to_quaternion`.
 
     Returns:
         Rotations of shape (..., 3, 3), whose last column is the cross product of the first two.
     """
     _check_shape("frame", frame, (3, 2))
+    frame = checked_frames("frame", frame)
     normal = torch.linalg.cross(frame[..., 0], frame[..., 1])
     return torch.cat([frame, normal.unsqueeze(-1)], -1)

@@ -6,6 +6,7 @@ from torch_stiefel.stats.axial import (
     fit_angular_gaussian,
     fit_bingham,
 )
+from torch_stiefel.stats.folding import fold_rotations
 from torch_stiefel.stats.langevin import LangevinFit, fit_langevin
 from torch_stiefel.stats.location import (
     k_sample_test,
@@ -40,6 +41,7 @@ __all__ = [
     "fit_angular_gaussian",
     "fit_bingham",
     "fit_langevin",
+    "fold_rotations",
     "k_sample_test",
     "mean_rotation",
     "median_rotation",

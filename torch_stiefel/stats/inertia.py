@@ -41,6 +41,18 @@ def read_rotations(
     return observed
 
 
+def read_any_rotations(
+    rotations: Any, name: str, drop_invalid: bool, weights: Any = None
+) -> Observations:
+    """One or more checked rotations (N, n, n), in any dimension."""
+    shape = as_real_tensor(rotations, name).shape
+    if len(shape) != 3 or shape[1] != shape[2]:
+        return read_rotations(rotations, name, drop_invalid, minimum=1, weights=weights)
+    return read_frames(
+        rotations, name=name, special=True, drop_invalid=drop_invalid, minimum=1, weights=weights
+    )
+
+
 def read_rotation(rotation: Any, name: str, like: Tensor) -> Tensor:
     """One checked rotation of shape (3, 3), on the device of `like`."""
     matrix = as_real_tensor(rotation, name).to(like.device)

@@ -10,7 +10,7 @@ from torch_stiefel._utils.checks import check_choice
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry.frames import identity_like
-from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd
+from torch_stiefel.geometry.observations import read_frames_or_rotations, signed_svd
 from torch_stiefel.special.langevin import log_normalizer
 from torch_stiefel.stats.concentration import check_interior, solve_concentration
 from torch_stiefel.stats.newton import invert_information
@@ -76,7 +76,7 @@ class LangevinFit:
 def fit_langevin(
     frames: Any,
     *,
-    special: bool = False,
+    special: bool | None = None,
     method: str = "exact",
     weights: Any = None,
     drop_invalid: bool = False,
@@ -86,7 +86,8 @@ def fit_langevin(
     Args:
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
         special: Fit the distribution on the rotations SO(n) instead of that on all of O(n). On
-            SO(2) only κ₁ + κ₂ matters, and the two are returned equal.
+            SO(2) only κ₁ + κ₂ matters, and the two are returned equal. None is as False, but warns
+            if the frames are all rotations.
         method: `"exact"` solves the likelihood equations, within the limits of
             `special.log_langevin_normalizer`. With g the singular values of the mean, `"small"` is
             κ = n g, and `"large"` solves 1 − gᵢ = (n − p) / 2κᵢ + Σⱼ≠ᵢ 1 / 2(κᵢ + κⱼ). Each warns
@@ -96,8 +97,9 @@ def fit_langevin(
             reflections.
     """
     check_choice("method", method, tuple(_METHODS))
-    special = special or is_scipy_rotation(frames)
-    observed = read_frames(frames, special=special, drop_invalid=drop_invalid, weights=weights)
+    observed, special = read_frames_or_rotations(
+        frames, special, drop_invalid=drop_invalid, weights=weights
+    )
     (count, n, _), total = observed.frames.shape, total_weight(observed.weights)
     left, values, right = signed_svd(observed.average(observed.frames), special)
     check_interior(values, special)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_stiefel._utils.checks import check_count
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
-from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, signed_svd
+from torch_stiefel.geometry.observations import read_frames_or_rotations, signed_svd
 from torch_stiefel.stats.concentration import check_interior, solve_concentration
 from torch_stiefel.stats.resampling import resample
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test
@@ -32,7 +32,7 @@ def rank_test(
     frames: Any,
     rank: int,
     *,
-    special: bool = False,
+    special: bool | None = None,
     num_resamples: int | None = None,
     seed: int | None = None,
     drop_invalid: bool = False,
@@ -45,14 +45,15 @@ def rank_test(
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
         rank: From 0 to p − 1; the alternative is p.
         special: Use the distribution on the rotations SO(n).
+            None is as False, but warns if the frames are all rotations.
         num_resamples: Instead of χ², use this many samples from the distribution fitted at this
             rank.
         seed: Seeds those samples.
         drop_invalid: Leave out invalid observations.
     """
     check_count("rank", rank, 0)
-    special = special or is_scipy_rotation(frames)
-    sample = read_frames(frames, special=special, drop_invalid=drop_invalid).frames
+    observed, special = read_frames_or_rotations(frames, special, drop_invalid=drop_invalid)
+    sample = observed.frames
     count, n, p = sample.shape
     full = 1 if special and n == 2 else p
     if rank >= full:

@@ -1,13 +1,15 @@
 """Distribution-free confidence regions for rotations in three dimensions (Prentice, 1986)."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from scipy.stats import chi2, f, norm
+from scipy.stats import f
 from torch import Tensor
 
 from torch_stiefel._utils.checks import check_level
+from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import as_real_tensor
 from torch_stiefel.geometry.quaternions import quaternion_to_rotation, rotation_to_quaternion
 from torch_stiefel.stats.inertia import Inertia, read_rotation, read_rotations, spread_quaternions
@@ -15,39 +17,51 @@ from torch_stiefel.stats.resampling import resample, upper_quantile, with_replac
 from torch_stiefel.stats.results import format_numbers, format_report
 from torch_stiefel.stats.rotations import axes_to_eigenvectors, principal_axes
 
+_DEFAULT_RESAMPLES = 999
+# The statistics are studentised, so longer resamples than this would give the same quantiles.
+_LONGEST_RESAMPLE = 2000
+# Resamples lack the outliers that the sample missed. Shorter ones have heavier tails, and so make
+# up for it: on 28 vectorcardiograms, 95% regions cover 90% with whole resamples.
+_EIGENVALUE_SHARE = 0.8
+
 
 class _Region:
     """The parameters at which a pivotal statistic stays below a threshold."""
 
+    threshold: float
+
     def __init__(
-        self,
-        rotations: Any,
-        pivot: Callable[[Inertia, Inertia], Tensor],
-        df: int,
-        level: float,
-        equatorial: bool,
-        num_resamples: int | None,
-        seed: int | None,
-        drop_invalid: bool,
+        self, rotations: Any, df: int, level: float, equatorial: bool, drop_invalid: bool
     ) -> None:
         check_level(level)
         observed = read_rotations(rotations, "rotations", drop_invalid)
-        sample = spread_quaternions(observed.frames, "rotations")
-        self._inertia = inertia = Inertia.of(sample, equatorial)
-        self._dtype = observed.dtype
+        self._sample = spread_quaternions(observed.frames, "rotations")
+        self._inertia = Inertia.of(self._sample, equatorial)
+        self._dtype, self._equatorial = observed.dtype, equatorial
         self.level, self.df = level, df
-        resampled = resample(
-            lambda size: pivot(Inertia.of(with_replacement(sample, size), equatorial), inertia),
-            sample,
-            num_resamples,
-            seed,
-        )
-        if resampled is None:
-            self.threshold, self.method = float(chi2.ppf(level, df)), "large-sample χ²"
-        else:
-            # Resamples with too few distinct rotations give NaN.
-            self.threshold = upper_quantile(resampled, level)
-            self.method = f"{num_resamples} bootstrap resamples"
+
+    def _bootstrap(
+        self,
+        pivots: Callable[[Inertia], Tensor],
+        num_resamples: int | None,
+        seed: int | None,
+        share: float = 1.0,
+    ) -> list[float]:
+        """The quantile at `level` of each pivot, over resamples of this share of the sample."""
+        if num_resamples is None:
+            num_resamples = max(_DEFAULT_RESAMPLES, math.ceil(10 / (1 - self.level)))
+            seed = seed or 0
+        length = min(math.ceil(share * len(self._sample)), _LONGEST_RESAMPLE)
+
+        def statistics(size: int) -> Tensor:
+            resamples = with_replacement(self._sample, size, length)
+            # Too few distinct rotations make a covariance singular, and the pivot huge or NaN.
+            return pivots(Inertia.of(resamples, self._equatorial)).abs().view(size, -1)
+
+        resampled = resample(statistics, self._sample[:length], num_resamples, seed)
+        assert resampled is not None
+        self.method = f"{num_resamples} bootstrap resamples"
+        return [upper_quantile(one, self.level) for one in resampled.mT]
 
     def _report(self, target: str, rows: list[tuple[str, Tensor | float | str]]) -> str:
         title = f"{100 * self.level:g}% confidence region for {target}"
@@ -65,7 +79,8 @@ class PoleRegion(_Region):
         level: The coverage.
         symmetric: Assume spherical symmetry, which makes the region a ball.
         equatorial: As in `describe_rotations`.
-        num_resamples: Take the threshold from this many bootstrap resamples, instead of χ².
+        num_resamples: Take the threshold from this many bootstrap resamples, instead of from
+            Hotelling's T².
         seed: Seeds the resamples.
         drop_invalid: Leave out missing, reflected and non-orthonormal observations.
 
@@ -87,11 +102,18 @@ class PoleRegion(_Region):
         seed: int | None = None,
         drop_invalid: bool = False,
     ) -> None:
-        def pivot(resampled: Inertia, observed: Inertia) -> Tensor:
-            return resampled.pole_statistic(observed.pole, symmetric)
-
-        super().__init__(rotations, pivot, 3, level, equatorial, num_resamples, seed, drop_invalid)
+        super().__init__(rotations, 3, level, equatorial, drop_invalid)
         inertia, self._symmetric = self._inertia, symmetric
+        if num_resamples is None:
+            # The statistic is nearly Hotelling's T², with the variances taken about the estimate.
+            size = inertia.size
+            df = 3 * (size - 1) if symmetric else size - 3
+            self.threshold = 3 * size / min(df, size - 1) * float(f.ppf(level, 3, df))
+            self.method = "Hotelling's T²"
+        else:
+            (self.threshold,) = self._bootstrap(
+                lambda other: other.pole_statistic(inertia.pole, symmetric), num_resamples, seed
+            )
         sines = (self.threshold / inertia.size / inertia.pole_precisions(symmetric)).sqrt()
         self.center = quaternion_to_rotation(inertia.pole).to(self._dtype)
         self.axes = principal_axes(inertia.eigenvectors)[0].to(self._dtype)
@@ -114,11 +136,12 @@ class PoleRegion(_Region):
 class EigenvalueRegion(_Region):
     """A joint confidence region for the four eigenvalues of E[qqᵀ], which must be distinct.
 
-    The arguments are those of `PoleRegion`.
+    The arguments are those of `PoleRegion`, but the threshold always comes from the bootstrap: by
+    default from 999 resamples with a fixed seed. Large-sample thresholds cover far too little.
 
     Attributes:
         center (Tensor): The estimated eigenvalues, shaped (4,), the pole's first.
-        intervals (Tensor): Shape (4, 2): a large-sample interval at `level` for each by itself.
+        intervals (Tensor): Shape (4, 2): a bootstrap-t interval at `level` for each by itself.
         threshold (float): The bound on `statistic`.
     """
 
@@ -132,18 +155,15 @@ class EigenvalueRegion(_Region):
         seed: int | None = None,
         drop_invalid: bool = False,
     ) -> None:
-        def pivot(resampled: Inertia, observed: Inertia) -> Tensor:
-            return resampled.eigenvalue_statistic(observed.eigenvalues)
+        super().__init__(rotations, 3, level, equatorial, drop_invalid)
+        center = self._inertia.eigenvalues
 
-        super().__init__(rotations, pivot, 3, level, equatorial, num_resamples, seed, drop_invalid)
-        center, size = self._inertia.eigenvalues, self._inertia.size
-        if num_resamples is None:
-            # The statistic is Hotelling's T² of the squared components, which exceeds χ².
-            self.threshold = 3 * (size - 1) / (size - 3) * float(f.ppf(level, 3, size - 3))
-            self.method = "large-sample T²"
-        errors = self._inertia.standard_errors(torch.diag(torch.ones_like(center)))
-        # On the logit scale, so that the intervals stay inside (0, 1).
-        reach = float(norm.ppf((1 + level) / 2)) * errors / (center * (1 - center))
+        def pivots(other: Inertia) -> Tensor:
+            each = (other.eigenvalues.logit() - center.logit()) / _logit_errors(other)
+            return torch.cat([other.eigenvalue_statistic(center).unsqueeze(-1), each], -1)
+
+        self.threshold, *multiples = self._bootstrap(pivots, num_resamples, seed, _EIGENVALUE_SHARE)
+        reach = center.new_tensor(multiples) * _logit_errors(self._inertia)
         bounds = torch.stack([center.logit() - reach, center.logit() + reach], -1)
         self.center, self.intervals = center.to(self._dtype), bounds.sigmoid().to(self._dtype)
 
@@ -165,11 +185,17 @@ class EigenvalueRegion(_Region):
         )
 
 
+def _logit_errors(inertia: Inertia) -> Tensor:
+    """Standard errors of the eigenvalues' logits, on which scale intervals stay inside (0, 1)."""
+    values = inertia.eigenvalues
+    return inertia.standard_errors(identity_like(values, 4)) / (values * (1 - values))
+
+
 class AxesRegion(_Region):
     """A joint confidence region for the left and right singular vectors of the mean matrix.
 
     The axes exist only if the eigenvalues are distinct, and the coverage holds only if the sample
-    tells them apart: see `spherical_symmetry_test`. The arguments are those of `PoleRegion`.
+    tells them apart: see `spherical_symmetry_test`. The arguments are as for `EigenvalueRegion`.
 
     Attributes:
         left (Tensor): The estimated left axes, shaped (3, 3), in columns.
@@ -187,10 +213,10 @@ class AxesRegion(_Region):
         seed: int | None = None,
         drop_invalid: bool = False,
     ) -> None:
-        def pivot(resampled: Inertia, observed: Inertia) -> Tensor:
-            return resampled.axes_statistic(observed.eigenvectors)
-
-        super().__init__(rotations, pivot, 6, level, equatorial, num_resamples, seed, drop_invalid)
+        super().__init__(rotations, 6, level, equatorial, drop_invalid)
+        (self.threshold,) = self._bootstrap(
+            lambda other: other.axes_statistic(self._inertia.eigenvectors), num_resamples, seed
+        )
         left, right = principal_axes(self._inertia.eigenvectors)
         self.left, self.right = left.to(self._dtype), right.to(self._dtype)
 

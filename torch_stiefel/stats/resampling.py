@@ -14,9 +14,9 @@ _MOST_RESAMPLES = 10**7
 _MOST_ELEMENTS = 10**11  # In all the resamples together: hours of work.
 
 
-def with_replacement(sample: Tensor, size: int) -> Tensor:
-    """`size` bootstrap resamples, along a new first axis."""
-    return sample[torch.randint(len(sample), (size, len(sample)), device=sample.device)]
+def with_replacement(sample: Tensor, size: int, length: int | None = None) -> Tensor:
+    """`size` bootstrap resamples along a new first axis, by default as long as the sample."""
+    return sample[torch.randint(len(sample), (size, length or len(sample)), device=sample.device)]
 
 
 def permuted(sample: Tensor, size: int) -> Tensor:

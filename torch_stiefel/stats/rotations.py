@@ -6,13 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.observations import as_real_tensor, read_frames, signed_svd
+from torch_stiefel.geometry.observations import signed_svd
 from torch_stiefel.geometry.quaternions import (
     complete_rotation,
     quaternion_to_rotation,
     rotation_to_quaternion,
 )
-from torch_stiefel.stats.inertia import Inertia, read_rotations, spread_quaternions
+from torch_stiefel.stats.inertia import (
+    Inertia,
+    read_any_rotations,
+    read_rotations,
+    spread_quaternions,
+)
 from torch_stiefel.stats.results import format_report
 
 
@@ -28,18 +33,7 @@ def mean_rotation(rotations: Any, *, weights: Any = None, drop_invalid: bool = F
     Returns:
         A rotation of shape (n, n).
     """
-    shape = as_real_tensor(rotations, "rotations").shape
-    if len(shape) == 3 and shape[1] == shape[2]:
-        observed = read_frames(
-            rotations,
-            name="rotations",
-            special=True,
-            drop_invalid=drop_invalid,
-            minimum=1,
-            weights=weights,
-        )
-    else:
-        observed = read_rotations(rotations, "rotations", drop_invalid, minimum=1, weights=weights)
+    observed = read_any_rotations(rotations, "rotations", drop_invalid, weights)
     left, values, right = signed_svd(observed.average(observed.frames), special=True)
     if values[-2:].sum() < 1e-12:
         raise ValueError("The rotations are so evenly spread that they have no unique mean.")

@@ -6,7 +6,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from torch_stiefel.geometry.frames import uniform_frames
-from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames
+from torch_stiefel.geometry.observations import read_frames_or_rotations
 from torch_stiefel.stats.resampling import resample
 from torch_stiefel.stats.results import HypothesisTest, chi_squared_test
 
@@ -35,7 +35,7 @@ def rayleigh_statistic(frames: Tensor, special: bool = False, modified: bool = F
 def rayleigh_test(
     frames: Any,
     *,
-    special: bool = False,
+    special: bool | None = None,
     modified: bool = False,
     num_resamples: int | None = None,
     seed: int | None = None,
@@ -49,13 +49,14 @@ def rayleigh_test(
     Args:
         frames: Shape (N, n, p), or a SciPy `Rotation`, which implies `special`.
         special: The null distribution is uniform on the rotations SO(n) instead of all of O(n).
+            None is as False, but warns if the frames are all rotations.
         modified: Correct the statistic so that the error of χ² falls as 1/N² instead of 1/N.
         num_resamples: Instead of χ², use this many uniform samples, which is exact at any N.
         seed: Seeds those samples.
         drop_invalid: Leave out invalid observations.
     """
-    special = special or is_scipy_rotation(frames)
-    sample = read_frames(frames, special=special, drop_invalid=drop_invalid).frames
+    observed, special = read_frames_or_rotations(frames, special, drop_invalid=drop_invalid)
+    sample = observed.frames
     count, n, p = sample.shape
 
     def simulate(size: int) -> Tensor:
