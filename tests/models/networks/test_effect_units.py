@@ -1,14 +1,13 @@
 """Chains sample the nodes' effects in units of their own, which must not show in the result."""
 
-import copy
-
 import numpy as np
 import pytest
 import torch
 from pyro import poutine
 
 from torch_stiefel.models import BilinearModel, Eigenmodel
-from torch_stiefel.models.networks.effect_units import EffectUnits
+from torch_stiefel.models.networks.coordinates import in_effect_units
+from torch_stiefel.models.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 COUNTS = np.random.default_rng(0).poisson(0.4, (9, 9)).astype(float)
@@ -19,8 +18,8 @@ COUNTS = np.random.default_rng(0).poisson(0.4, (9, 9)).astype(float)
 )
 def test_both_densities_are_the_models_own_with_the_jacobian(kind, data):
     model = kind(1, outcome="count", node_effects=True)
-    network, twin = model._parse(data), copy.copy(model)
-    units = twin._effect_units = EffectUnits.of(model._joint(network))
+    network = model._parse(data)
+    twin = in_effect_units(Plan(model, (network,), {"init": {}}), model._joint(network)).model
     trace = poutine.trace(twin).get_trace(network)
     sites = trace.stochastic_nodes
     values = {x: trace.nodes[x]["value"].requires_grad_() for x in sites if x != "dyads"}
@@ -28,18 +27,16 @@ def test_both_densities_are_the_models_own_with_the_jacobian(kind, data):
     def log_joint(model, values):
         return poutine.trace(poutine.condition(model, values)).get_trace(network).log_prob_sum()
 
-    expected = log_joint(model, units.to_effects(values))
-    for side in units.information:
-        expected = expected + units.unit(side, values[side.variance]).log().sum()
+    expected = log_joint(model, twin.to_effects(values))
+    for side in twin.information:
+        expected = expected + twin.unit(side, values[side.variance]).log().sum()
     torch.testing.assert_close(log_joint(twin, values), expected)
     chain = {name: value.detach()[None] for name, value in values.items()}
     total, gradients = twin._handwritten_density(network)(chain, True)
     torch.testing.assert_close(total[0], expected)
-    for name, derivative in zip(
-        values, torch.autograd.grad(expected, [*values.values()]), strict=True
-    ):
-        torch.testing.assert_close(gradients[name][0], derivative)
-    torch.testing.assert_close(units.to_effects(units.to_coordinates(chain)), chain)
+    by_autograd = torch.autograd.grad(expected, [*values.values()])
+    torch.testing.assert_close([gradients[name][0] for name in values], list(by_autograd))
+    torch.testing.assert_close(twin.to_effects(twin.to_coordinates(chain)), chain)
 
 
 def test_effects_can_be_kept_without_their_variance():

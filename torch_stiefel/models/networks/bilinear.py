@@ -1,6 +1,7 @@
 """The bilinear model of a directed or bipartite network, or of any matrix."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import pyro.distributions as dist
@@ -8,12 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
-from torch_stiefel.geometry.alignment import column_signs, reorder_columns
-from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.networks.model import NetworkModel
 from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.outcomes import Outcome
 from torch_stiefel.models.networks.predictor import Side
+from torch_stiefel.models.plan import Plan
 
 
 class BilinearModel(NetworkModel):
@@ -29,7 +29,7 @@ class BilinearModel(NetworkModel):
 
     Args:
         rank: Columns of each frame, fewer than the senders and than the receivers.
-        outcome: "binary", "count", "ordinal" or "continuous", as for `Eigenmodel`.
+        outcome: "binary", "count", "ordinal", "continuous" or an `Outcome`, as for `Eigenmodel`.
         link: F, "probit" or "logit", for a binary or ordinal outcome.
         node_effects: Give each node normal effects aᵢ and bⱼ: the sites `sender_effects`,
             `receiver_effects`, `sender_variance` and `receiver_variance`.
@@ -59,7 +59,7 @@ class BilinearModel(NetworkModel):
         self,
         rank: int,
         *,
-        outcome: str = "binary",
+        outcome: str | Outcome = "binary",
         link: str = "probit",
         node_effects: bool = False,
         singular_value_prior: Distribution | None = None,
@@ -79,21 +79,11 @@ class BilinearModel(NetworkModel):
                 "directed edges, build it with Network(..., directed=True)."
             )
 
-    def _scale_prior(self, network: Network, unit: Tensor) -> Any:
+    def _scale_prior(self, network: Network, outcome: Outcome, unit: Tensor) -> Any:
         size = math.sqrt(math.prod(network.shape))
         return self.singular_value_prior or dist.HalfNormal(size * unit)
 
-    def _align(self, samples: Values) -> Values:
-        samples = self._as_effects(samples)
-        scales, order = samples["singular_values"].sort(descending=True)
-        names = [side.frame for side in self._sides if side.frame in samples]
-        frames = [reorder_columns(samples[name], order) for name in names]
-        # A column of U changes its sign only together with that of V.
-        signs = column_signs(frames[0]) if frames else 1
-        aligned = {name: frame * signs for name, frame in zip(names, frames, strict=True)}
-        return samples | aligned | {"singular_values": scales}
-
-    def _run(self, data: Network, method: str, options: dict[str, Any]) -> Posterior:
+    def _plain_plan(self, data: Network, method: str, options: Mapping[str, Any]) -> Plan:
         if data.kind == "directed" and data.edges.numel() and not data._is_share:
             back, order = (data.edges[1] * data.n + data.edges[0]).sort()
             is_mutual = back.equal(data.edges[0] * data.n + data.edges[1])
@@ -103,4 +93,4 @@ class BilinearModel(NetworkModel):
                     "intervals are too narrow. Eigenmodel takes an undirected network.",
                     ApproximationWarning,
                 )
-        return super()._run(data, method, options)
+        return super()._plain_plan(data, method, options)

@@ -16,18 +16,20 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.models.networks.likelihood.joint import Joint
+from torch_stiefel.models.networks.joint import Joint
 from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.outcomes import LINKS, Binary
 
 _MAX_NODES = 2000  # A column's update costs O(n³).
 _SMALLEST_TAIL = 1e-300
 
 
-def check_gibbs_applies(joint: Joint, outcome: str, link: str) -> None:
+def check_gibbs_applies(joint: Joint) -> None:
     """Refuse what Hoff's sampler cannot follow."""
     distributions = [getattr(prior, "base_dist", prior) for prior in joint.priors.values()]
+    outcome, probit = joint.outcome, LINKS["probit"]
     needs = {
-        "a binary outcome and the probit link": (outcome, link) == ("binary", "probit"),
+        "a binary outcome and the probit link": type(outcome) is Binary and outcome.link is probit,
         "no effects or covariates of nodes": not any(x.startswith("node") for x in joint.priors),
         "Normal priors": all(type(distribution) is dist.Normal for distribution in distributions),
         f"at most {_MAX_NODES} nodes": joint.network.n <= _MAX_NODES,
@@ -39,7 +41,7 @@ def check_gibbs_applies(joint: Joint, outcome: str, link: str) -> None:
 
 
 def run_gibbs(
-    joint: Joint, init: Values, options: ChainOptions, align: Callable[[Values], Values], dims: Any
+    joint: Joint, init: Values, options: ChainOptions, align: Callable[[Values], Values]
 ) -> Posterior:
     """All chains start at `init`, and at zero in the sites that it lacks."""
     network, priors = joint.network, joint.priors
@@ -60,7 +62,6 @@ def run_gibbs(
         record=lambda state: {name: state[name].to(network.dtype) for name in shapes},
         data=[sweep.signs, sweep.design, sweep.effects_root, sweep.eigenvalue_prior.scale],
         finish=align,
-        dims=dims,
     )
 
 

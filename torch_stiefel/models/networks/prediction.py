@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_stiefel._utils.dataframes import to_numpy
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks.network import Network
@@ -28,28 +31,39 @@ class Forecast(NamedTuple):
     pairs: Tensor
     covariates: Tensor | None  # (m, k)
 
-    def blocks(self) -> Iterator[tuple[Tensor, Values]]:
-        """The predictors (draws, m) of a few draws at a time, with those draws."""
+    def blocks(self) -> Iterator[Any]:
+        """The outcomes' distributions, of shape (draws, m), for a few draws at a time."""
         count, rank = self.draws[self.predictor.scales].shape
         entries = max(self.pairs.shape[1], rank * sum(self.nodes.shape))
         size = max(1, _BLOCK_ENTRIES // entries)
         for start in range(0, count, size):
             block = {name: draws[start : start + size] for name, draws in self.draws.items()}
-            yield self.predictor.at(block, self.pairs[0], self.pairs[1], self.covariates), block
+            rows, columns = self.pairs
+            yield self.outcome._at(self.predictor.at(block, rows, columns, self.covariates), block)
 
-    def mean(self, function: Callable[[Tensor, Values], Tensor]) -> Tensor:
-        """Of a function of the predictors and the draws."""
-        total = sum(function(*block).sum(0) for block in self.blocks())
+    def mean(self, function: Callable[[Any], Tensor]) -> Tensor:
+        """Of a function of those distributions."""
+        total = sum(function(block).sum(0) for block in self.blocks())
         return total / len(self.draws["intercept"])  # type: ignore[return-value]
 
-    def log_density(self, outcomes: Tensor) -> Tensor:
+    def log_density(self, outcomes: Any) -> Tensor:
         """The log of each pair's mean likelihood."""
-        encoded = self.outcome.encoded(outcomes)
+        like, count = self.draws["intercept"], self.pairs.shape[1]
+        if np.shape(outcomes := to_numpy(outcomes)) != (count,):
+            raise ValueError(
+                f"outcomes must have shape ({count},), one for each pair, but has "
+                f"{tuple(np.shape(outcomes))}. Index a matrix by the pairs."
+            )
+        outcomes = tables.as_numbers(outcomes, {"dtype": like.dtype, "device": like.device})
+        wrong, quality = self.outcome._refused(outcomes)
+        if wrong.any():
+            raise ValueError(
+                f"outcomes must be {quality}, but one is {outcomes[wrong][0].item():g}."
+            )
+        encoded = self.outcome._encoded(outcomes)
         total = torch.full_like(outcomes, -math.inf)
         for block in self.blocks():
-            total = total.logaddexp(
-                self.outcome.distribution(*block).log_prob(encoded).logsumexp(0)
-            )
+            total = total.logaddexp(block.log_prob(encoded).logsumexp(0))
         return total - math.log(len(self.draws["intercept"]))
 
     def simulated(self, count: int) -> Iterator[Tensor]:
@@ -59,13 +73,56 @@ class Forecast(NamedTuple):
         for part in chosen.split(max(1, _BLOCK_ENTRIES // sum(self.nodes.shape))):
             draws = {name: values[part] for name, values in self.draws.items()}
             for block in self._replace(draws=draws).blocks():
-                yield self.outcome.decoded(self.outcome.distribution(*block).sample())
+                yield self.outcome._decoded(block.sample())
+
+    def networks(self, count: int) -> Tensor:
+        """Simulated matrices (count, rows, columns)."""
+        like, size = self.draws["intercept"], count * math.prod(self.nodes.shape)
+        check_draws_fit({"networks": size * like.itemsize}, like.device, "Take fewer.")
+        return torch.cat([self.as_matrix(outcomes) for outcomes in self.simulated(count)])
 
     def as_matrix(self, values: Tensor) -> Tensor:
         """Values (..., m) in their places (..., rows, columns), with zeros elsewhere."""
         matrix = values.new_zeros(*values.shape[:-1], *self.nodes.shape)
         matrix[..., *self.pairs] = values
         return matrix + matrix.mT if self.nodes.kind == "undirected" else matrix
+
+
+class Fit(NamedTuple):
+    """A checked posterior, with what the model says of its sites."""
+
+    posterior: Posterior
+    scales: str
+    sides: tuple[Side, Side]
+    outcome: Outcome
+
+    def forecast(self, pairs: Any, names: Any, covariates: Any, node_covariates: Any) -> Forecast:
+        """From the arguments of `edge_probabilities`."""
+        posterior, scales, sides, outcome = self
+        nodes, draws = nodes_of(posterior, sides), posterior.pooled()
+        if isinstance(network := covariates, Network):
+            _check_same_nodes(network, nodes)
+            node_covariates = network if node_covariates is None else node_covariates
+            if (covariates := network.covariates) is not None:
+                covariates = tables.Covariates(covariates, network._covariate_names)
+        chosen = chosen_pairs(nodes, pairs, names, draws["intercept"].device)
+        found = node_covariates_of(posterior, nodes, sides, node_covariates)
+        predictor, outcome = Predictor(scales, sides, found), bound_outcome(outcome, posterior)
+        known = covariates_at(posterior, nodes, covariates, chosen)
+        return Forecast(draws, nodes, predictor, outcome, chosen, known)
+
+
+def bound_outcome(outcome: Outcome, posterior: Posterior) -> Outcome:
+    """The outcome as it was for the data that were fitted."""
+    facts = {x: y for x, y in posterior.info.get("network", {}).items() if x != "kind"}
+    return outcome._bound(facts, next(iter(posterior.samples.values())).new_ones(()))
+
+
+def _check_same_nodes(network: Network, nodes: Nodes) -> None:
+    for ours, fitted in zip(network._nodes.names, nodes.names, strict=True):
+        is_reordered = ours and fitted and list(map(str, ours)) != fitted
+        if is_reordered or network.shape != nodes.shape:
+            raise ValueError("This Network has other nodes than the fit, or another order.")
 
 
 def nodes_of(posterior: Posterior, sides: tuple[Side, Side]) -> Nodes:

@@ -1,9 +1,28 @@
-"""Summaries of a network's shape, which a model should be able to reproduce."""
+"""Posterior predictive checks: summaries of a network that a model should reproduce."""
 
 import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.networks.prediction import Forecast
+from torch_stiefel.models.predictive_check import PredictiveCheck
+
+
+def predictive_checks(forecast: Forecast, data: Tensor, count: int) -> dict[str, PredictiveCheck]:
+    """For the outcomes `data` of the forecast's pairs, from `count` simulated networks."""
+    outcome, data = forecast.outcome, data.to(forecast.draws["intercept"])
+    threshold = 0 if outcome._support(data.new_ones(())).is_discrete else data.mean()
+
+    def statistics(outcomes: Tensor) -> Values:
+        edges = forecast.as_matrix((outcome._encoded(outcomes) > threshold).double())
+        return shape_statistics(edges, forecast.nodes.kind)
+
+    blocks, checks = [statistics(outcomes) for outcomes in forecast.simulated(count)], {}
+    for name, observed in statistics(data[None]).items():
+        replicated = torch.cat([block[name] for block in blocks])
+        pvalue = (replicated >= observed).double().mean().item()
+        checks[name] = PredictiveCheck(observed.expand(count), replicated, pvalue)
+    return checks
 
 
 def shape_statistics(edges: Tensor, kind: str) -> Values:

@@ -25,7 +25,7 @@ class AllPairs:
     def __init__(self, network: Network, predictor: Predictor, outcome: Outcome) -> None:
         kind = _Folded if network.kind == "undirected" else _Rectangle
         self.predictor, self.exact = predictor, kind(network, outcome, network.dtype)
-        is_exact = network.dtype == torch.float32 or not outcome.allows_float32_gradient
+        is_exact = network.dtype == torch.float32 or not outcome._allows_float32_gradient
         self.rough = self.exact if is_exact else kind(network, outcome, torch.float32)
 
     def __call__(self, values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
@@ -42,8 +42,8 @@ class _Rectangle:
     def __init__(self, network: Network, outcome: Outcome, dtype: torch.dtype) -> None:
         self.dtype, matrix = dtype, network._matrix()
         weights = (~matrix.isnan()).to(dtype).masked_fill_(matrix == 0, network._zero_weight)
-        outcomes = outcome.encoded(matrix.nan_to_num_(0)).to(dtype)
-        self.terms = outcome.terms(self._flat(outcomes), self._flat(weights), reused=True)
+        outcomes = outcome._encoded(matrix.nan_to_num_(0)).to(dtype)
+        self.terms = outcome._terms(self._flat(outcomes), self._flat(weights), reused=True)
         self.covariates = None
         if network.covariates is not None:
             self.covariates = self._flat(network.covariates.permute(2, 0, 1)).to(dtype)

@@ -43,13 +43,13 @@ class _Sums:
 
     def __init__(self, owner: SampledPairs, values: Values, with_density: bool) -> None:
         self.network, self.outcome, self.values = owner.network, owner.outcome, values
-        is_rough = self.outcome.allows_float32_gradient and not with_density
+        is_rough = self.outcome._allows_float32_gradient and not with_density
         self.dtype = torch.float32 if is_rough else self.network.dtype
         self.factors = [factor.to(self.dtype) for factor in owner.predictor.factors(values)]
         self.grad_factors = [torch.zeros_like(factor) for factor in self.factors]
         self.one = self.factors[0].new_ones(())
-        self.zero = self.outcome.encoded(0 * self.one)
-        own = [*self.outcome.sites, "coefficients"]
+        self.zero = self.outcome._encoded(0 * self.one)
+        own = [*self.outcome._priors, "coefficients"]
         self.gradients = {name: torch.zeros_like(values[name]) for name in own if name in values}
         self.total = None
         if with_density:
@@ -61,7 +61,7 @@ class _Sums:
         counted = []
         if outcomes is not None:
             weight = weight.to(self.dtype) if torch.is_tensor(weight) else weight * self.one
-            counted.append((self.outcome.encoded(outcomes).to(self.dtype), weight))
+            counted.append((self.outcome._encoded(outcomes).to(self.dtype), weight))
         if zero_weight:
             counted.append((self.zero, zero_weight * self.one))
         grad_predictor = self._gradients((first * second).sum(1), rows, columns, counted).unsqueeze(
@@ -98,7 +98,7 @@ class _Sums:
             predictor += self.values["coefficients"].to(self.dtype) @ covariates.mT
         parts = []
         for index, (outcomes, weights) in enumerate(counted, 1):
-            total, grad_predictor, gradients = self.outcome.terms(outcomes, weights, reused=False)(
+            total, grad_predictor, gradients = self.outcome._terms(outcomes, weights, reused=False)(
                 predictor if index == len(counted) else predictor.clone(),
                 self.values,
                 self.total is not None,

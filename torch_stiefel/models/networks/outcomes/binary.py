@@ -12,26 +12,35 @@ from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
 from torch_stiefel.models.networks.outcomes.links import LINKS
 
 
-class Binary(Outcome):
-    has_weights = False
+class Linked(Outcome):
+    """An outcome that says where the predictor plus noise falls. The noise has the link's shape."""
+
+    _allows_float32_gradient = True
 
     def __init__(self, link: str) -> None:
-        super().__init__(link)
-        self.link_name = link
+        self.link_name, self.link = link, LINKS[link]
 
-    def refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
+    @property
+    def _spread(self) -> float:
+        return self.link.spread
+
+    def _edge_probability(self, distribution: Any) -> Tensor:
+        return self.link.cdf(distribution.predictor)
+
+
+class Binary(Linked):
+    _has_weights = False
+
+    def _refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
         return (outcomes != 0) & (outcomes != 1), "binary"
 
-    def predictor_at(self, mean_score: Tensor) -> Tensor:
+    def _predictor_at(self, mean_score: Tensor) -> Tensor:
         return self.link.quantile(mean_score.clamp(1e-9, 0.999))
 
-    def distribution(self, predictor: Tensor, values: Values) -> Any:
+    def distribution(self, predictor: Tensor) -> Any:
         return LinkedBernoulli(predictor, self.link_name)
 
-    def mean(self, predictor: Tensor, values: Values) -> Tensor:
-        return self.link.cdf(predictor)
-
-    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+    def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         link, signs = self.link, 2 * outcomes - 1
         to_input, to_gradient = link.input_scale * signs, link.derivative_scale * signs * weights
         # The fast slope is rough for improbable outcomes, as a sparse network's listed edges are.
@@ -64,9 +73,12 @@ class LinkedBernoulli(dist.TorchDistribution):
         self.predictor, self.link = predictor, link
         super().__init__(predictor.shape)
 
+    @property
+    def mean(self) -> Tensor:
+        return LINKS[self.link].cdf(self.predictor)
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        chances = LINKS[self.link].cdf(self.predictor.detach())
-        return chances.expand(self.shape(sample_shape)).bernoulli()
+        return self.mean.detach().expand(self.shape(sample_shape)).bernoulli()
 
     def log_prob(self, value: Tensor) -> Tensor:
         return LINKS[self.link].log_cdf((2 * value - 1) * self.predictor)

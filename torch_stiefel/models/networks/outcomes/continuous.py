@@ -13,15 +13,9 @@ from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
 
 
 class Continuous(Outcome):
-    sites = ("noise_variance",)
-    allows_float32_gradient = False  # The noise may be far below the values' own size.
+    """Its gradients keep the data's precision, since the noise may be far below their size."""
 
-    def __init__(self, link: str, centre: float, unit: float) -> None:
-        super().__init__(link)
-        self.centre, self.unit = centre, unit
-
-    @staticmethod
-    def facts(network: Network) -> dict[str, Any]:
+    def _facts(self, network: Network) -> dict[str, Any]:
         values, count = network._values.double(), network.num_dyads
         centre = network._total(values.sum()).item() / count
         squares = network._total((values - centre).square().sum()).item()
@@ -30,32 +24,22 @@ class Continuous(Outcome):
             raise ValueError(f"Every observed outcome is {centre:g}, so there is nothing to fit.")
         return {"centre": centre, "unit": unit}
 
-    @property
-    def spread(self) -> float:
-        return self.unit
-
     def priors(self, one: Tensor) -> dict[str, Any]:
         return {"noise_variance": dist.LogNormal((2 * math.log(self.unit) - 2) * one, 3.0)}
 
-    def first_values(self, one: Tensor) -> Values:
+    def _first_values(self, one: Tensor) -> Values:
         return {"noise_variance": self.unit**2 / 2 * one}
 
-    def predictor_at(self, mean_score: Tensor) -> Tensor:
+    def _predictor_at(self, mean_score: Tensor) -> Tensor:
         return mean_score
 
-    def distribution(self, predictor: Tensor, values: Values) -> Any:
-        return dist.Normal(predictor, values["noise_variance"].sqrt().unsqueeze(-1))
+    def _information(self, outcomes: Tensor) -> None:
+        return None
 
-    def mean(self, predictor: Tensor, values: Values) -> Tensor:
-        return predictor
+    def distribution(self, predictor: Tensor, noise_variance: Tensor) -> Any:
+        return dist.Normal(predictor, noise_variance.sqrt())
 
-    def edge_probability(self, predictor: Tensor, values: Values) -> Tensor:
-        raise ValueError("A continuous outcome has no edges. Use expected_outcomes.")
-
-    def is_edge(self, outcomes: Tensor) -> Tensor:
-        return outcomes > self.centre
-
-    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+    def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         total_weight = weights.sum(dtype=torch.float64)
 
         def terms(

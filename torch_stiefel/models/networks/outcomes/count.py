@@ -15,42 +15,35 @@ _LINEAR_SOFTPLUS = 40  # Torch's own threshold of 20 shows in float64.
 
 
 class Count(Outcome):
-    sites = ("dispersion",)
+    _allows_float32_gradient = True
 
     @property
-    def spread(self) -> float:
+    def _spread(self) -> float:
         return 2.0
 
-    def refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
+    def _refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
         return (outcomes < 0) | (outcomes % 1 != 0), "counts"
 
     def priors(self, one: Tensor) -> dict[str, Any]:
         return {"dispersion": dist.LogNormal(-one, 2.0)}
 
-    def first_values(self, one: Tensor) -> Values:
-        return {"dispersion": one}
-
-    def score(self, outcomes: Tensor) -> Tensor:
+    def _score(self, outcomes: Tensor) -> Tensor:
         return outcomes.log1p()
 
-    def information(self, outcomes: Tensor) -> Tensor:
+    def _information(self, outcomes: Tensor) -> Tensor:
         return outcomes
 
-    def predictor_at(self, mean_score: Tensor) -> Tensor:
+    def _predictor_at(self, mean_score: Tensor) -> Tensor:
         return mean_score.clamp(min=1e-9).expm1().log()
 
-    def distribution(self, predictor: Tensor, values: Values) -> Any:
-        dispersion = values["dispersion"].unsqueeze(-1)
+    def distribution(self, predictor: Tensor, dispersion: Tensor) -> Any:
         return dist.NegativeBinomial(1 / dispersion, logits=predictor + dispersion.log())
 
-    def mean(self, predictor: Tensor, values: Values) -> Tensor:
-        return predictor.exp()
+    def _edge_probability(self, distribution: Any) -> Tensor:
+        failure = softplus(distribution.logits, 1, _LINEAR_SOFTPLUS)  # With no gamma function.
+        return -(-distribution.total_count * failure).expm1()
 
-    def edge_probability(self, predictor: Tensor, values: Values) -> Tensor:
-        dispersion = values["dispersion"].unsqueeze(-1)
-        return -(-softplus(predictor + dispersion.log(), 1, _LINEAR_SOFTPLUS) / dispersion).expm1()
-
-    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+    def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         # The gamma functions see only the count, so each distinct one need meet them only once.
         counts, shares = outcomes.double(), weights.double()
         if reused:

@@ -15,23 +15,26 @@ from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks.network import Network
-from torch_stiefel.models.networks.outcomes.base import Outcome, Terms
+from torch_stiefel.models.networks.outcomes.base import Terms
+from torch_stiefel.models.networks.outcomes.binary import Linked
 from torch_stiefel.models.networks.outcomes.links import Link
 
 _MAX_LEVELS = 50
 _GAPS = "cutpoint_gaps"
 
 
-class Ordinal(Outcome):
-    sites = (_GAPS,)
+class Ordinal(Linked):
+    levels: list[float]
 
-    def __init__(self, link: str, levels: list[float]) -> None:
-        super().__init__(link)
-        self.levels, self.top = levels, len(levels) - 1
-        self._first_gap = self.spread * min(0.7, 3 / len(levels))
+    @property
+    def top(self) -> int:
+        return len(self.levels) - 1
 
-    @staticmethod
-    def facts(network: Network) -> dict[str, Any]:
+    @property
+    def _first_gap(self) -> float:
+        return self._spread * min(0.7, 3 / len(self.levels))
+
+    def _facts(self, network: Network) -> dict[str, Any]:
         found = [network._values.unique()[: _MAX_LEVELS + 1].tolist()]
         if network._is_share:
             own, found = found[0], found * Processes(True).count
@@ -45,44 +48,41 @@ class Ordinal(Outcome):
             )
         return {"levels": levels}
 
-    def refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
-        nearest = self.decoded(self.encoded(outcomes))
+    def _refused(self, outcomes: Tensor) -> tuple[Tensor, str]:
+        nearest = self._decoded(self._encoded(outcomes))
         return ~nearest.isclose(outcomes, rtol=1e-6, atol=0), f"the fitted levels {self.levels}"
 
-    def encoded(self, outcomes: Tensor) -> Tensor:
+    def _encoded(self, outcomes: Tensor) -> Tensor:
         levels = outcomes.new_tensor(self.levels)
         return torch.bucketize(outcomes.contiguous(), (levels[1:] + levels[:-1]) / 2).to(levels)
 
-    def decoded(self, draws: Tensor) -> Tensor:
+    def _decoded(self, draws: Tensor) -> Tensor:
         return draws.new_tensor(self.levels)[draws.long()]
 
     def priors(self, one: Tensor) -> dict[str, Any]:
         return {_GAPS: dist.LogNormal(-one, 1.5).expand([self.top - 1]).to_event(1)}
 
-    def first_values(self, one: Tensor) -> Values:
+    def _first_values(self, one: Tensor) -> Values:
         return {_GAPS: (self._first_gap * one).expand(self.top - 1)}
 
-    def score(self, outcomes: Tensor) -> Tensor:
-        return self.encoded(outcomes) / self.top
+    def _score(self, outcomes: Tensor) -> Tensor:
+        return self._encoded(outcomes) / self.top
 
-    def predictor_at(self, mean_score: Tensor) -> Tensor:
+    def _predictor_at(self, mean_score: Tensor) -> Tensor:
         share = mean_score.clamp(1e-9, 0.999)
         return self.link.quantile(share) + self._first_gap * (self.top - 1) * share
 
-    def distribution(self, predictor: Tensor, values: Values) -> Any:
-        return LinkedLevels(predictor, _cutpoints(values[_GAPS]), self.link)
+    def distribution(self, predictor: Tensor, cutpoint_gaps: Tensor) -> Any:
+        return LinkedLevels(predictor, _cutpoints(cutpoint_gaps), self.link)
 
-    def mean(self, predictor: Tensor, values: Values) -> Tensor:
-        total = torch.full_like(predictor, self.levels[0])
-        for level, cutpoint in enumerate(_cutpoints(values[_GAPS]).split(1, -1)):
+    def _mean(self, distribution: Any) -> Tensor:
+        total = torch.full_like(distribution.predictor, self.levels[0])
+        for level, cutpoint in enumerate(distribution.cutpoints.split(1, -1)):
             rise = self.levels[level + 1] - self.levels[level]
-            total += rise * self.link.cdf(predictor - cutpoint)
+            total += rise * self.link.cdf(distribution.predictor - cutpoint)
         return total
 
-    def is_edge(self, outcomes: Tensor) -> Tensor:
-        return outcomes > (self.levels[0] + self.levels[1]) / 2
-
-    def terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
+    def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         link, levels = self.link, outcomes.long().reshape(-1)
 
         def terms(

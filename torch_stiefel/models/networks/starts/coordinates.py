@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.autograd.functional import vjp
+from torch.distributions import Transform, biject_to
 
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.networks.likelihood.joint import Joint
+from torch_stiefel.models.networks.joint import Joint
 from torch_stiefel.models.networks.starts.spectrum import Scores
 
 _FIRST_LENGTH, _FIRST_STD = 0.3, 0.1
@@ -20,7 +22,7 @@ class Coordinates:
 
     Attributes:
         parts: Positions (components, nodes) under their frame's name and the nodes' effects, each
-            with its ".log_std"; then the intercept, coefficients and logs of the outcome's sites.
+            with its ".log_std"; then the other sites, unconstrained.
         signs: Of the components.
         covariates: For each site of coefficients, its covariates' means and standard deviations.
     """
@@ -35,7 +37,7 @@ class Coordinates:
         network, predictor, outcome = joint.network, joint.predictor, joint.outcome
         scores, one = Scores(network, outcome), torch.ones((), **network._like)
         vectors, signs = _candidates(joint, scores)
-        intercept = outcome.predictor_at(scores.mean * one)
+        intercept = outcome._predictor_at(scores.mean * one)
         parts, tables = {}, {"coefficients": network.covariates}
         for axis in predictor.axes:
             side, size = predictor.sides[axis], network.shape[axis]
@@ -46,11 +48,12 @@ class Coordinates:
             parts[side.frame] = _FIRST_LENGTH * positions
             if side.variance in joint.priors:
                 means = scores.node_means()[axis].to(one)
-                parts[side.effects] = (outcome.predictor_at(means) - intercept) / outcome.spread
+                parts[side.effects] = (outcome._predictor_at(means) - intercept) / outcome._spread
             tables[side.coefficients] = predictor.node_covariates[axis]
         parts |= {f"{x}.log_std": (_FIRST_STD * one).log() + 0 * parts[x] for x in parts}
-        parts["intercept"] = intercept / outcome.spread
-        parts |= {name: value.log() for name, value in outcome.first_values(one).items()}
+        parts["intercept"] = intercept / outcome._spread
+        for name, value in outcome._first_values(one).items():
+            parts[name] = biject_to(outcome._priors[name].support).inv(value)
         covariates = {}
         for name, table in tables.items():
             if table is not None:
@@ -76,31 +79,34 @@ class Coordinates:
     def scales(self, squares: Values) -> Tensor:
         """The eigenvalues or singular values, from the positions' expected squared lengths."""
         first, second = (squares[side.frame][:, 0] for side in self.joint.predictor.sides)
-        return self.joint.outcome.spread * self.signs * first.sqrt() * second.sqrt()
+        return self.joint.outcome._spread * self.signs * first.sqrt() * second.sqrt()
 
     def sites(self, noise: Values) -> Values:
         """What the likelihood takes, as one chain, for the means plus `noise`."""
-        spread, values = self.joint.outcome.spread, self._small_sites()
+        spread, values = self.joint.outcome._spread, self._small_sites()
         for name, offset in noise.items():
             drawn = self.parts[name] + offset
             values[name] = drawn.mT if name in self.frames else drawn.mul_(spread)
         values[self.joint.predictor.scales] = spread * self.signs
         return {name: value[None] for name, value in values.items()}
 
-    def backward(self, values: Values, grad_sites: Values) -> Values:
+    def backward(self, grad_sites: Values) -> Values:
         """Gradients in the parts, from those in the `sites`."""
-        spread = self.joint.outcome.spread
+        spread = self.joint.outcome._spread
         gradients = {
             name: grad_sites[name][0].mT if name in self.frames else spread * grad_sites[name][0]
             for name in self.random
         }
         for name in self.fixed:
-            gradient = grad_sites[name] * (spread if name == "intercept" else values[name])
+            gradient = grad_sites[name][0]
             if name in self.covariates:
                 mean, deviation = self.covariates[name]
-                gradient = grad_sites[name] - mean * grad_sites["intercept"].unsqueeze(-1)
-                gradient = gradient * spread / deviation
-            gradients[name] = gradient[0]
+                gradient = (gradient - mean * grad_sites["intercept"]) * spread / deviation
+            elif name == "intercept":
+                gradient = gradient * spread
+            else:
+                gradient = vjp(self._map(name), self.parts[name], gradient)[1]
+            gradients[name] = gradient
         return gradients
 
     def on_principal_axes(self) -> tuple["Coordinates", Tensor]:
@@ -136,7 +142,7 @@ class Coordinates:
 
     def on_manifold(self) -> tuple[Values, Values]:
         """The sites, and the large ones' standard deviations, from orthogonal components."""
-        spread, values, stds, squares = self.joint.outcome.spread, self._small_sites(), {}, {}
+        spread, values, stds, squares = self.joint.outcome._spread, self._small_sites(), {}, {}
         for side in dict.fromkeys(self.joint.predictor.sides):
             mean, std = self.parts[side.frame], self.parts[f"{side.frame}.log_std"].exp()
             squares[side.frame] = (mean.square() + std.square()).sum(-1, True)
@@ -151,7 +157,7 @@ class Coordinates:
         return values | {self.joint.predictor.scales: self.scales(squares)}, stds
 
     def _small_sites(self) -> Values:
-        spread = self.joint.outcome.spread
+        spread = self.joint.outcome._spread
         values = {"intercept": spread * self.parts["intercept"]}
         for name in self.fixed:
             if name in self.covariates:
@@ -159,8 +165,11 @@ class Coordinates:
                 values[name] = spread * self.parts[name] / deviation
                 values["intercept"] = values["intercept"] - values[name] @ mean
             elif name != "intercept":
-                values[name] = self.parts[name].exp()
+                values[name] = self._map(name)(self.parts[name])
         return values
+
+    def _map(self, name: str) -> Transform:
+        return biject_to(self.joint.outcome._priors[name].support)
 
 
 def _candidates(joint: Joint, scores: Scores) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,14 @@
 """Finding the dominant mode: there is a local one for each count of negative eigenvalues."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.networks.likelihood.joint import Joint
+from torch_stiefel.models.networks.joint import Joint
+from torch_stiefel.models.networks.outcomes import Binary
 from torch_stiefel.models.networks.starts.spectrum import Scores
 
 # Heights ignore the modes' volumes, so only a wide margin settles which has more mass.
@@ -16,7 +17,7 @@ _DECISIVE_MARGIN = 10.0
 
 def starts_by_sign(joint: Joint) -> Values:
     """Estimates for a binary network with 0, 1, …, rank negative eigenvalues: (rank + 1, ...)."""
-    network, link, rank = joint.network, joint.outcome.link, joint.rank
+    network, link, rank = joint.network, cast(Binary, joint.outcome).link, joint.rank
     values, vectors = Scores(network, joint.outcome).eigenpairs(rank, by_degree=False)
     count = len(values)
     chosen = np.array([[*range(k), *range(count - rank + k, count)] for k in range(rank + 1)])

@@ -17,8 +17,8 @@ from tqdm.auto import trange
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.models.networks.joint import Joint
 from torch_stiefel.models.networks.likelihood.batches import PairBatches
-from torch_stiefel.models.networks.likelihood.joint import Joint
 from torch_stiefel.models.networks.starts.coordinates import Coordinates
 
 _STEPS, _ANNEALED_BY, _PRUNED_AT = 180, 55, 75
@@ -75,7 +75,7 @@ def _gradients(
             gradient /= processes.count
     for name in point.fixed:
         grad_sites[name] = grad_sites[name] + _prior_gradient(joint, name, values[name])
-    gradients = point.backward(values, grad_sites)
+    gradients = point.backward(grad_sites)
     variances = {name: std.square_() for name, std in stds.items()}
     squares = {x: variances[x].addcmul(parts[x], parts[x]).sum(-1, True) for x in point.random}
     scales = point.scales(squares)

@@ -21,8 +21,8 @@ class Scores:
 
     def __init__(self, network: Network, outcome: Outcome) -> None:
         self.network = network
-        scores = outcome.score(network._values).double()
-        zero = outcome.score(torch.zeros((), **network._like)).item()
+        scores = outcome._score(network._values).double()
+        zero = outcome._score(torch.zeros((), **network._like)).item()
         num_zeros = network.num_dyads - network._counts[0]
         self.mean = (network._total(scores.sum()).item() + zero * num_zeros) / network.num_dyads
         is_complete = network._zeros is None

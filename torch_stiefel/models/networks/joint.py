@@ -1,0 +1,120 @@
+"""A network with a model's view of it: its Pyro code, and the same density written by hand."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torch_stiefel.distributions.uniform import StiefelUniform
+from torch_stiefel.infer.density.prior_gradients import prior_terms
+from torch_stiefel.infer.density.tuned import JointDensity, Values
+from torch_stiefel.models.networks.likelihood.all_pairs import AllPairs
+from torch_stiefel.models.networks.likelihood.batches import LISTED_COST, Batch, observed_pairs
+from torch_stiefel.models.networks.likelihood.sampled_pairs import SampledPairs
+from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.outcomes import Outcome
+from torch_stiefel.models.networks.predictor import Predictor, Side
+
+
+class Joint(NamedTuple):
+    """`priors` has the distributions of all sites but the frames and the nodes' effects."""
+
+    network: Network
+    predictor: Predictor
+    outcome: Outcome
+    priors: dict[str, Any]
+    rank: int
+
+    @property
+    def sides_with_effects(self) -> list[Side]:
+        return [
+            side for side in dict.fromkeys(self.predictor.sides) if side.variance in self.priors
+        ]
+
+    def sample_latent(self, unit: Callable[[Side, Tensor], Tensor] | None = None) -> Values:
+        """The Pyro code of the priors. Effects are in the `unit` of their variance, if given."""
+        values: Values = {}
+
+        def sample(name: str, prior: Any) -> Tensor:
+            value, dims = pyro.sample(name, prior), prior.event_dim
+            # Plates outside the model, such as particles, leave a spare dimension for the pairs.
+            values[name] = value.squeeze(-1 - dims) if value.dim() > dims else value
+            return value
+
+        sizes = dict(zip(self.predictor.sides, self.network.shape, strict=True))
+        for side, size in sizes.items():
+            sample(side.frame, StiefelUniform(size, self.rank, **self.network._like))
+        drawn = {name: sample(name, prior) for name, prior in self.priors.items()}
+        for side in self.sides_with_effects:
+            spread = drawn[side.variance].sqrt().unsqueeze(-1)
+            if unit:
+                spread = spread / unit(side, drawn[side.variance])
+            sample(side.effects, dist.Normal(spread.new_zeros(sizes[side]), spread).to_event(1))
+        return values
+
+    def observe(self, values: Values, batch: Batch | None) -> Tensor:
+        """The Pyro code of the likelihood."""
+        network, outcome = self.network, self.outcome
+
+        def distribution(rows: Tensor, columns: Tensor, known: Tensor | None) -> Any:
+            return outcome._at(self.predictor.at(values, rows, columns, known), values)
+
+        if batch is not None:
+            total = torch.zeros((), dtype=torch.float64, device=network.device)
+            for rows, columns, outcomes, weights in batch.parts(network):
+                known = None if network.covariates is None else network.covariates[rows, columns]
+                terms = distribution(rows, columns, known).log_prob(outcome._encoded(outcomes))
+                total = total + (weights * terms).double().sum(-1)
+            pyro.factor("edges", total)
+            return total
+        rows, columns, outcomes, known = network._dyads
+        scale: Any = network._zero_weight
+        if scale != 1:
+            scale = torch.ones_like(outcomes).masked_fill_(outcomes == 0, scale)
+        edges = distribution(rows, columns, known)
+        plate = pyro.plate("dyads", len(rows), dim=-1, device=str(network.device))
+        with plate, pyro.poutine.scale(scale=scale):
+            return pyro.sample("edges", edges, obs=outcome._encoded(outcomes))
+
+    def allowed(self, starts: Values) -> Values:
+        """Those that lie in the support of their priors, which a user may have narrowed."""
+        priors = self.priors
+        return {
+            x: y for x, y in starts.items() if x not in priors or priors[x].support.check(y).all()
+        }
+
+    def likelihood(self, batch: Batch | None) -> JointDensity:
+        """The log likelihood of a batch, or of all the data by the cheaper route."""
+        network = self.network
+        if batch is None:
+            is_thin = LISTED_COST * network.num_dyads < network._nodes.num_pairs
+            if not is_thin and (network._nodes.allow_all_pairs or network._zeros is None):
+                return AllPairs(network, self.predictor, self.outcome)
+            batch = observed_pairs(network, slice(None), 1.0)
+        return SampledPairs(network, self.predictor, self.outcome, batch)
+
+    def density(self, batch: Batch | None) -> JointDensity:
+        """The same with the priors."""
+        likelihood, sides = self.likelihood(batch), self.sides_with_effects
+
+        def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
+            total, gradients = likelihood(values, with_density)
+            for side in sides:
+                effects, variance = values[side.effects], values[side.variance]
+                shrinkage, count = effects / variance.unsqueeze(-1), effects.shape[-1]
+                squares = (shrinkage * effects).sum(-1)
+                gradients[side.effects] = gradients[side.effects] - shrinkage
+                gradients[side.variance] = (squares - count) / (2 * variance)
+                if total is not None:
+                    total = total - (squares + count * (math.tau * variance.double()).log()) / 2
+            for name, prior in self.priors.items():
+                term, gradient = prior_terms(prior, values[name], with_density)
+                gradients[name] = gradients[name] + gradient
+                total = None if total is None or term is None else total + term
+            return total, gradients
+
+        return density
