@@ -6,6 +6,7 @@ Subpackages load on first use, so that a training script that needs only `nn` ne
 import importlib
 from types import ModuleType
 
+from torch_stiefel._upstream.torchscript import allow_imports_without_torchscript as _allow_imports
 from torch_stiefel._utils.moved import keep_for_pickles as _keep_for_pickles
 from torch_stiefel._utils.warnings import (
     ApproximationWarning,
@@ -34,6 +35,7 @@ __all__ = [
     "transforms",
 ]
 
+_allow_imports()
 _keep_for_pickles(
     "torch_stiefel._warnings",
     ApproximationWarning,
