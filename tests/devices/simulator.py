@@ -9,6 +9,7 @@ import contextlib
 import copy
 import functools
 import linecache
+import os
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -19,12 +20,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 DEVICE, HOST = torch.device("lazy", 0), torch.device("cpu")
 ROOT = str(Path(__file__).parents[2])
+# Not all of ROOT, which may hold a virtual environment with Pyro's and geoopt's files.
+_OURS = tuple(str(Path(ROOT, name)) + os.sep for name in ("torch_stiefel", "tests", "examples"))
 _TORCH = str(Path(torch.__file__).parent) + "/"
 # These run operations for their callers, whose lines are the ones to report.
 _RELAYS = ("/geometry/batched.py", "/speed/program.py", "/_upstream/dispatch.py")
 aten, _Key, _Generator = torch.ops.aten, torch._C.DispatchKey, torch.Generator
 
-# On CUDA these read a status from the device. The `_ex` functions and QR do not.
+# On CUDA these read a status from the device. QR and most calls of `_ex` functions do not.
 LINEAR_ALGEBRA = {
     "_linalg_svd": "svd",
     "_linalg_eigh": "eigh",
@@ -34,6 +37,7 @@ LINEAR_ALGEBRA = {
     "linalg_matrix_exp": "matrix_exp",
     "linalg_pinv": "pinv",
 }
+_LU = {"linalg_lu_factor_ex", "linalg_inv_ex", "_linalg_solve_ex", "_linalg_det", "_linalg_slogdet"}
 _READS = {"_local_scalar_dense", "equal", "allclose"}
 _SIZED_BY_VALUES = {
     *("nonzero", "masked_select", "bincount", "repeat_interleave"),
@@ -234,7 +238,9 @@ class Simulator(TorchDispatchMode):
         """Record what only CUDA's kernel would do. A race is also returned, with its entries."""
         if name == "_linalg_eigh" and args[0].shape[:-2].numel() > _MOST_FOR_EIGH:
             raise RuntimeError("cusolver error: the batch is too large for eigh.")
-        if name in _LOOPED:
+        if name in _LU and args[0].dim() > 1 and _goes_to_magma(args[0]):
+            self._sync("lu")
+        elif name in _LOOPED:
             count, sides = args[0].shape[:-2].numel(), args[0].shape[-2:]
             is_batched = name == "_linalg_svd" and max(sides) <= _LARGEST_BATCHED_SVD
             if not is_batched and count > 4 * min(sides) > 0:
@@ -261,7 +267,7 @@ class Simulator(TorchDispatchMode):
         frame = _caller(lambda path: not path.startswith(_TORCH) and not path.endswith(_RELAYS))
         path = frame.f_code.co_filename
         names_the_host = kind == "host tensor" and "cpu" in linecache.getline(path, frame.f_lineno)
-        if path.startswith(ROOT) and not names_the_host:
+        if path.startswith(_OURS) and not names_the_host:
             self.strays.append(Event(kind, _place(frame)))
 
 
@@ -289,6 +295,11 @@ def _contested(name, args):
     return add((total != 0).long(), dim, index, (terms != 0).long()) > 2
 
 
+def _goes_to_magma(matrices):
+    """Torch's own rule, which `preferred_linalg_library("cusolver")` overrides."""
+    return min(matrices.shape[:-2].numel(), *matrices.shape[-2:]) > 16
+
+
 def _is_racy(name, args):
     if name == "cumsum" and args[0].is_floating_point():
         return args[0].numel() > _ONE_BLOCK and args[0].numel() == args[0].shape[args[1]]
@@ -297,7 +308,7 @@ def _is_racy(name, args):
 
 def _event(kind):
     """At the line of this repository that asked for it."""
-    frame = _caller(lambda path: path.startswith(ROOT) and not path.endswith(_RELAYS))
+    frame = _caller(lambda path: path.startswith(_OURS) and not path.endswith(_RELAYS))
     return Event(kind, _place(frame))
 
 

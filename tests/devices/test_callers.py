@@ -11,7 +11,6 @@ import tests.devices.fit_cases
 import tests.devices.tensor_cases  # noqa: F401
 from tests.devices.inputs import CASES, Inputs, tensors_in
 from torch_stiefel import geometry, infer, models, plot, special, stats
-from torch_stiefel.infer.speed import routes
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_stiefel.ConvergenceWarning", "ignore::torch_stiefel.ApproximationWarning"
@@ -75,9 +74,7 @@ def arrays_for_tensors(monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.names])
-def test_modes_and_arrays_change_no_result(name, arrays_for_tensors, monkeypatch):
-    if not ENGINES & set(CASES[name].names):  # Their cases record, which is most of a short fit.
-        monkeypatch.setattr(routes, "_checked", lambda build, target, position: target)
+def test_modes_and_arrays_change_no_result(name, arrays_for_tensors):
     expected = results(name)
     refusals = arrays_for_tensors()
     with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):

@@ -61,6 +61,13 @@ def test_maps(syncs, build, expected, dtype):
     assert syncs(there_and_back) == expected
 
 
+@pytest.mark.parametrize("chains, p, expected", [(16, 17, 0), (17, 16, 0), (17, 17, 1)])
+def test_a_large_batch_of_large_inverses_goes_to_magma(syncs, chains, p, expected):
+    transform = transforms.CayleyTransform(20, p)
+    x = make.normal(*transform.inverse_shape((chains, 20, p)))
+    assert syncs(lambda: transform(x))["lu"] == expected
+
+
 @pytest.mark.parametrize("size", [(4, 6), (4, 4)])
 @pytest.mark.parametrize("method", ["cayley", "givens", "polar"])
 def test_layers(syncs, method, size):
