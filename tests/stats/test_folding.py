@@ -37,16 +37,24 @@ def test_scrambled_equivalents_come_back_together(name, count, columns, dtype):
     torch.testing.assert_close(towards, matrices(truth))
 
 
-def test_nickel_grains_fold_as_tightly_as_from_any_observation(data_file):
+def test_nickel_orientations(data_file):
     table = np.loadtxt(data_file("nickel_orientations.csv"), delimiter=",", skiprows=1)
-    given = Rotation.from_matrix(table.reshape(-1, 3, 3))
+    given = torch.tensor(table).view(-1, 3, 3)
+    equivalents = given[:, None] @ matrices(CUBIC)
     folded = stats.fold_rotations(given, CUBIC)
-    center = stats.mean_rotation(folded)
-    equivalents = matrices(given)[:, None] @ matrices(CUBIC)
-    traces = (equivalents * center).sum((-2, -1))
+    traces = (equivalents * stats.mean_rotation(folded)).sum((-2, -1))
     torch.testing.assert_close(equivalents[range(len(given)), traces.argmax(1)], folded)
-    rivals = torch.einsum("ngij,mij->mng", equivalents, matrices(given)).amax(-1).mean(-1)
-    assert traces.amax(1).mean() >= rivals.max()
+    between = torch.einsum("ngij,mij->mng", equivalents, given).amax(-1)
+    assert traces.amax(1).mean() >= between.mean(-1).max()
+
+    # The scan records the largest grain, all within 5°, under several of its equivalents.
+    near = between > 1 + 2 * np.cos(np.radians(5))
+    grain = given[near[near.sum(-1).argmax()]]
+    before, after = (
+        stats.describe_rotations(x).mean_singular_value
+        for x in (grain, stats.fold_rotations(grain, CUBIC))
+    )
+    assert before < 0.9 and after > np.cos(np.radians(5))
 
 
 def test_reflections_invalid_rows_and_other_dimensions():

@@ -25,7 +25,9 @@ def test_young_boys(data_file):
     assert summary.singular_values.tolist() == approx([0.947, 0.896, 0.873], abs=1e-3)
     assert summary.singular_value_errors[2].item() == approx(0.0323, abs=5e-5)
     assert summary.pole[:, 0].tolist() == approx([0.768, 0.623, 0.148], abs=1e-3)
-    assert stats.rayleigh_test(complete_rotation(boys)).statistic == approx(206.9, abs=0.05)
+    assert stats.rayleigh_test(complete_rotation(boys), special=True).statistic == approx(
+        206.9, abs=0.05
+    )
     assert stats.spherical_symmetry_test(boys).statistic == approx(12.50, abs=0.005)
     assert stats.one_sample_test(boys, np.diag([1, -1, -1])).statistic == approx(250, abs=0.5)
     assert stats.bipolarity_test(boys).pvalue < 1e-9

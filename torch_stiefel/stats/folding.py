@@ -49,8 +49,11 @@ def fold_rotations(
         target = read_any_rotations(target[None], "center", False).frames[0]
         _check_size("center", target, sample)
     folded = as_real_tensor(rotations, "rotations").to(observed.dtype, copy=True)
-    chosen = sample @ elements[_nearest(sample, elements, target)[1]]
-    folded.view(-1, *folded.shape[-2:])[observed.rows] = chosen[..., : folded.shape[-1]].to(folded)
+    chosen, p = elements[_nearest(sample, elements, target)[1]], folded.shape[-1]
+    rows = folded.view(-1, *folded.shape[-2:])
+    # The values as they were given, with only a missing third column taken from their projection.
+    given = torch.cat([rows[observed.rows].double(), sample[..., p:]], -1)
+    rows[observed.rows] = (given @ chosen[..., :p]).to(folded.dtype)
     return folded
 
 
