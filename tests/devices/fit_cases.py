@@ -117,7 +117,7 @@ def _with_predictions(model, data, **options):
     return posterior, [query(posterior, data) for query in queries]
 
 
-@case("PPCA")
+@case("PPCA", "ReadyModel")
 def ppca(make):
     data, model = make.normal(12, 4), models.PPCA(2)
     holed = data.clone()

@@ -36,6 +36,11 @@ def rotations(make):
     )
 
 
+@case("varimax", needs_values=True)
+def simple_structure(make):
+    return geometry.varimax(make.normal(2, 5, 3), num_starts=2)
+
+
 @case("valid_frames", needs_values=True)
 def validity(make):
     return geometry.valid_frames(make.rotations(3), special=True)

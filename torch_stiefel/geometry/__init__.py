@@ -11,6 +11,7 @@ from torch_stiefel.geometry.quaternions import (
     quaternion_to_rotation,
     rotation_to_quaternion,
 )
+from torch_stiefel.geometry.simple_structure import varimax
 
 __all__ = [
     "align_columns",
@@ -25,4 +26,5 @@ __all__ = [
     "rotation_to_euler",
     "rotation_to_quaternion",
     "valid_frames",
+    "varimax",
 ]

@@ -2,6 +2,7 @@
 
 import torch_stiefel._utils.needs_pyro  # noqa: F401
 from torch_stiefel._utils.moved import keep_for_pickles
+from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin import (
     Cones,
     LangevinMixture,
@@ -25,6 +26,7 @@ __all__ = [
     "Network",
     "PredictiveCheck",
     "RankSelection",
+    "ReadyModel",
     "SparsePPCA",
     "TruncatedExponential",
     "select_rank",

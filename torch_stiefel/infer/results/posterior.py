@@ -12,6 +12,7 @@ from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_
 from torch_stiefel.infer.results.arviz_export import pointwise_log_likelihood, to_arviz
 from torch_stiefel.infer.results.identity import Identified, check_same_problem
 from torch_stiefel.infer.results.summary import Summary, summarise
+from torch_stiefel.infer.results.varimax import in_varimax_axes
 
 _APPROXIMATE = {
     "vi": (
@@ -129,6 +130,28 @@ class Posterior:
         if model is not None:
             densities = pointwise_log_likelihood(self.samples, model, args, kwargs)
         return to_arviz(self.samples, self.stats, densities, self.dims, self.info.get("coords"))
+
+    def varimax(
+        self, site: str = "frame", *others: str, scales: str | None = None, normalize: bool = False
+    ) -> "Posterior":
+        """A matrix of loadings in varimax axes, whose columns correspond from draw to draw.
+
+        Each draw gets its own rotation, so intervals include the uncertainty of the axes. The
+        draws need not be aligned first.
+
+        Args:
+            site: The loadings, or a frame, of shape (variables, factors).
+            others: Sites of shape (..., factors) that turn with it, such as the rows' scores.
+            scales: A site of shape (factors,) by which to multiply the columns first: standard
+                deviations or singular values, not variances.
+            normalize: As in `geometry.varimax`.
+
+        Returns:
+            A report with the sites `loadings`, `factor_variances` (their columns' sums of squares),
+            `rotation` (factors, factors) and the `others`.
+        """
+        samples, dims = in_varimax_axes(self.samples, self.dims, site, others, scales, normalize)
+        return Posterior(samples, method=self.method, stats=self.stats, dims=dims, info=self.info)
 
     def save(self, path: PathLike) -> None:
         """Write everything to one file, with no pickle. A failure leaves any old file whole."""

@@ -38,7 +38,13 @@ class ComponentModel(ReadyModel):
 
     @full_precision
     def transform(
-        self, posterior: Posterior, data: Any, *, max_draws: int = 500, as_dataframe: bool = False
+        self,
+        posterior: Posterior,
+        data: Any,
+        *,
+        max_draws: int = 500,
+        as_dataframe: bool = False,
+        axes: Posterior | None = None,
     ) -> Any:
         """The posterior mean scores of rows: their coordinates along the frame, without the noise.
 
@@ -48,16 +54,27 @@ class ComponentModel(ReadyModel):
                 with the fitted ones by name.
             max_draws: Average over at most this many evenly spaced draws.
             as_dataframe: Give a pandas DataFrame, with the index of `data`.
+            axes: The result of `varimax`, for the scores of its factors, whose variance is 1.
 
         Returns:
             A tensor of shape (rows, rank), in the units of the square roots of the variances.
         """
 
         def total(rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
-            return self._scores(rows, mean, draws).sum(0)
+            scores = self._scores(rows, mean, draws)
+            if axes is not None:
+                scores = scores / self._score_stds(draws).unsqueeze(-2) @ draws["rotation"]
+            return scores.sum(0)
 
+        if axes is not None:
+            self._check_fitted(posterior)
+            turns = axes.samples.get("rotation")
+            if turns is None or turns.shape[:2] != posterior.samples["frame"].shape[:2]:
+                raise ValueError("axes must be what varimax gave for this posterior.")
+            posterior = Posterior(posterior.samples | {"rotation": turns}, info=posterior.info)
         scores = self._averaged(total, posterior, read_table(data), max_draws)
-        columns = [f"component {index + 1}" for index in range(self.rank)]
+        kind = "component" if axes is None else "factor"
+        columns = [f"{kind} {index + 1}" for index in range(self.rank)]
         return _dataframe(scores, data, columns) if as_dataframe else scores
 
     @full_precision
@@ -66,7 +83,7 @@ class ComponentModel(ReadyModel):
     ) -> Any:
         """The posterior mean of rows without their noise, which also fills in missing values.
 
-        The arguments are those of `transform`. The result is dense, and has the shape of `data`
+        It takes `transform`'s first four arguments. The result is dense, with the shape of `data`
         and the order of its columns.
         """
 
@@ -94,8 +111,8 @@ class ComponentModel(ReadyModel):
     ) -> Tensor:
         """The log posterior predictive density of each new row's observed values.
 
-        The arguments are those of `transform`. The result has the shape (rows,), and is a density
-        against Lebesgue measure.
+        It takes `transform`'s first three arguments. The result has the shape (rows,), and is a
+        density against Lebesgue measure.
         """
         return torch.cat(
             [
@@ -125,6 +142,21 @@ class ComponentModel(ReadyModel):
             sites, method=posterior.method, stats=posterior.stats, info=posterior.info
         )
         return derived.summary(level=level, max_rows=self.rank)
+
+    def varimax(self, posterior: Posterior, *, normalize: bool = False) -> Posterior:
+        """The loadings in varimax axes, in which each factor involves few columns of the data.
+
+        Loadings are the frame times its scores' standard deviations. The result, and `normalize`,
+        are those of `Posterior.varimax`. `transform` gives the rows' scores on these `axes`.
+        """
+        self._check_fitted(posterior)
+        sites = {"frame": posterior.samples["frame"], "stds": self._score_stds(posterior.samples)}
+        kept: Any = {"method": posterior.method, "stats": posterior.stats, "info": posterior.info}
+        return Posterior(sites, dims=self.dims, **kept).varimax(scales="stds", normalize=normalize)
+
+    def _score_stds(self, draws: Values) -> Tensor:
+        """The standard deviations (..., rank) of a row's scores."""
+        raise NotImplementedError
 
     def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
         """The mean scores (draws, rows, rank) of rows, about means (draws or 1, 1, features)."""
@@ -253,9 +285,8 @@ class ComponentModel(ReadyModel):
 
     def _thinned(self, posterior: Posterior, max_draws: int) -> Values:
         stride = math.ceil(posterior.num_chains * posterior.num_samples / max_draws)
-        return {
-            name: posterior.samples[name].flatten(0, 1)[::stride] for name in self._site_shapes(0)
-        }
+        names = [*self._site_shapes(0), *posterior.samples.keys() & {"rotation"}]
+        return {name: posterior.samples[name].flatten(0, 1)[::stride] for name in names}
 
 
 def _dataframe(values: Tensor, data: Any, columns: Any) -> Any:

@@ -229,26 +229,28 @@ class FunctionalPCA(ComponentModel):
         mean, rows = parsed.rows.centre, parsed.rows.values
         return lambda draw: {"data": _row_distribution(mean, draw, parsed.places).log_prob(rows)}
 
+    def _score_stds(self, draws: Values) -> Tensor:
+        return draws["singular_values"] / draws["left_frame"].shape[-2] ** 0.5
+
     def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
-        return _as_new_curves(rows, mean, draws)[0]
+        return self._as_new_curves(rows, mean, draws)[0]
 
     def _log_density(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
-        return _as_new_curves(rows, mean, draws)[1]
+        return self._as_new_curves(rows, mean, draws)[1]
 
     def _variance_shares(self, samples: Values) -> Tensor:
         squares = samples["singular_values"].square()
         entries = samples["left_frame"].shape[2] * samples["frame"].shape[2]
         return squares / (squares.sum(-1) + entries * samples["noise_variance"]).unsqueeze(-1)
 
-
-def _as_new_curves(rows: Matrix, mean: Tensor, draws: Values) -> tuple[Tensor, Tensor]:
-    """The mean scores and the log densities."""
-    noise = draws["noise_variance"].unsqueeze(-1)
-    correlation = draws.get("autocorrelation", 0 * noise[:, 0]).unsqueeze(-1)
-    scales = draws["singular_values"][:, None] / draws["left_frame"].shape[1] ** 0.5
-    residual, loadings = dense(rows) - mean, draws["frame"] * scales
-    standard, density = regress(residual, loadings, noise, correlation, draws["places"][0])
-    return standard * scales, density
+    def _as_new_curves(self, rows: Matrix, mean: Tensor, draws: Values) -> tuple[Tensor, Tensor]:
+        """The mean scores and the log densities."""
+        noise = draws["noise_variance"].unsqueeze(-1)
+        correlation = draws.get("autocorrelation", 0 * noise[:, 0]).unsqueeze(-1)
+        scales = self._score_stds(draws).unsqueeze(-2)
+        residual, loadings = dense(rows) - mean, draws["frame"] * scales
+        standard, density = regress(residual, loadings, noise, correlation, draws["places"][0])
+        return standard * scales, density
 
 
 def _row_distribution(mean: Tensor, values: Values, places: Tensor) -> AutoregressiveNormal:

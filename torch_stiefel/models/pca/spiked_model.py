@@ -250,6 +250,9 @@ class SpikedModel(ComponentModel):
 
         return densities
 
+    def _score_stds(self, draws: Values) -> Tensor:
+        return draws["variances"].sqrt()
+
     def _scores(self, rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
         return Covariance.of(draws).scores(rows, mean, _is_complete(rows))
 
