@@ -211,3 +211,92 @@ def numpyro_two_level(frames: Any) -> None:
     modes = numpyro_frame(size, n, p, name="modes")
     numpyro.factor("groups", (mean * between * modes).sum() - size * normaliser(between))
     numpyro.factor("frames", (modes * within * frames).sum() - count * size * normaliser(within))
+
+
+def _low_rank(random: np.random.Generator, n: int, m: int, scales: list[float]) -> np.ndarray:
+    left, right = (np.linalg.qr(random.standard_normal((k, len(scales))))[0] for k in (n, m))
+    return left * scales @ right.T
+
+
+def _factors(n: int, m: int, rank: int, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """U diag(d) and V, for uniform frames and half-normal d."""
+    like = {"dtype": scale.dtype, "device": scale.device}
+    left = pyro.sample("left", StiefelUniform(n, rank, **like))
+    right = pyro.sample("right", StiefelUniform(m, rank, **like))
+    return left * pyro.sample("scales", dist.HalfNormal(scale).expand([rank]).to_event(1)), right
+
+
+def _numpyro_factors(n: int, m: int, rank: int, scale: float) -> tuple[Any, Any]:
+    import numpyro
+
+    left, right = numpyro_frame(n, rank, name="left"), numpyro_frame(m, rank, name="right")
+    prior = numpyro.distributions.HalfNormal(scale).expand([rank]).to_event(1)
+    return left * numpyro.sample("scales", prior), right
+
+
+def regression_data() -> tuple[np.ndarray, np.ndarray]:
+    """1000 rows of 40 inputs and 20 outputs, with coefficients of rank 3 and t₄ noise."""
+    random = np.random.default_rng(0)
+    inputs = random.standard_normal((1000, 40))
+    return inputs, inputs @ _low_rank(random, 40, 20, [3, 2, 1]) + random.standard_t(4, (1000, 20))
+
+
+def regression(inputs: Tensor, outputs: Tensor) -> None:
+    one = inputs.new_ones(())
+    left, right = _factors(inputs.shape[1], outputs.shape[1], RANK, 5 * one)
+    noise = pyro.sample("noise", dist.HalfNormal(2 * one))
+    errors = dist.StudentT(4 * one, inputs @ left @ right.T, noise)
+    pyro.sample("outputs", errors.to_event(2), obs=outputs)
+
+
+def numpyro_regression(inputs: Any, outputs: Any) -> None:
+    import numpyro
+    from numpyro.distributions import HalfNormal, StudentT
+
+    left, right = _numpyro_factors(inputs.shape[1], outputs.shape[1], RANK, 5.0)
+    noise = numpyro.sample("noise", HalfNormal(2.0))
+    numpyro.sample("outputs", StudentT(4.0, inputs @ left @ right.T, noise), obs=outputs)
+
+
+def counts_data() -> np.ndarray:
+    """200 × 60 Poisson counts whose log means are 1 plus a matrix of rank 3."""
+    random = np.random.default_rng(0)
+    return random.poisson(np.exp(1 + _low_rank(random, 200, 60, [40, 30, 20]))).astype(float)
+
+
+def counts(table: Tensor) -> None:
+    one = table.new_ones(())
+    left, right = _factors(*table.shape, RANK, 50 * one)
+    intercept = pyro.sample("intercept", dist.Normal(0 * one, 5.0))
+    pyro.sample("table", dist.Poisson((intercept + left @ right.T).exp()).to_event(2), obs=table)
+
+
+def numpyro_counts(table: Any) -> None:
+    import jax.numpy as jnp
+    import numpyro
+
+    left, right = _numpyro_factors(*table.shape, RANK, 50.0)
+    log_mean = numpyro.sample("intercept", numpyro.distributions.Normal(0.0, 5.0)) + left @ right.T
+    numpyro.factor("table", (table * log_mean - jnp.exp(log_mean)).sum())
+
+
+def svd_data() -> np.ndarray:
+    """A 60 × 40 matrix with singular values 60, 50, 30 and 15, plus unit noise."""
+    random = np.random.default_rng(0)
+    return _low_rank(random, 60, 40, [60, 50, 30, 15]) + random.standard_normal((60, 40))
+
+
+def svd(table: Tensor) -> None:
+    one = table.new_ones(())
+    left, right = _factors(*table.shape, 4, 100 * one)
+    noise = pyro.sample("noise", dist.HalfNormal(2 * one))
+    pyro.sample("table", dist.Normal(left @ right.T, noise).to_event(2), obs=table)
+
+
+def numpyro_svd(table: Any) -> None:
+    import numpyro
+    from numpyro.distributions import HalfNormal, Normal
+
+    left, right = _numpyro_factors(*table.shape, 4, 100.0)
+    noise = numpyro.sample("noise", HalfNormal(2.0))
+    numpyro.sample("table", Normal(left @ right.T, noise), obs=table)
