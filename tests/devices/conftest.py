@@ -39,9 +39,9 @@ def short_loops(monkeypatch):
         "models.langevin.mixture.mean_field._STEPS_PER_ROUND": 1,
         "models.langevin.mixture.restaurant._JUMP_ROUNDS": 1,
         "models.langevin.single.concentration._METROPOLIS_STEPS": 1,
-        "models.networks.starts.relaxation._STEPS": 4,
-        "models.networks.starts.relaxation._ANNEALED_BY": 1,
-        "models.networks.starts.relaxation._PRUNED_AT": 2,
+        "models.networks.rough_fit._STEPS": 4,
+        "models.networks.rough_fit._ANNEALED_BY": 1,
+        "models.networks.rough_fit._PRUNED_AT": 2,
     }
     for name, limit in limits.items():
         with contextlib.suppress(ImportError, AttributeError):

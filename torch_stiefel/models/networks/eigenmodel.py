@@ -23,7 +23,7 @@ from torch_stiefel.models.networks.model import NetworkModel
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
 from torch_stiefel.models.networks.predictor import Side
-from torch_stiefel.models.networks.starts.modes import compare_modes, starts_by_sign
+from torch_stiefel.models.networks.spectrum import compare_modes, starts_by_sign
 from torch_stiefel.models.plan import Plan
 
 _FEW_PAIRS = 50_000

@@ -36,8 +36,8 @@ from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome, outcome_of
 from torch_stiefel.models.networks.prediction import Fit, bound_outcome, nodes_of
 from torch_stiefel.models.networks.predictor import Predictor, Side
-from torch_stiefel.models.networks.starts.modes import remedy_for_close_call
-from torch_stiefel.models.networks.starts.relaxation import rough_fit
+from torch_stiefel.models.networks.rough_fit import rough_fit
+from torch_stiefel.models.networks.spectrum import remedy_for_close_call
 from torch_stiefel.models.networks.statistics import predictive_checks
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.predictive_check import PredictiveCheck

@@ -17,7 +17,6 @@ from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks import reading
-from torch_stiefel.models.networks.entries import merged_entries
 from torch_stiefel.models.networks.nodes import Nodes
 
 
@@ -128,7 +127,7 @@ class Network:
         if device is None:
             device = adjacency.device if torch.is_tensor(adjacency) else torch.get_default_device()
         self.device, self._is_share = torch.device(device), distributed
-        merged = merged_entries(entries, directed, presence_only)
+        merged = reading.merged_entries(entries, directed, presence_only)
         self.kind, pairs, values, self._doubt, self._is_binary_each_way = merged
         self.n, self.nodes = entries.shape[0], entries.names[0]
         if entries.bipartite:

@@ -1,1 +1,0 @@
-"""Where fits start: from a spectrum, through a search of the modes or a rough fit."""
