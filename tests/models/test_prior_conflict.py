@@ -9,13 +9,18 @@ import torch
 from torch_stiefel import PriorWarning
 from torch_stiefel.infer import Posterior
 from torch_stiefel.models import Eigenmodel
-from torch_stiefel.models.prior_conflict import WatchedPrior, warn_of_overruling_priors
+from torch_stiefel.models.prior_conflict import (
+    WatchedPrior,
+    first_order_influences,
+    warn_of_conflicts,
+)
 
 
 def test_draws_in_two_modes_are_no_conflict():
     def check(draws):
         watched = {"x": WatchedPrior(dist.Normal(0.0, 1.0), "")}
-        warn_of_overruling_priors(Posterior({"x": draws[None]}), watched)
+        posterior = Posterior({"x": draws[None]})
+        warn_of_conflicts(posterior, first_order_influences(posterior, watched))
 
     draws = 4 + 0.7 * torch.randn(1000)  # The data alone say 8 ± 1.
     with pytest.warns(PriorWarning, match="down by about 3"):

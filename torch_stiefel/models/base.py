@@ -21,7 +21,12 @@ from torch_stiefel.infer.options import kept_sites, option_names
 from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.plan import Plan
-from torch_stiefel.models.prior_conflict import WatchedPrior, warn_of_overruling_priors
+from torch_stiefel.models.prior_conflict import (
+    Influence,
+    WatchedPrior,
+    first_order_influences,
+    warn_of_conflicts,
+)
 
 _ENGINES: dict[str, Callable[..., Posterior]] = {
     "hmc": sample,
@@ -50,9 +55,9 @@ class ReadyModel(TunedModel, Identified):
             data: The observations, in any form that the model's own description lists.
             method: "hmc" for draws from the posterior, "vi" for draws from a Gaussian
                 approximation on the manifold, or "map" for the mode.
-            options: Those of `infer.sample`, `infer.approximate` or `infer.optimize`. `compile` is
-                "auto" by default. "vi" and "map" pass over the options that only tune chains, and
-                add `batch_size` for the models that can sample their data.
+            options: Those of `infer.sample`, `infer.approximate` or `infer.optimize`. "vi" and
+                "map" pass over the options that only tune chains, and add `batch_size` for the
+                models that can sample their data.
 
         Returns:
             A `Posterior` with aligned draws of shape (chains, draws, ...). "vi" gives one chain,
@@ -71,7 +76,7 @@ class ReadyModel(TunedModel, Identified):
         for step in plan.restore:
             step(posterior)
         posterior.info |= self._identity(data)
-        warn_of_overruling_priors(posterior, self._watched_priors(data))
+        warn_of_conflicts(posterior, self._prior_influences(posterior, data))
         samples, keep = posterior.samples, options.get("keep")
         shown = [name for name in samples if name not in self._internal_sites]
         names = shown if keep is None else kept_sites(keep, samples)
@@ -118,11 +123,7 @@ class ReadyModel(TunedModel, Identified):
         return self._plain_plan(data, method, options)
 
     def _engine_options(self, data: Any, method: str, options: dict[str, Any]) -> dict[str, Any]:
-        if method == "hmc":
-            # A subclass may keep state, which only the uncompiled route would notice.
-            is_ours = type(self).__call__.__module__.startswith("torch_stiefel.")
-            options.setdefault("compile", "auto" if is_ours else False)
-        elif method in _ENGINES:
+        if method in ("vi", "map"):
             batch_size = options.pop("batch_size", None)
             if batch_size is not None:
                 check_count("batch_size", batch_size)
@@ -145,6 +146,10 @@ class ReadyModel(TunedModel, Identified):
     def _watched_priors(self, data: Any) -> dict[str, WatchedPrior]:
         """The priors of small sites that might overrule the data."""
         return {}
+
+    def _prior_influences(self, posterior: Posterior, data: Any) -> Iterator[Influence]:
+        """How far the priors have moved the estimates, if a model can say more than that."""
+        return first_order_influences(posterior, self._watched_priors(data))
 
     def _settings(self) -> dict[str, Any]:
         """The arguments that give the draws their meaning, as numbers, strings and booleans."""

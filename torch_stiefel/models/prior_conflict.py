@@ -1,6 +1,6 @@
 """Noticing that a prior, not the data, has set an estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -11,8 +11,7 @@ from torch_stiefel._utils.warnings import PriorWarning, warn_and_note
 from torch_stiefel.infer.results.posterior import Posterior
 
 # Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
-LEAST_DEVIATIONS = 2.0
-_LEAST_SHARE = 1 / 3
+_LEAST_STDS, _LEAST_SHARE = 2.0, 1 / 3
 # A posterior with more than this share of its prior's variance has several modes.
 _MOST_VARIANCE = 1.5
 
@@ -24,29 +23,42 @@ class WatchedPrior(NamedTuple):
     remedy: str
 
 
-def warn_of_overruling_priors(posterior: Posterior, priors: Mapping[str, WatchedPrior]) -> None:
-    """Warn, and note in the summary, where dropping a prior would move an estimate far.
+class Influence(NamedTuple):
+    """What a prior does to some estimates, entry by entry."""
 
-    To first order the shift is the posterior variance times the gradient of the log prior.
-    """
-    for name, (prior, remedy) in priors.items():
-        if (moments := _moments(posterior, name)) is None:
-            continue
-        mean, std = moments
-        gradient, curvature = _derivatives(prior, mean)
-        shift = -std.square() * gradient * (-curvature * std.square() < _MOST_VARIANCE)
-        overruled = (shift.abs() > LEAST_DEVIATIONS * std) & (
-            shift.abs() > _LEAST_SHARE * mean.abs()
-        )
-        if overruled.any():
-            worst = (shift / std).abs().where(overruled, 0).argmax()
-            value, stds = mean.flatten()[worst].item(), (shift / std).flatten()[worst].item()
+    subject: str
+    estimate: Tensor
+    shift: Tensor  # How far they would move without it.
+    stds: Tensor  # The same, in posterior standard deviations.
+    remedy: str  # It may hold "{alone}", for the estimate without the prior.
+
+
+def warn_of_conflicts(posterior: Posterior, influences: Iterable[Influence]) -> None:
+    """Warn, and note in the summary, where dropping a prior would move an estimate far."""
+    for subject, estimate, shift, stds, remedy in influences:
+        is_far = (stds.abs() > _LEAST_STDS) & (shift.abs() > _LEAST_SHARE * estimate.abs())
+        if is_far.any():
+            worst = stds.abs().where(is_far, 0).argmax()
+            value, distance = estimate.flatten()[worst].item(), stds.flatten()[worst].item()
+            alone = float(f"{(estimate + shift).flatten()[worst]:.2g}")
             note = (
-                f"The prior overrules the data on {name!r}: it holds the estimate {value:.4g} "
-                f"{'down' if stds > 0 else 'up'} by about {abs(stds):.0f} posterior standard "
-                f"deviations. {remedy}"
+                f"The prior overrules the data on {subject}: it holds the estimate {value:.4g} "
+                f"{'down' if distance > 0 else 'up'} by about {abs(distance):.0f} standard "
+                f"deviations. {remedy.replace('{alone}', f'{alone:g}')}"
             )
             warn_and_note(posterior.info, note, PriorWarning)
+
+
+def first_order_influences(
+    posterior: Posterior, priors: Mapping[str, WatchedPrior]
+) -> Iterator[Influence]:
+    """To first order, the shift is the posterior variance times the gradient of the log prior."""
+    for name, (prior, remedy) in priors.items():
+        if moments := _moments(posterior, name):
+            mean, std = moments
+            gradient, curvature = _derivatives(prior, mean)
+            stds = -std * gradient * (-curvature * std.square() < _MOST_VARIANCE)
+            yield Influence(repr(name), mean, stds * std, stds, remedy)
 
 
 def _moments(posterior: Posterior, name: str) -> tuple[Tensor, Tensor] | None:

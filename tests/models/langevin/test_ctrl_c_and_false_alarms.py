@@ -9,6 +9,7 @@ from torch_stiefel.geometry import polar
 from torch_stiefel.infer import Posterior
 from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.models import LangevinMixture, LangevinModel
+from torch_stiefel.models.prior_conflict import warn_of_conflicts
 
 SHORT = {"num_warmup": 2, "num_samples": 8, "num_chains": 2, "seed": 0, "progress": False}
 
@@ -43,7 +44,8 @@ def test_ctrl_c_keeps_the_draws_so_far(model, method, monkeypatch):
 
 def judge_prior(rotations):
     model = LangevinModel(free_axes=True, special=True)
-    model._finish(Posterior({"concentration": torch.ones(1, 1, 3)}), model._parse(rotations))
+    posterior = Posterior({"concentration": torch.ones(1, 1, 3)})
+    warn_of_conflicts(posterior, model._prior_influences(posterior, model._parse(rotations)))
 
 
 @pytest.mark.filterwarnings("error::torch_stiefel.PriorWarning")

@@ -9,9 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._upstream.autograd import has_values
-from torch_stiefel._utils.warnings import PriorWarning, warn, warn_and_note
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.geometry.batched import svdvals
-from torch_stiefel.geometry.observations import is_scipy_rotation, read_frames, row_labels
+from torch_stiefel.geometry.observations import (
+    is_scipy_rotation,
+    read_frames,
+    row_labels,
+    warn_if_one_component,
+)
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
@@ -19,10 +24,9 @@ from torch_stiefel.models.langevin.family import Family
 from torch_stiefel.models.langevin.predictive import Components
 from torch_stiefel.models.langevin.priors import WeakPrior
 from torch_stiefel.models.langevin.rough_posterior import Grid
-from torch_stiefel.models.prior_conflict import LEAST_DEVIATIONS
+from torch_stiefel.models.prior_conflict import Influence
 
-_SURELY_ROTATIONS = 10  # Fewer square frames may all be rotations by chance.
-_LEAST_FACTOR = 1.5  # A prior that moves κ by less only shrinks it.
+_LEAST_VARIANCE = 0.25**2 / 12  # Of a coordinate that keeps to one cell of the grid.
 
 
 class Sample(NamedTuple):
@@ -43,7 +47,7 @@ class Sample(NamedTuple):
         family, probes = self.family, self.total.new_tensor([[-2.0], [1.0], [4.0]])
         return [self.frames, family.strength(probes), family.log_prior(probes) + family.special]
 
-    def warn_of_overruling_prior(self, posterior: Posterior, counts: Tensor, sums: Tensor) -> None:
+    def prior_influence(self, counts: Tensor, sums: Tensor) -> Influence:
         """Compare κ under the prior and under the weak one, in groups (K,) with sums (K, n, p).
 
         Unlike a test on the draws, this sees a conflict with few frames and with any labelling.
@@ -54,22 +58,19 @@ class Sample(NamedTuple):
             found, logs = grid.posterior(counts, sums), grid.strengths.log1p()
             moments.append((found.expect(logs), found.expect(logs.square())))
         (ours, _), (free, square) = moments
-        gap, std = (ours - free).abs(), (square - free.square()).clamp(min=0).sqrt()
-        gap = gap.where((gap > LEAST_DEVIATIONS * std) & (gap > math.log(_LEAST_FACTOR)), 0)
+        stds = (free - ours) / (square - free.square()).clamp(min=_LEAST_VARIANCE).sqrt()
         # A sum that uniform frames could give shows no concentration, though the grid finds some.
         # A few can agree about one axis, as any three rotations do, but hardly about all.
         (n, p), sizes = sums.shape[-2:], svdvals(sums)
         chance = counts.sqrt() * (1 + math.sqrt(p / n))
         is_noise = (sizes[..., 0] < chance) & (sizes[..., -1] < 0.9 * counts)
-        gap = gap.masked_fill(is_noise.unsqueeze(-1) & (free > ours), 0)
-        if gap.any():
-            held, alone = (f"{x.flatten()[gap.argmax()].expm1():.2g}" for x in (ours, free))
-            note = (
-                f"The prior overrules the data on 'concentration': it holds one at about "
-                f"{float(held):g}, where the data alone give about {float(alone):g}. Pass "
-                'concentration_prior="weak", or a distribution on the scale of the data.'
-            )
-            warn_and_note(posterior.info, note, PriorWarning)
+        stds = stds.masked_fill(is_noise.unsqueeze(-1) & (free > ours), 0)
+        held, alone = ours.expm1(), free.expm1()
+        remedy = (
+            'The data alone give about {alone}. Pass concentration_prior="weak", or a '
+            "distribution on the scale of the data."
+        )
+        return Influence("'concentration'", held, alone - held, stds, remedy)
 
     def warn_if_identical(self) -> None:
         """Say so when the likelihood grows without bound in every concentration."""
@@ -141,14 +142,8 @@ class FrameModel(ReadyModel):
         return Sample(observed.frames, total, observed.dtype, family, labels)
 
     def _warn_if_rotations(self, data: Sample) -> None:
-        count, n, p = data.frames.shape
-        is_open = self.special is None and not data.family.special
-        if is_open and n == p > 1 and count >= _SURELY_ROTATIONS and (data.frames.det() > 0).all():
-            warn(
-                "The frames are all rotations, but on square frames this model allows reflections. "
-                "Give it special=True for the matrix Fisher distribution, or special=False.",
-                UserWarning,
-            )
+        if self.special is None and not data.family.special:
+            warn_if_one_component(data.frames)
 
     def _observed(self, frames: Any) -> Tensor:
         """Checked and projected frames, unless they come from latent sites of a larger model."""

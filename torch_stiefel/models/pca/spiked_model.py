@@ -1,7 +1,7 @@
 """What `PPCA` and `SparsePPCA` share: everything but the priors of the frame and its order."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pyro
@@ -21,13 +21,12 @@ from torch_stiefel.models.pca.components import ComponentModel
 from torch_stiefel.models.pca.compressed import CompressedRows, Matrix
 from torch_stiefel.models.pca.likelihoods import likelihood_of
 from torch_stiefel.models.pca.mean import MeanOffset
-from torch_stiefel.models.pca.misfit import warn_of_misfit
 from torch_stiefel.models.pca.noise_left import warn_if_noise_collapsed
 from torch_stiefel.models.pca.priors import Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.spectrum import Solution, tipping_bishop
 from torch_stiefel.models.pca.spiked import Covariance, SpikedNormal
-from torch_stiefel.models.prior_conflict import WatchedPrior
+from torch_stiefel.models.prior_conflict import Influence, WatchedPrior
 
 # From the likelihood's gradients in the frame and the variances, and whether the density is wanted,
 # to the log prior of the two and the gradients of their latent sites.
@@ -37,6 +36,7 @@ Components = Callable[[Values], tuple[Tensor, Tensor, Backward]]
 _BATCH_ENTRIES = 2**22
 _LEAST_BATCH_ROWS = 64
 _LARGE_FRAME_ENTRIES = 20_000
+_MISFIT_DRAWS, _SPARE_PARAMETERS = 4, 10
 # An inverse gamma prior keeps each column's noise from zero, where a factor would be that column.
 _COLUMN_NOISE_SHAPE, _COLUMN_NOISE_RATE = 0.5, 0.025
 
@@ -215,6 +215,18 @@ class SpikedModel(ComponentModel):
             "noise_variance": self._noise_prior(data).watched("noise_prior"),
         }
 
+    def _prior_influences(self, posterior: Posterior, data: Rows) -> Iterator[Influence]:
+        yield from super()._prior_influences(posterior, data)
+        options = "variance_prior", "noise_prior", "mean_prior"
+        remedies = [f"widen {x}" for x in options if getattr(self, x) not in (None, "flat")]
+        remedies += filter(None, [self._frame_remedy()])
+        info, has_sites = posterior.info, posterior.samples.keys() >= self._site_shapes(1).keys()
+        is_explained = info.get("converged") is False or "overrules" in str(info.get("notes"))
+        if remedies and has_sites and not (is_explained or self._is_changed):
+            frame, variances, noise = self._classical(data)
+            classical = Covariance(frame, variances, noise.reshape(-1), self._scale(data))
+            yield _misfit(posterior.pooled(), data, classical, ", or ".join(remedies))
+
     def _finish(self, posterior: Posterior, data: Rows) -> Posterior:
         if "mean" in posterior.samples:
             info = posterior.info
@@ -222,16 +234,6 @@ class SpikedModel(ComponentModel):
                 info[key] = [text.replace("mean_offset", "mean") for text in info[key]]
         if not self._by_column:
             warn_if_noise_collapsed(posterior, data, self.rank)
-        options = "variance_prior", "noise_prior", "mean_prior"
-        remedies = [
-            f"widen {name}" for name in options if getattr(self, name) not in (None, "flat")
-        ]
-        remedies += filter(None, [self._frame_remedy()])
-        has_sites = posterior.samples.keys() >= self._site_shapes(1).keys()
-        if remedies and has_sites and not self._is_changed:
-            frame, variances, noise = self._classical(data)
-            classical = Covariance(frame, variances, noise.reshape(-1), self._scale(data))
-            warn_of_misfit(posterior, data, classical, remedies)
         return super()._finish(posterior, data)
 
     def _settings(self) -> dict[str, Any]:
@@ -264,6 +266,37 @@ class SpikedModel(ComponentModel):
         if scale is not None:
             return variances / (variances.sum(-1, True) + (noise / scale.square()).sum(-1, True))
         return (variances + noise) / (variances.sum(-1, True) + frame.shape[-2] * noise)
+
+
+def _misfit(pooled: Values, rows: Rows, classical: Covariance, remedies: str) -> Influence:
+    """How far the best of a few draws falls short of classical PCA. It sees priors on frames too.
+
+    Under weak priors that is half a nat for each parameter, taken here as its own deviation.
+    """
+    stride = max(1, len(pooled["frame"]) // _MISFIT_DRAWS)
+    draws = {name: values.flip(0)[::stride] for name, values in pooled.items()}
+    shift = (draws.get("mean", rows.like[None]) - rows.centre).unsqueeze(-2)
+    reached = _log_likelihood(rows, Covariance.of(draws), shift).max()
+    loss = _log_likelihood(rows, classical, rows.like[None]) - reached
+    count = classical.frame.numel() + len(classical.noise) + rows.features * ("mean" in draws)
+    excess = (loss - count / 2).clamp(min=0)
+    return Influence(
+        "the shortfall in log likelihood from classical PCA",
+        loss,
+        -excess,
+        -2 * excess / (count + _SPARE_PARAMETERS),
+        f"About {{alone}} is usual. If that is not intended, {remedies}.",
+    )
+
+
+def _log_likelihood(rows: Rows, covariance: Covariance, shift: Tensor) -> Tensor:
+    if isinstance(rows.source, CompressedRows):
+        return covariance.log_density(rows.source, rows.centre + shift, True).double().sum(-1)
+    parts = (
+        covariance.log_density(block, shift, rows.is_complete).double().sum(-1)
+        for block in rows.centred_blocks()
+    )
+    return torch.stack(list(parts)).sum(0)
 
 
 def _observed(rows: Rows, batch: RowBatch | None) -> tuple[Matrix, float] | None:

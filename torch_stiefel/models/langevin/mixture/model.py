@@ -1,7 +1,7 @@
 """The Dirichlet process mixture of matrix Langevin distributions (Rao, Lin and Dunson, §6)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -37,6 +37,7 @@ from torch_stiefel.models.langevin.priors import (
     read_prior,
 )
 from torch_stiefel.models.plan import Plan
+from torch_stiefel.models.prior_conflict import Influence
 from torch_stiefel.special.langevin import log_normalizer
 
 _SITES = ("num_clusters", "assignments", "weights", "frame", "concentration")
@@ -208,12 +209,14 @@ class LangevinMixture(FrameModel):
     def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
         if data.labels:
             posterior.info["coords"] = {"observation": data.labels}
+        return posterior
+
+    def _prior_influences(self, posterior: Posterior, data: Sample) -> Iterator[Influence]:
         if "assignments" in posterior.samples:
             labels = posterior.samples["assignments"][:1, -1].long()
             counts, sums = self._clustering(data).statistics(labels, int(labels.max()) + 1)
             if (large := counts >= _JUDGED_SIZE).any():
-                data.warn_of_overruling_prior(posterior, counts[large], sums[large])
-        return posterior
+                yield data.prior_influence(counts[large], sums[large])
 
     def _draw_assignments(self, data: Sample, posterior: Posterior) -> None:
         """Put back the assignments that the Pyro model sums out."""

@@ -1,7 +1,7 @@
 """The Bayesian model of frames drawn from one matrix Langevin distribution."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,6 +37,7 @@ from torch_stiefel.models.langevin.single.orientation import Orientation
 from torch_stiefel.models.old_releases import resumes_general_sampler
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.predictive_check import PredictiveCheck
+from torch_stiefel.models.prior_conflict import Influence
 from torch_stiefel.special.spectral import decompose
 
 # With this many draws a cone's probability is right to about 0.2%.
@@ -272,14 +273,11 @@ class LangevinModel(FrameModel):
         align = partial(self._aligned, data)
         return Plan(self._orientation(data), (method, chains, align), {}, sample_posterior)
 
-    def _finish(self, posterior: Posterior, data: Sample) -> Posterior:
-        special, total = data.family.special, data.total
+    def _prior_influences(self, posterior: Posterior, data: Sample) -> Iterator[Influence]:
         if self.concentration is None:
-            total = total @ decompose(total, special)[2] if self.free_axes else total
-            data.warn_of_overruling_prior(
-                posterior, total.new_tensor([len(data.frames)]), total[None]
-            )
-        return posterior
+            total = data.total
+            total = total @ decompose(total, data.family.special)[2] if self.free_axes else total
+            yield data.prior_influence(total.new_tensor([len(data.frames)]), total[None])
 
     def _symmetry(self, frames: Any) -> Symmetry:
         if not self.free_axes or self.frame_prior is not None or self.axes_prior is not None:
