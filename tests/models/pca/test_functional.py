@@ -10,7 +10,7 @@ from torch_stiefel import ApproximationWarning
 from torch_stiefel.geometry import polar, principal_angles
 from torch_stiefel.infer import Posterior
 from torch_stiefel.models import FunctionalPCA
-from torch_stiefel.models.pca.smoothness import Waves
+from torch_stiefel.models.pca.curves import Waves
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The (chains disagree|effective sample)|Trajectories",

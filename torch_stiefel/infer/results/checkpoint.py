@@ -1,6 +1,6 @@
 """The checkpoint file of every engine, on which all ranks agree."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,26 @@ class CheckpointFile:
             f"The checkpoint {self.path} was made with {difference}. Repeat the original call to "
             "resume it, or give another path to start afresh."
         )
+
+
+def run_steps(
+    steps: Iterable[int], every: int, save: Callable[[], None], has_result: Callable[[], bool]
+) -> bool:
+    """Take an optimiser's `steps`, which give their numbers, and say whether Ctrl-C ended them.
+
+    It saves at multiples of `every`, and at the end. Ctrl-C passes through until `has_result`.
+    """
+    is_interrupted = False
+    try:
+        for step in steps:
+            if step % every == 0:
+                save()
+    except KeyboardInterrupt:
+        if not has_result():
+            raise
+        is_interrupted = True
+    save()
+    return is_interrupted
 
 
 def same_but_for_rounding(saved: Tensor | float, found: Tensor | float, dtype: torch.dtype) -> bool:

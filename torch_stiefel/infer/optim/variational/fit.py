@@ -1,7 +1,8 @@
 """`approximate`: variational inference on any Pyro model, with nothing to tune."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +28,7 @@ from torch_stiefel.infer.optim.variational.windows import window_length
 from torch_stiefel.infer.options import advice, checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.archive import PathLike
+from torch_stiefel.infer.results.checkpoint import run_steps
 from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.posterior import Posterior
 
@@ -154,17 +156,18 @@ def _fit(
     objective.quicken(search.centres[0], settings["num_particles"])
     if file and file.fields:
         file.resume(search)
-    try:
+
+    def steps() -> Iterator[int]:
         for state in search.steps(settings):
-            if file and state.step % settings["checkpoint_every"] == 0:
-                file.save(search)
             bar.set_postfix(change=state.change, refresh=False)
             bar.update()
-    except KeyboardInterrupt:
-        if (best := search.best()) is None or best.step < window_length(0):
-            raise
-    if file:
-        file.save(search)
+            yield state.step
+
+    def has_result() -> bool:
+        return (best := search.best()) is not None and best.step >= window_length(0)
+
+    save = partial(file.save, search) if file else lambda: None
+    run_steps(steps(), settings["checkpoint_every"], save, has_result)
     best = search.best()
     assert best is not None
     return best, search.elbos

@@ -28,9 +28,12 @@ from torch_stiefel.models.langevin.base import FrameModel, Sample
 from torch_stiefel.models.langevin.family import sample_concentration
 from torch_stiefel.models.langevin.mixture import partitions
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
-from torch_stiefel.models.langevin.mixture.mean_field import ascend, sample_mean_field
+from torch_stiefel.models.langevin.mixture.mean_field import (
+    ascend,
+    fit_mean_field,
+    sample_mean_field,
+)
 from torch_stiefel.models.langevin.mixture.restaurant import sample_restaurant
-from torch_stiefel.models.langevin.mixture.variational import fit_mean_field
 from torch_stiefel.models.langevin.predictive import Components
 from torch_stiefel.models.langevin.priors import (
     TruncatedExponential,

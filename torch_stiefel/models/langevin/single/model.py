@@ -30,8 +30,7 @@ from torch_stiefel.models.langevin.predictive import (
     log_density_spread,
 )
 from torch_stiefel.models.langevin.priors import read_prior
-from torch_stiefel.models.langevin.single.chain import rough_mode, sample_posterior
-from torch_stiefel.models.langevin.single.concentration import METHODS
+from torch_stiefel.models.langevin.single.chain import METHODS, rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
 from torch_stiefel.models.langevin.single.orientation import Orientation
 from torch_stiefel.models.old_releases import resumes_general_sampler
