@@ -19,6 +19,11 @@ def resumes_general_sampler(options: Mapping[str, Any]) -> bool:
     return bool(fields) and "method" not in fields["settings"]
 
 
+def saved_warmup(options: Mapping[str, Any], default: int) -> int:
+    """The length of the checkpoint's warm-up, if there is one, where the default has changed."""
+    return _saved_fields(options).get("settings", {}).get("num_warmup", default)
+
+
 def _saved_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     if (path := options.get("checkpoint")) is None:
         return {}

@@ -33,7 +33,7 @@ from torch_stiefel.models.langevin.priors import read_prior
 from torch_stiefel.models.langevin.single.chain import METHODS, rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
 from torch_stiefel.models.langevin.single.orientation import Orientation
-from torch_stiefel.models.old_releases import resumes_general_sampler
+from torch_stiefel.models.old_releases import resumes_general_sampler, saved_warmup
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.models.prior_conflict import Influence
@@ -135,8 +135,9 @@ class LangevinModel(FrameModel):
             drop_invalid: Leave out missing and non-orthonormal observations.
             options: `num_warmup`, `num_samples`, `num_chains`, `thin`, `keep`, `seed`, `progress`,
                 `target_acceptance`, `checkpoint`, `checkpoint_every` and `distributed`, as in
-                `infer.sample`. With any other option of that function, or in a subclass that
-                changes the Pyro model, `"hmc"` is that function.
+                `infer.sample`; `"hmc"` warms up for 150 iterations if H is fixed. With any other
+                option of that function, or in a subclass that changes the Pyro model, `"hmc"` is
+                that function.
         """
         check_choice("method", method, self._methods)
         data = self._parse(data, drop_invalid)
@@ -268,6 +269,9 @@ class LangevinModel(FrameModel):
         )
         if needs_general_sampler or method not in METHODS:
             return self._plain_plan(data, method, options)
+        if method == "hmc" and not self.free_axes:
+            # The chains start at the mode, with a good guess at its spread.
+            options = {"num_warmup": saved_warmup(options, default=150), **options}
         chains = ChainOptions.of(method, options, "drop_invalid")
         align = partial(self._aligned, data)
         return Plan(self._orientation(data), (method, chains, align), {}, sample_posterior)
