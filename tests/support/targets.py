@@ -47,3 +47,11 @@ def mean_polar_angle(concentration):
         return integrate.quad(density, 0, math.pi, points=[0.05, 0.3])[0]
 
     return moment(1) / moment(0)
+
+
+def regression(x, y, prior_scale=1.0):
+    slope = pyro.sample(
+        "slope", pyro.distributions.Normal(torch.zeros(x.shape[1:]), prior_scale).to_event(1)
+    )
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", pyro.distributions.Normal(x @ slope, 1.0), obs=y)

@@ -11,6 +11,7 @@ from torch_stiefel.infer.optim.mode import optimize
 from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.results.diagnostics import effective_sample_size, rhat
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.prior import sample_prior
 from torch_stiefel.infer.results.summary import Summary
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "optimize",
     "rhat",
     "sample",
+    "sample_prior",
 ]
 
 keep_for_pickles(f"{__name__}.geodesic", GeodesicHMC)

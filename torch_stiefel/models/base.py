@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -19,7 +20,9 @@ from torch_stiefel.infer.optim.mode import optimize
 from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.options import kept_sites, option_names
 from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
+from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import Observations, PyroObservations
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.prior_conflict import (
     Influence,
@@ -64,6 +67,7 @@ class ReadyModel(TunedModel, Identified):
             and "map" one chain of one draw.
         """
         check_choice("method", method, self._methods)
+        naming = options.pop("dims", None), options.pop("coords", None)
         if method in self._general_methods:
             options = _options_for(method, options)
         elif self._is_changed:
@@ -71,6 +75,7 @@ class ReadyModel(TunedModel, Identified):
         # Even without a seed the start is repeatable: ranks and resumed runs must share it.
         with seeded(options.get("seed") or 0):
             data = self._parse(data)
+            labels = Labels(*naming, partial(self, data))
             plan = (self._plain_plan if self._is_changed else self._plan)(data, method, options)
         posterior = (plan.engine or _ENGINES[method])(plan.model, *plan.args, **plan.options)
         for step in plan.restore:
@@ -78,12 +83,12 @@ class ReadyModel(TunedModel, Identified):
         posterior.info |= self._identity(data)
         warn_of_conflicts(posterior, self._prior_influences(posterior, data))
         samples, keep = posterior.samples, options.get("keep")
-        shown = [name for name in samples if name not in self._internal_sites]
+        shown = [name for name in samples if name not in self._internal_sites or self._is_changed]
         names = shown if keep is None else kept_sites(keep, samples)
         posterior.samples = {name: samples[name] for name in names}
         dims = {**self.dims, **posterior.dims}
         posterior.dims = {name: axes for name, axes in dims.items() if name in names}
-        return self._finish(posterior, data)
+        return labels.attach(self._finish(posterior, data))
 
     def _parse(self, data: Any) -> Any:
         """Check the user's data, and give what the model and the other hooks are passed.
@@ -204,6 +209,16 @@ class ReadyModel(TunedModel, Identified):
         data = self._parse(*args, **kwargs)
         self._check_fitted(posterior, data)
         return (data,)
+
+    def _observations(self, posterior: Posterior, *args: Any, **kwargs: Any) -> Observations:
+        """By the Pyro code. A model whose results are not its latent sites has its own way."""
+        self._check_fitted(posterior)
+        data = self._parse(*args, **kwargs)
+        completed = partial(self._with_latent_sites, data)
+        info = posterior.info | {"model": self._kind()}
+        return PyroObservations(
+            partial(self, data), posterior.samples, info, None, False, completed
+        )
 
     def _with_rank(self, rank: int) -> Self:
         """The same model at another rank."""

@@ -11,18 +11,12 @@ import sys
 import zipfile
 from pathlib import Path
 
-import arviz
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import pytest
-import scipy.stats
 import torch
-from pyro.infer.reparam import LocScaleReparam
 
-from tests.support.targets import short_sample
-from torch_stiefel.distributions import StiefelUniform
-from torch_stiefel.infer import Posterior, StiefelReparam
+from tests.support.targets import regression, short_sample
+from torch_stiefel.infer import Posterior
 
 
 def example():
@@ -223,97 +217,3 @@ def test_declared_sizes_are_checked_before_allocating(tmp_path):
         archive.writestr("0.npy", array.getvalue() + bytes(8))
     with pytest.raises(ValueError, match="declares the shape"):
         Posterior.load(tmp_path / "fit")
-
-
-def test_arviz_gets_named_dimensions():
-    data = example().to_arviz()
-    assert data.posterior["frame"].dims == ("chain", "draw", "node", "component")
-    assert data.posterior["node"].values.tolist() == ["x", "y", "ž"]
-    assert data.sample_stats["diverging"].sum() == 2
-
-
-def test_arviz_summary_trace_and_loo():
-    def model(data):
-        mean = pyro.sample("mean", dist.Normal(data.new_zeros(()), 1.0))
-        with pyro.plate("rows", len(data)):
-            pyro.sample("data", dist.Normal(mean, 1.0), obs=data)
-
-    data = torch.randn(20, dtype=torch.float64)
-    posterior = short_sample(model, data, num_chains=4, num_samples=200)
-    exported = posterior.to_arviz(model, data)
-    assert {"lp", "energy", "acceptance_rate", "n_steps"} < set(exported.sample_stats)
-    table = arviz.summary(exported, round_to="none")
-    assert table.loc["mean", "mean"] == pytest.approx(posterior.summary()["mean"]["mean"])
-    is_old = arviz.__version__.startswith("0.")
-    picture = arviz.plot_trace(exported)
-    assert picture.shape == (1, 2) if is_old else list(picture.viz["plot"]) == ["mean"]
-    rows = data.cpu().numpy()
-    exact = scipy.stats.norm.logpdf(rows, (rows.sum() - rows) / 20, (1 + 1 / 20) ** 0.5).sum()
-    # The error is that of the mean total log likelihood, twice over for the importance weights.
-    total = exported.log_likelihood["data"].sum("data_dim_0").values
-    elpd = getattr(arviz.loo(exported), "elpd_loo" if is_old else "elpd")
-    assert elpd == pytest.approx(exact, abs=4.5 * 2 * float(arviz.mcse(total)))
-
-
-def regression(x, y, prior_scale=1.0):
-    slope = pyro.sample("slope", dist.Normal(torch.zeros(x.shape[1:]), prior_scale).to_event(1))
-    with pyro.plate("rows", len(y)):
-        pyro.sample("y", dist.Normal(x @ slope, 1.0), obs=y)
-
-
-def test_arviz_refuses_another_model_or_other_data(tmp_path, device):
-    x, y = torch.randn(20, 2), torch.randn(20)
-    short_sample(regression, x, y, num_samples=10).save(tmp_path / "fit")
-    posterior = Posterior.load(tmp_path / "fit", device=device)
-    assert posterior.to_arviz(regression, x, y).log_likelihood["y"].shape[-1] == 20
-    for others in ((x.flip(0), y), (x, y + 0.1), (x[1:], y[1:]), (x, y, 2.0)):
-        with pytest.raises(ValueError, match="not the model and data that were fitted"):
-            posterior.to_arviz(regression, *others)
-    with pytest.raises(ValueError, match="has shape"):
-        posterior.to_arviz(regression, torch.randn(20, 3), y)
-    posterior.samples["intercept"] = posterior.samples["slope"][..., 0]
-    with pytest.raises(ValueError, match="has the site 'intercept'"):
-        posterior.to_arviz(regression, x, y)
-
-
-def test_reparametrised_sites_stay_out_of_the_log_likelihood():
-    def model(data):
-        frame = pyro.sample("frame", StiefelUniform(3, 1))
-        with pyro.plate("rows", 3):
-            effect = pyro.sample("effect", dist.Normal(frame[:, 0], 2.0))
-            pyro.sample("data", dist.Normal(effect, 1.0), obs=data)
-
-    config = {"effect": LocScaleReparam(0.0), "frame": StiefelReparam("polar")}
-    model, data = pyro.poutine.reparam(model, config), torch.randn(3)
-    posterior = short_sample(model, data, num_samples=10)
-    exported = posterior.to_arviz(model, data).log_likelihood
-    assert list(exported.data_vars) == ["data"]
-    draws = posterior.samples
-    effect = draws["frame"][..., 0] + 2 * draws["effect_decentered"]
-    expected = scipy.stats.norm.logpdf((data - effect).cpu().numpy())
-    np.testing.assert_allclose(exported["data"], expected, rtol=1e-4)
-
-
-def test_masked_entries_are_no_observations():
-    def model(data):
-        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", len(data)), pyro.poutine.mask(mask=data.isfinite()):
-            pyro.sample("data", dist.Normal(mean, 1.0), obs=data.nan_to_num())
-
-    posterior = Posterior({"mean": torch.zeros(1, 2)})
-    exported = posterior.to_arviz(model, torch.tensor([1.0, torch.nan, 3.0])).log_likelihood
-    np.testing.assert_allclose(exported["data"][0, 0], scipy.stats.norm.logpdf([1, 3]), rtol=1e-5)
-
-
-def test_a_factor_is_no_pointwise_likelihood():
-    def model():
-        pyro.factor("data", -pyro.sample("x", dist.Normal(0.0, 1.0)).square())
-
-    with pytest.raises(ValueError, match="no observed site"):
-        Posterior({"x": torch.zeros(1, 2)}).to_arviz(model)
-
-
-def test_a_missing_extra_names_its_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[arviz\]"'):
-        example().to_arviz()

@@ -46,9 +46,3 @@ class TunedModel:
     def _conditionals(self, *args: Any, **kwargs: Any) -> dict[str, Callable[[Values], Tensor]]:
         """For some latent sites, new draws given draws (count, ...) of all. They mend VI's."""
         return {}
-
-    def _pointwise_log_likelihood(
-        self, *args: Any, **kwargs: Any
-    ) -> Callable[[Values], Values] | None:
-        """From one draw to each observation's log density, if the Pyro code only has their sum."""
-        return None

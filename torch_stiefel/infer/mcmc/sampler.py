@@ -1,7 +1,7 @@
 """`sample`: Hamiltonian Monte Carlo on any Pyro model, all chains in one tensor computation."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,7 @@ from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.diagnostics import warn_about_mixing
 from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.identity import identify
+from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.speed.routes import Route, fastest_route
 
@@ -57,6 +58,8 @@ def sample(
     checkpoint_every: int = 200,
     distributed: bool = False,
     align: bool = False,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Draw from the posterior of a Pyro model whose latent sites are continuous or enumerated.
 
@@ -98,6 +101,9 @@ def sample(
             the same call, and every rank gets all the draws.
         align: Find the sign flips and swaps of columns that leave the density unchanged, and undo
             them in the draws. Every latent site is then stored until the end, whatever `keep` says.
+        dims: Names for the dimensions of some sites, as in {"frame": ["feature", "component"]}.
+        coords: Labels along some of those, as in {"feature": table.columns}. The summary, the
+            plots and ArviZ show them.
 
     Returns:
         A `Posterior`, in which `samples[name]` has shape (chains, draws, ...).
@@ -116,6 +122,7 @@ def sample(
         distributed=distributed,
     )
     checked(align=align, compile=compile or False)
+    labels = Labels(dims, coords, partial(model, *args, **model_kwargs or {}))
     run = Run(options, **checked(num_starts=num_starts, anchor=anchor, max_steps=max_steps))
     with seeded(run.seed), torch.no_grad(), warnings.catch_warnings():
         # vmap loops over the few operators that it cannot batch, and users can do nothing about it.
@@ -150,7 +157,7 @@ def sample(
         return undo_symmetries(density, {name: x[:, ::stride] for name, x in samples.items()})
 
     warn_about_mixing(judged, option_names(sample), None if align or is_aligned else realign)
-    return posterior
+    return labels.attach(posterior)
 
 
 def _begin(run: Run, density: ModelDensity, init: Mapping[str, Tensor]) -> tuple[Target, Tensor]:

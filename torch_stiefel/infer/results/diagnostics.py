@@ -85,8 +85,8 @@ def warn_about_mixing(
         if agree or _excess(after) < _excess(findings) / 4:
             warn(
                 f"{'Only' if agree else 'Mainly'} the signs and order of columns differ between "
-                f"draws: {_apart(findings)}, and falls once these are undone. Pass align=True "
-                "before you take means or intervals.",
+                f"draws, or their rotation within a span: {_apart(findings)}, and falls once these "
+                "are undone. Pass align=True before you take means or intervals.",
                 ConvergenceWarning,
             )
             # Neither unaligned nor thinned draws tell the ESS of these sites.

@@ -1,18 +1,21 @@
 """Telling whether a model and data are those that a result was fitted to."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.distributions import Unit
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torch_stiefel._upstream.sites import is_deterministic, validation_off
+from torch_stiefel._utils.random import seeded
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.results.conditioning import ConditionedRun
+from torch_stiefel.infer.results.predictions import Observations, evaluating
 
+_MOST_ARGUMENTS = 64  # In one list or dict. A longer one is not looked into.
 _BLOCK_ENTRIES = 2**20
 # Loose enough for the same data in float32, or worked on by another processor.
 _DATA_ROUNDING, _DENSITY_ROUNDING = 1e-6, 1e-5
@@ -50,6 +53,14 @@ class Identified:
         """The model's arguments as it is run on them, if `posterior` was fitted to them."""
         raise NotImplementedError
 
+    def _observations(self, posterior: Any, *args: Any, **kwargs: Any) -> Observations:
+        """What the posterior says of these data, which need not be the fitted ones."""
+        raise NotImplementedError
+
+    def _with_latent_sites(self, data: Any, draws: Values) -> Values:
+        """Draws of the sites that a fit returns, with the latent ones that follow from them."""
+        return draws
+
 
 def identify(
     model: Callable[..., object],
@@ -59,15 +70,27 @@ def identify(
 ) -> dict[str, Any]:
     """Entries for `Posterior.info` by which to know the model and data again.
 
-    A user's model is known by its log joint density at the first draw, if that can be found.
+    A user's model is known by its sites, its tensor arguments, and its log joint density at the
+    first draw, unless some sites were not kept or it takes subsamples.
     """
     if isinstance(model, Identified):
         return model._identity(*args, **kwargs)
-    try:
-        density, _ = _log_joint(model, args, kwargs, samples)
-    except ValueError:  # Some sites were not kept, or the model takes subsamples.
-        return {}
-    return {"first_log_joint": density} if math.isfinite(density) else {}
+    info: dict[str, Any] = {"inputs": _fingerprints([args, kwargs])}
+    # A value that was made up for a site may not suit the model, and must not cost the fit.
+    with contextlib.suppress(Exception), seeded(0), torch.no_grad(), validation_off():
+        run = _at_first_draw(partial(model, *args, **kwargs), samples)
+        info["sites"] = {"latent": run.latent, "observed": [*run.observed, *run.imputed]}
+        if not (run.drawn or run.subsampled) and math.isfinite(density := _log_joint(run)[0]):
+            info["first_log_joint"] = density
+    return info
+
+
+def has_new_inputs(args: Any, kwargs: Any, info: Mapping[str, Any]) -> bool:
+    """Whether any tensor among the arguments is known to be none of the fitted ones."""
+    return "inputs" in info and not all(
+        any(same_fingerprint(one, other) for other in info["inputs"])
+        for one in _fingerprints([args, kwargs])
+    )
 
 
 def check_same_problem(
@@ -78,9 +101,31 @@ def check_same_problem(
     info: Mapping[str, Any],
 ) -> None:
     """Refuse a user's model, or data for it, that gave other draws than these."""
-    density, size = _log_joint(model, args, kwargs, samples)
-    fitted = info.get("first_log_joint", density)
-    if abs(density - fitted) > _DENSITY_ROUNDING * (1 + size):
+    with evaluating(0):
+        run = _at_first_draw(partial(model, *args, **kwargs), samples)
+        density, size = _log_joint(run)
+    if unused := [name for name in samples if name not in run.nodes]:
+        raise ValueError(
+            f"The posterior has the site {unused[0]!r}, and this model, with these arguments, does "
+            "not. Pass the model and all the arguments that were fitted."
+        )
+    for name in run.drawn:
+        if name in samples:
+            raise ValueError(
+                f"The site {name!r} has shape {tuple(run.nodes[name]['fn'].shape())} in this "
+                f"model, and {tuple(samples[name].shape[2:])} in the posterior. Pass what was "
+                "fitted."
+            )
+        if name in info.get("sites", {}).get("observed", ()):
+            raise ValueError(f"The site {name!r} was given no data. Pass those that were fitted.")
+        if run.nodes[name]["infer"].get("enumerate") != "parallel":
+            raise ValueError(
+                f"The posterior lacks the latent site {name!r}. Fit this model without keep."
+            )
+    if "first_log_joint" not in info:
+        if has_new_inputs(args, kwargs, info):
+            raise ValueError("These are not the data that were fitted. Pass the same arguments.")
+    elif not abs(density - (fitted := info["first_log_joint"])) <= _DENSITY_ROUNDING * (1 + size):
         raise ValueError(
             f"This is not the model and data that were fitted: the log density of the first draw "
             f"is {density:.7g}, and was {fitted:.7g}. Pass the same model and all its arguments. "
@@ -88,72 +133,25 @@ def check_same_problem(
         )
 
 
-def scored_sites(
-    model: Callable[..., object],
-    args: tuple[Any, ...],
-    kwargs: Mapping[str, Any],
-    draw: Mapping[str, Tensor],
-) -> Iterator[tuple[Any, Tensor]]:
-    """Each site of one run at `draw` that has a density, with its log density."""
-    with torch.no_grad(), validation_off(), poutine.block():
-        trace = poutine.trace(_Draw(draw)(model)).get_trace(*args, **kwargs)
-    if unused := [name for name in draw if name not in trace.nodes]:
-        raise ValueError(
-            f"The posterior has the site {unused[0]!r}, and this model, with these arguments, does "
-            "not. Pass the model and all the arguments that were fitted."
-        )
-    node: Any
-    for node in trace.nodes.values():
-        if node["type"] == "sample" and not (site_is_subsample(node) or is_deterministic(node)):
-            with torch.no_grad(), validation_off():
-                density = node["fn"].log_prob(node["value"])
-            yield node, scale_and_mask(density, node["scale"], node["mask"])
+def _at_first_draw(model: Callable[[], object], samples: Mapping[str, Tensor]) -> ConditionedRun:
+    return ConditionedRun(model, {name: x[0, 0] for name, x in samples.items()}, explores=True)
 
 
-def is_factor(node: Mapping[str, Any]) -> bool:
-    """Whether `pyro.factor` made this site."""
-    return isinstance(node["fn"], Unit)
-
-
-def _log_joint(
-    model: Callable[..., object],
-    args: tuple[Any, ...],
-    kwargs: Mapping[str, Any],
-    samples: Mapping[str, Tensor],
-) -> tuple[float, float]:
-    """At the first draw; and the sum of the terms' sizes, which sets the rounding error."""
-    draw = {name: values[0, 0] for name, values in samples.items()}
-    terms = [density.double() for _, density in scored_sites(model, args, kwargs, draw)]
-    sums = sum(torch.stack([term.sum(), term.abs().sum()]) for term in terms)
+def _log_joint(run: ConditionedRun) -> tuple[float, float]:
+    """And the sum of the finite terms' sizes, which sets the rounding error."""
+    terms = [run.log_density(x) for x, node in run.nodes.items() if not is_deterministic(node)]
+    terms = [term.double() for term in terms]
+    sums = sum(torch.stack([term.sum(), term.nan_to_num(0, 0, 0).abs().sum()]) for term in terms)
     total, size = torch.as_tensor(sums).tolist()
     return total, size
 
 
-class _Draw(poutine.messenger.Messenger):
-    """Gives the latent sites their values, and refuses what does not fit them."""
-
-    def __init__(self, draw: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.draw = draw
-
-    def _pyro_sample(self, msg: Any) -> None:
-        name = msg["name"]
-        if site_is_subsample(msg):
-            if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
-                raise ValueError(
-                    f"The plate {name!r} takes a subsample. Pass a model, or arguments, with which "
-                    "it takes all the rows."
-                )
-        elif not msg["is_observed"]:
-            if name not in self.draw:
-                raise ValueError(
-                    f"The posterior lacks the latent site {name!r}. Fit this model without keep."
-                )
-            value, shape = self.draw[name], msg["fn"].shape()
-            pairs = zip(reversed(value.shape), reversed(shape), strict=False)
-            if value.dim() < len(shape) or any(wanted not in (1, size) for size, wanted in pairs):
-                raise ValueError(
-                    f"The site {name!r} has shape {tuple(shape)} in this model, and "
-                    f"{tuple(value.shape)} in the posterior. Pass what was fitted."
-                )
-            msg["value"] = value
+def _fingerprints(value: Any) -> list[dict[str, Any]]:
+    """Of the dense real tensors among a model's arguments."""
+    if isinstance(value, Tensor):
+        is_plain = value.layout == torch.strided and not value.is_complex()
+        return [fingerprint(value)] if is_plain else []
+    parts = value.values() if isinstance(value, dict) else value
+    if not isinstance(value, dict | list | tuple) or len(value) > _MOST_ARGUMENTS:
+        return []
+    return [one for part in parts for one in _fingerprints(part)]

@@ -1,6 +1,7 @@
 """The result of every fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,17 +10,20 @@ from torch import Tensor
 from torch_stiefel._utils.checks import check_level
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_under, write_archive
-from torch_stiefel.infer.results.arviz_export import pointwise_log_likelihood, to_arviz
-from torch_stiefel.infer.results.identity import Identified, check_same_problem
+from torch_stiefel.infer.results.arviz_export import Export
+from torch_stiefel.infer.results.batches import over_draws
+from torch_stiefel.infer.results.identity import Identified, check_same_problem, has_new_inputs
+from torch_stiefel.infer.results.predictions import Observations, PyroObservations, evaluating
 from torch_stiefel.infer.results.summary import Summary, summarise
 from torch_stiefel.infer.results.varimax import in_varimax_axes
 
-_APPROXIMATE = {
+_NOT_CHAINS = {
     "vi": (
         "Draws from a variational approximation: means may be biased, and uncorrected intervals "
         "too narrow."
     ),
     "map": "The posterior mode: a point estimate, with no uncertainty.",
+    "prior": "Independent draws from the prior.",
 }
 
 
@@ -29,7 +33,7 @@ class Posterior:
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A variational fit has one
             chain, and a mode is one chain of one draw.
-        method: "hmc", "vi", "map", or the name of a model's own Markov chain sampler.
+        method: "hmc", "vi", "map", "prior", or the name of a model's own Markov chain sampler.
         stats: Per-draw sampler statistics of shape (chains, draws), such as "diverging".
         dims: For some sites, the names of their dimensions after chain and draw.
         info: Settings and findings of the run, as plain numbers, strings, lists and dicts.
@@ -74,11 +78,15 @@ class Posterior:
         return int(self.stats["diverging"].sum()) + thinned_away if "diverging" in self.stats else 0
 
     def pooled(self) -> dict[str, Tensor]:
-        """The draws with the chains joined, shape (chains × draws, ...), as `Predictive` takes."""
+        """The draws with the chains joined, shape (chains × draws, ...).
+
+        They include the deterministic sites, on which Pyro's `Predictive` would condition. For
+        predictions, use `predict`.
+        """
         return {name: draws.flatten(0, 1) for name, draws in self.samples.items()}
 
-    def labels(self, dimension: str) -> list[str] | None:
-        """The labels that the data gave one of the dimensions in `dims`, such as "node"."""
+    def labels(self, dimension: str) -> list[Any] | None:
+        """The labels that the data or `coords` gave one of the dimensions in `dims`."""
         return self.info.get("coords", {}).get(dimension)
 
     def summary(self, *sites: str, level: float = 0.9, max_rows: int = 12) -> Summary:
@@ -100,9 +108,81 @@ class Posterior:
         note = f"{self.num_chains} chains of {self.num_samples} draws"
         if "diverging" in self.stats:
             note += f", {self.num_divergences} divergences"
-        notes = [_APPROXIMATE.get(self.method, note + "."), *self.info.get("notes", ())]
+        notes = [_NOT_CHAINS.get(self.method, note + "."), *self.info.get("notes", ())]
         labels = {name: [self.labels(axis) for axis in axes] for name, axes in self.dims.items()}
         return summarise(chosen, labels, self.method, level, max_rows, notes)
+
+    @isolated
+    def predict(
+        self,
+        model: Callable[..., object],
+        *args: Any,
+        seed: int | None = None,
+        keep: Collection[str] | None = None,
+        redraw: Collection[str] | None = None,
+        model_kwargs: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """Run the model at each draw of its latent sites, on the fitted inputs or on new ones.
+
+        Observed sites are drawn afresh, whether or not their data are passed, and the model goes
+        on from the new values. Deterministic sites are recomputed. Masks and `poutine.scale` do not
+        affect the draws, and subsampled plates take all their rows.
+
+        Args:
+            model: The fitted model, or one that shares its latent sites. Its other sites are drawn.
+            args: Its positional arguments.
+            seed: The same seed gives the same draws. By default one comes from torch's generator.
+            keep: The sites to return; by default all that are drawn or recomputed.
+            redraw: Latent sites to draw from their priors, such as the effects of new rows. By
+                default the enumerated sites in a plate or in `pyro.markov`.
+            model_kwargs: The model's keyword arguments, if they are called like these options.
+            kwargs: Its other keyword arguments.
+
+        Returns:
+            For each observed or deterministic site, a tensor (chains, draws, ...).
+        """
+        kwargs |= model_kwargs or {}
+        with evaluating(seed):
+            observations = self._observations(model, args, kwargs, redraw)
+            remedy = "Pass fewer rows at a time, or keep=[...] to return only some sites."
+            return over_draws(observations.simulator(keep), self.samples, remedy)
+
+    @isolated
+    def log_likelihood(
+        self,
+        model: Callable[..., object],
+        *args: Any,
+        seed: int = 0,
+        redraw: Collection[str] | None = None,
+        model_kwargs: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """The log density of each observation at each draw, for fitted or held-out data.
+
+        Terms are multiplied by `poutine.scale`, as in the fit, and masked entries give 0.
+        Enumerated sites in a plate or in `pyro.markov` are summed out. Where observations share
+        one, each term is the density given all the other observations, which is what LOO needs;
+        such terms do not add up to the joint density.
+
+        Args:
+            model: The fitted model, or one that shares its latent sites.
+            args: Its positional arguments, with the data.
+            seed: For the draws of `redraw`, and of the gaps in held-out data with an `obs_mask`.
+            redraw: Latent sites to draw from their priors, such as the effects of held-out rows.
+            model_kwargs: The model's keyword arguments, if they are called like these options.
+            kwargs: Its other keyword arguments.
+
+        Returns:
+            For each observed site, a tensor (chains, draws, *batch shape).
+        """
+        kwargs |= model_kwargs or {}
+        with evaluating(seed):
+            observations = self._observations(model, args, kwargs, redraw)
+        if isinstance(observations, PyroObservations):
+            observations.check_data()
+        with evaluating(seed):
+            return over_draws(observations.likelihood(), self.samples, "Pass fewer rows at a time.")
 
     @isolated
     def to_arviz(
@@ -111,25 +191,47 @@ class Posterior:
         """The draws and sampler statistics for ArviZ, with named and labelled dimensions.
 
         Args:
-            model: Pass the fitted model to add pointwise log likelihoods, which `arviz.loo` needs.
+            model: Pass the fitted model to add the observed data, their pointwise log likelihood
+                and up to 1 GiB of predictive draws, which `loo`, `loo_pit` and `plot_ppc` need.
             args: The model's arguments, such as the data.
             kwargs: Its keyword arguments. For a ready model, those of `fit` that describe the data.
 
         Returns:
             An `arviz.InferenceData`, or with ArviZ 1 an `xarray.DataTree`, in which a "/" in a
-            site's name becomes "|".
+            site's name becomes "|". Draws from `sample_prior` go to the groups for the prior.
 
         Raises:
             ValueError: If the model or its data are not those that were fitted.
         """
-        densities = {}
-        if isinstance(model, Identified):
+        export = Export(self.samples, self.stats, self.info.get("observed_dims", {}) | self.dims)
+        if self.method == "prior":
+            export.mark_as_prior(self.info["sites"]["observed"])
+        elif isinstance(model, Identified):
             args, kwargs = model._fitted_arguments(self, *args, **kwargs), {}
         elif model is not None:
             check_same_problem(model, args, kwargs, self.samples, self.info)
         if model is not None:
-            densities = pointwise_log_likelihood(self.samples, model, args, kwargs)
-        return to_arviz(self.samples, self.stats, densities, self.dims, self.info.get("coords"))
+            with evaluating(self.info.get("seed") or 0):
+                export.add(self._observations(model, args, kwargs, None, is_fitted=True))
+        return export.to_arviz(self.info.get("coords") or {})
+
+    def _observations(
+        self,
+        model: Callable[..., object],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        redraw: Collection[str] | None,
+        is_fitted: bool = False,
+    ) -> Observations:
+        if not callable(model):
+            raise TypeError(f"Pass the model first, and then its arguments, not {type(model)}.")
+        if isinstance(model, Identified) and self.method != "prior":
+            if redraw:
+                raise TypeError("A ready model takes no redraw.")
+            return model._observations(self, *args, **kwargs)
+        is_new = not is_fitted and has_new_inputs(args, kwargs, self.info)
+        bound = partial(model, *args, **kwargs)
+        return PyroObservations(bound, self.samples, self.info, redraw, is_new)
 
     def varimax(
         self, site: str = "frame", *others: str, scales: str | None = None, normalize: bool = False

@@ -84,7 +84,7 @@ def summarise(
 
     `labels` has, for some sites, the labels along each dimension, or None where it has none.
     """
-    is_markov_chain = method not in ("vi", "map")
+    is_markov_chain = method not in ("vi", "map", "prior")
     rows: dict[str, dict[str, float]] = {}
     names: dict[str, str] = {}
     folded = False

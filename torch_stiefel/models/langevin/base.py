@@ -1,7 +1,6 @@
 """What the two models share: reading frames, and predicting new ones."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +18,7 @@ from torch_stiefel.geometry.observations import (
 )
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import Observations, OneSite
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.langevin.family import Family
 from torch_stiefel.models.langevin.predictive import Components
@@ -159,15 +159,25 @@ class FrameModel(ReadyModel):
     def _identity(self, data: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return super()._identity(data) | {"special": self._is_special(data)}
 
-    def _pointwise_log_likelihood(self, frames: Any) -> Callable[[Values], Values] | None:
+    def _observations(self, posterior: Posterior, frames: Any, **description: Any) -> Observations:
         if self._is_changed:
-            return None
-        data = self._parse(frames)
+            return super()._observations(posterior, frames, **description)
+        self._check_fitted(posterior)
+        data = self._parse(frames, **description)
 
-        def of_draw(draw: Values) -> Values:
-            sites = {name: value[None, None] for name, value in draw.items()}
-            alone = Posterior(sites, info={"special": data.family.special})
-            (terms,) = self._components(alone).log_terms(data.frames)
-            return {"frames": terms[0].logsumexp(0).to(data.dtype)}
+        def components(draws: Values) -> Components:
+            samples = {name: value[None] for name, value in draws.items()}
+            return self._components(Posterior(samples, info=posterior.info))
 
-        return of_draw
+        def log_density(draws: Values) -> Tensor:
+            terms = components(draws).log_terms(observed)
+            return torch.cat([block.logsumexp(1) for block in terms]).to(data.dtype)
+
+        first = components({name: value[0, :1] for name, value in posterior.samples.items()})
+        observed = first.read(data.frames).frames
+        return OneSite(
+            "frames",
+            observed.to(data.dtype),
+            log_density,
+            lambda draws: components(draws).sample(len(observed), None),
+        )

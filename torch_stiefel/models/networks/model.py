@@ -21,6 +21,7 @@ from torch_stiefel.infer.optim.starts import WarmStart, optima
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import Observations
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.networks import variational
 from torch_stiefel.models.networks.coordinates import in_effect_units
@@ -461,6 +462,14 @@ class NetworkModel(ReadyModel):
     def _fit(self, posterior: Posterior) -> Fit:
         self._check_fitted(posterior)
         return Fit(posterior, self._scales, self._sides, outcome_of(self.outcome, self.link))
+
+    def _observations(self, posterior: Posterior, data: Any, **description: Any) -> Observations:
+        if self._is_changed:
+            return super()._observations(posterior, data, **description)
+        network = self._parse(data, **description)
+        rows, columns, outcomes, _ = network._dyads
+        pairs = torch.stack([rows, columns], 1)
+        return self._fit(posterior).forecast(pairs, None, network, None).observations(outcomes)
 
     def _held_out_splits(
         self, data: Network, num_folds: int, generator: torch.Generator

@@ -12,6 +12,7 @@ from torch_stiefel._utils.dataframes import to_numpy
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import OneSite
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.nodes import Nodes
@@ -38,8 +39,30 @@ class Forecast(NamedTuple):
         size = max(1, _BLOCK_ENTRIES // entries)
         for start in range(0, count, size):
             block = {name: draws[start : start + size] for name, draws in self.draws.items()}
-            rows, columns = self.pairs
-            yield self.outcome._at(self.predictor.at(block, rows, columns, self.covariates), block)
+            yield self._at(block)
+
+    def observations(self, outcomes: Tensor) -> OneSite:
+        """The site "edges", with these outcomes of the pairs."""
+        outcomes = self._checked(outcomes.to(self.draws["intercept"]))
+        encoded = self.outcome._encoded(outcomes)
+        return OneSite(
+            "edges",
+            outcomes,
+            lambda draws: self._at(draws).log_prob(encoded),
+            lambda draws: self.outcome._decoded(self._at(draws).sample()),
+        )
+
+    def _at(self, draws: Values) -> Any:
+        rows, columns = self.pairs
+        return self.outcome._at(self.predictor.at(draws, rows, columns, self.covariates), draws)
+
+    def _checked(self, outcomes: Tensor) -> Tensor:
+        wrong, quality = self.outcome._refused(outcomes)
+        if wrong.any():
+            raise ValueError(
+                f"outcomes must be {quality}, but one is {outcomes[wrong][0].item():g}."
+            )
+        return outcomes
 
     def mean(self, function: Callable[[Any], Tensor]) -> Tensor:
         """Of a function of those distributions."""
@@ -55,12 +78,7 @@ class Forecast(NamedTuple):
                 f"{tuple(np.shape(outcomes))}. Index a matrix by the pairs."
             )
         outcomes = tables.as_numbers(outcomes, {"dtype": like.dtype, "device": like.device})
-        wrong, quality = self.outcome._refused(outcomes)
-        if wrong.any():
-            raise ValueError(
-                f"outcomes must be {quality}, but one is {outcomes[wrong][0].item():g}."
-            )
-        encoded = self.outcome._encoded(outcomes)
+        encoded = self.outcome._encoded(self._checked(outcomes))
         total = torch.full_like(outcomes, -math.inf)
         for block in self.blocks():
             total = total.logaddexp(block.log_prob(encoded).logsumexp(0))

@@ -17,6 +17,7 @@ from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.results.memory import check_draws_fit
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import Observations, OneSite
 from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.pca.compressed import Matrix, dense
@@ -166,6 +167,10 @@ class ComponentModel(ReadyModel):
         """Their log densities, (draws, rows)."""
         raise NotImplementedError
 
+    def _simulated(self, count: int, mean: Tensor, draws: Values) -> Tensor:
+        """New rows, (draws, count, features)."""
+        raise NotImplementedError
+
     def _variance_shares(self, samples: Values) -> Tensor:
         """(chains, draws, rank)."""
         raise NotImplementedError
@@ -229,6 +234,29 @@ class ComponentModel(ReadyModel):
         table = self._as_fitted(posterior, read_table(data))
         return super()._fitted_arguments(posterior, table.with_rows(posterior.labels("row")))
 
+    def _observations(self, posterior: Posterior, data: Any) -> Observations:
+        if self._is_changed:
+            return super()._observations(posterior, data)
+        table = data.table if isinstance(data, Rows) else read_table(data)
+        values, like = self._as_fitted(posterior, table).values, posterior.samples["frame"]
+        rows = values.to(like) if isinstance(values, Tensor) else values.to(like.device)
+        shape, constants = (len(rows), like.shape[2]), self._constants(posterior)
+
+        def at(function: Callable[..., Tensor], given: Any, draws: Values) -> Tensor:
+            mean = draws["mean"][:, None] if self.center else like.new_zeros(1, 1, shape[1])
+            return function(given, mean, draws | constants)
+
+        def simulated(draws: Values) -> Tensor:
+            check_draws_fit({"data": math.prod(shape) * like.itemsize}, like.device, "Pass fewer.")
+            return at(self._simulated, len(rows), draws)
+
+        shown = rows if isinstance(rows, Tensor) else None
+        return OneSite("data", shown, partial(at, self._log_density, rows), simulated)
+
+    def _constants(self, posterior: Posterior) -> Values:
+        """What the densities need beside the draws, each with a leading dimension of size 1."""
+        return {}
+
     def _held_out_splits(
         self, data: Rows, num_folds: int, generator: torch.Generator
     ) -> Iterator[tuple[Any, Callable[[Self, Posterior], Tensor]]]:
@@ -261,7 +289,7 @@ class ComponentModel(ReadyModel):
         """For each block of rows: it with each chunk of draws, and the draws' count."""
         check_count("max_draws", max_draws)
         values = self._as_fitted(posterior, table).values
-        draws = self._thinned(posterior, max_draws)
+        draws, constants = self._thinned(posterior, max_draws), self._constants(posterior)
         count, features, rank = draws["frame"].shape
         like, is_dense = draws["frame"], isinstance(values, Tensor)
 
@@ -273,7 +301,7 @@ class ComponentModel(ReadyModel):
                 yield (
                     rows,
                     some["mean"][:, None] if self.center else like.new_zeros(1, 1, features),
-                    some,
+                    some | constants,
                 )
 
         parts = (

@@ -1,6 +1,6 @@
 """Functional PCA: a low-rank SVD with smooth components and autocorrelated noise."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,6 +16,7 @@ from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
+from torch_stiefel.infer.results.predictions import Observations, OneSite
 from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca import curves
 from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, regress
@@ -219,15 +220,40 @@ class FunctionalPCA(ComponentModel):
         column = posterior.samples["frame"][0, 0, :, 0]
         return curves.checked_grid(self.grid, self._fitted_names(posterior), column)
 
-    def _thinned(self, posterior: Posterior, max_draws: int) -> Values:
-        draws = super()._thinned(posterior, max_draws)
+    def _constants(self, posterior: Posterior) -> Values:
         places = curves.noise_places(self._grid_of(posterior), self.autoregressive == "grid")
-        return draws | {"places": places.expand(len(draws["frame"]), -1)}
+        return {"places": places[None]}
 
-    def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
-        parsed = self._parse(data)
-        mean, rows = parsed.rows.centre, parsed.rows.values
-        return lambda draw: {"data": _row_distribution(mean, draw, parsed.places).log_prob(rows)}
+    def _observations(self, posterior: Posterior, data: Any) -> Observations:
+        """The fitted curves keep their scores, and any others get new ones."""
+        if not isinstance(data, Curves):
+            try:
+                (data,) = self._fitted_arguments(posterior, data)
+            except ValueError:
+                return super()._observations(posterior, data)
+        if self._is_changed:
+            return super()._observations(posterior, data)
+
+        def distribution(draws: Values) -> AutoregressiveNormal:
+            # As under a plate of particles.
+            values = {name: value[:, None] for name, value in draws.items()}
+            return _row_distribution(data.rows.centre, values, data.places)
+
+        rows = data.rows.values
+        return OneSite(
+            "data",
+            rows,
+            lambda draws: distribution(draws).log_prob(rows),
+            lambda draws: distribution(draws).sample(),
+        )
+
+    def _simulated(self, count: int, mean: Tensor, draws: Values) -> Tensor:
+        _, fitted, rank = (left := draws["left_frame"]).shape
+        values = draws | {
+            "left_frame": left.new_empty(len(left), count, rank).normal_(0, fitted**-0.5)
+        }
+        values = {name: value[:, None] for name, value in values.items()}
+        return _row_distribution(mean, values, draws["places"][0]).sample()
 
     def _score_stds(self, draws: Values) -> Tensor:
         return draws["singular_values"] / draws["left_frame"].shape[-2] ** 0.5

@@ -243,14 +243,13 @@ class SpikedModel(ComponentModel):
         own = {"noise_variance": (features,), "scale": (features,)} if self._by_column else {}
         return super()._site_shapes(features) | {"variances": (self.rank,)} | own
 
-    def _pointwise_log_likelihood(self, data: Any) -> Callable[[Values], Values]:
-        rows = self._parse(data)
+    def _with_latent_sites(self, data: Rows, draws: Values) -> Values:
+        if (mean := draws.get("mean")) is None:
+            return draws
+        return draws | {"mean_offset": ((mean - data.centre) / self._offset(data).unit).to(mean)}
 
-        def densities(draw: Values) -> Values:
-            mean = draw.get("mean", rows.like)[None]
-            return {"data": Covariance.of(draw).log_density(rows.matrix, mean, rows.is_complete)}
-
-        return densities
+    def _simulated(self, count: int, mean: Tensor, draws: Values) -> Tensor:
+        return SpikedNormal(mean, Covariance.of(draws), True, (1, count)).sample()
 
     def _score_stds(self, draws: Values) -> Tensor:
         return draws["variances"].sqrt()
