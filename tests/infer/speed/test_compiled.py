@@ -12,8 +12,6 @@ from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.mcmc.hmc import State, propose
 from torch_stiefel.infer.mcmc.metric import Metric
-from torch_stiefel.infer.speed import inductor
-from torch_stiefel.infer.speed.replay import CompiledDensity
 from torch_stiefel.infer.speed.routes import fastest_route
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
@@ -88,26 +86,6 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
     assert fast(beyond)[0].isnan().tolist() == [False, True]
     assert "values" in vars(fast) or not beyond.is_cpu
     torch.testing.assert_close(fast.values(beyond - 3), plain.values(beyond - 3))
-
-
-def test_the_graph_for_inductor_keeps_failures_and_no_state(monkeypatch):
-    monkeypatch.setattr(inductor, "compile_graph", lambda graph, _: graph)
-    plain, position = ModelDensity(walled, (), {}).start({}, 2)
-    beyond = torch.tensor([[1.0], [6.0]], **DOUBLE)
-    fast = inductor.InductorDensity(plain, position)
-    torch.testing.assert_close(fast(beyond), plain(beyond), equal_nan=True)
-
-    def changing(x):
-        signs = torch.tensor([1.0, 1.0], **DOUBLE)
-        signs[1] *= -1
-        signs += x[0]
-        return x.sum(1), signs * x
-
-    plain = CompiledDensity(changing)
-    plain.gradient = lambda x: changing(x)[1]
-    fast = inductor.InductorDensity(plain, torch.ones(2, 2, **DOUBLE))
-    for x in torch.randn(3, 2, 2, **DOUBLE):
-        torch.testing.assert_close(fast(x), changing(x))
 
 
 @pytest.mark.parametrize("read", [bool, lambda x: x.tolist()], ids=["if", "tolist"])

@@ -1,7 +1,7 @@
 """One Hamiltonian transition for all chains, with no host synchronisation."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -115,23 +115,33 @@ def propose(
             State(*last), energy, error, watch(path[unit - 1 :: unit]) if watch else None
         )
     diagonal, down, up = metric.factors()
-    has_low_rank = up.shape[0] > 0
+    kicks = light * step_size, (2 - light) * step_size
+
+    def drift(position: Tensor, momentum: Tensor) -> Tensor:
+        velocity = momentum * diagonal
+        if up.shape[0]:
+            velocity.addmm_(momentum @ down, up)
+        return torch.addcmul(position, step_size, velocity)
+
+    def step(position: Tensor, momentum: Tensor, kick: Tensor) -> Sequence[Tensor]:
+        position = drift(position, momentum)
+        return position, momentum.addcmul_(kick, density.gradient(position))
+
+    if leapfrog := getattr(density, "leapfrog", None):  # Each step as one compiled graph.
+        step = leapfrog(step_size, diagonal, down, up)
     energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
     position, visited, watched = state.position, [], []
     momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)
     for remaining in reversed(range(num_steps)):
-        velocity = momentum * diagonal
-        if has_low_rank:
-            velocity.addmm_(momentum @ down, up)
-        position = torch.addcmul(position, step_size, velocity)
+        if remaining:
+            position, momentum = step(position, momentum, kicks[remaining % 2])
+        else:
+            position = drift(position, momentum)
         if watch and remaining % unit == 0:
             visited.append(position)
             if not remaining or len(visited) * position.numel() > _WATCHED_ENTRIES:
                 watched.append(watch(torch.stack(visited)))
                 visited.clear()
-        if remaining:
-            kick = 2 - light if remaining % 2 else light
-            momentum.addcmul_(step_size, density.gradient(position), value=kick)
     end = State.at(density, position)
     momentum.addcmul_(step_size, end.gradient, value=light / 2)
     error = metric.kinetic_energy(momentum) - end.log_density - energy

@@ -60,6 +60,29 @@ def record(function: Function, example: Tensor) -> Program:
     return Program(x, recorder.calls, [recorder.own(output) for output in outputs])
 
 
+def depends_on_input(call: Call, varies: Callable[[Tensor], bool]) -> bool:
+    """Whether a call reads or writes what `varies`. It raises for one that cannot be repeated."""
+    if call.is_random:
+        raise UnrecordableError(f"it draws random numbers, in {call.name}")
+    if not any(map(varies, call.inputs + call.overwritten)):
+        return False
+    if call.reads_to_host:
+        raise UnrecordableError(_READS + users_line())
+    if any(map(varies, call.sizing)):
+        raise UnrecordableError(f"the shape of {call.name} depends on a latent site's value")
+    return True
+
+
+def export_error(method: str) -> UnrecordableError:
+    """For a varying tensor whose values have just left torch by this method."""
+    if method in ("tolist", "numpy"):
+        return UnrecordableError(_READS + users_line())
+    return CopiedLatentError(
+        f"it copies a latent value{users_line()}, as torch.tensor([x]) and DLPack do, which cuts "
+        f"its gradient; {USE_STACK}"
+    )
+
+
 def placed(tensor: Tensor, home: Tensor, shift: int = 0) -> Tensor:
     """A view laid out as `tensor` in the memory of `home`, and `shift` bytes further on."""
     if tensor.is_neg():
@@ -109,15 +132,8 @@ class _Recorder:
         return result
 
     def note_export(self, tensor: Tensor, method: str) -> None:
-        if self.failure or not self._varies(tensor):
-            return
-        if method in ("tolist", "numpy"):
-            self.failure = UnrecordableError(_READS + users_line())
-        else:
-            self.failure = CopiedLatentError(
-                f"it copies a latent value{users_line()}, as torch.tensor([x]) and DLPack do, "
-                f"which cuts its gradient; {USE_STACK}"
-            )
+        if not self.failure and self._varies(tensor):
+            self.failure = export_error(method)
 
     def own(self, tensor: Tensor) -> Tensor:
         """What stands for this tensor in the program."""
@@ -130,14 +146,8 @@ class _Recorder:
         return tensor.layout == torch.strided and memory_of(tensor) in self._varying
 
     def _prepare(self, call: Call) -> Call | None:
-        if call.is_random:
-            raise UnrecordableError(f"it draws random numbers, in {call.name}")
-        if not any(map(self._varies, call.inputs + call.overwritten)):
+        if not depends_on_input(call, self._varies):
             return None
-        if call.reads_to_host:
-            raise UnrecordableError(_READS + users_line())
-        if any(map(self._varies, call.sizing)):
-            raise UnrecordableError(f"the shape of {call.name} depends on a latent site's value")
         for tensor in call.overwritten:
             if not self._varies(tensor):
                 self._adopt(tensor)

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch_stiefel._utils.warnings import ConvergenceWarning, PerformanceWarning, warn
 from torch_stiefel.infer.density.target import Target, first_line, trial_point
 from torch_stiefel.infer.speed.cost import estimate_cost, status
+from torch_stiefel.infer.speed.inductor import InductorDensity
 from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.program import (
     USE_STACK,
@@ -220,8 +221,6 @@ def _compiled(request: _Request) -> Route[Any] | None:
             # For a very large model, fusing loops matters more than overhead.
             with contextlib.suppress(*[TooLargeError] * (request.compile != "auto")):
                 return Native(plain, example, **options)
-        from torch_stiefel.infer.speed.inductor import InductorDensity  # Slow to import.
-
         return InductorDensity(plain, example)
 
     with status("Compiling the model (compile=False skips this)", request.progress):
