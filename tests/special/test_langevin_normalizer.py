@@ -14,8 +14,7 @@ from tests.support.montecarlo import assert_mean
 from torch_stiefel import ApproximationWarning
 from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.special import log_fisher_normalizer, log_langevin_normalizer
-from torch_stiefel.special._exact import canonical
-from torch_stiefel.special._flow import by_flow
+from torch_stiefel.special._exact import by_flow, canonical
 from torch_stiefel.special._series import by_series
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ApproximationWarning")

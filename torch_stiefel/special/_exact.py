@@ -1,35 +1,34 @@
-"""The exact normaliser as one operator, with its first and second derivatives.
-
-How long the series or the flow runs depends on the values of κ. Behind an operator, that is hidden
-from `vmap` and from tracing, and autograd records one node instead of thousands.
-"""
+"""The exact matrix Langevin normaliser: its range, and the choice between series and flow."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
-from torch_stiefel.special._flow import by_flow, rows_at_once
-from torch_stiefel.special._series import by_series, count_bits, count_terms
+from torch_stiefel.special import _flow
+from torch_stiefel.special._operator import HANDOVER, define_normalizer
+from torch_stiefel.special._series import (
+    by_series,
+    count_bits,
+    count_terms,
+    damping,
+    membership,
+    sum_series,
+)
 
-# By count of bits: the number of terms past which the flow is faster than the series.
-_FLOW_FROM = {1: 150, 2: 150, 3: 250, 4: 800, 5: 2000, 6: 8000, 7: 30000, 8: 60000}
 # By count of bits: the Σκ up to which the series is used alone, where the flow is too large.
 _SERIES_REACH = {9: 2e4, 10: 2e4, 11: 2e4, 12: 2e4, 13: 4e3, 14: 4e3, 15: 600.0, 16: 600.0}
-# The series hands over to the approximation between its reach and this multiple of it.
-HANDOVER = 1.5
 # Past this, what log Z gains beyond κ itself is lost to rounding.
 _SATURATED = 1e17
 _SERIES_ENTRIES = 2**16
-_COMPLEX_STEP = 1e-40
 
 
 def exact_reach(p: int, special: bool) -> float:
     """The largest Σ|κ| for which the normaliser is exact."""
     bits = count_bits(p, special)
-    return torch.inf if bits in _FLOW_FROM else _SERIES_REACH.get(bits, 0.0)
+    return torch.inf if 2**bits <= _flow.MOST_UNKNOWNS else _SERIES_REACH.get(bits, 0.0)
 
 
 def warn_approximate(p: int, special: bool) -> None:
@@ -50,6 +49,44 @@ def canonical(kappa: Tensor) -> Tensor:
     return ordered * torch.cat([signs[..., :-1], signs[..., :-1].prod(-1, keepdim=True)], -1)
 
 
+@lru_cache(maxsize=16)
+def _system(
+    n: int, bits: int, special: bool, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The Hadamard matrix, L, and the matrix that takes κ to g."""
+    members = membership(bits, device)
+    hadamard = 1 - 2 * (members @ members.T % 2)
+    generator = hadamard * damping(n, bits, device) @ hadamard / 2**bits
+    if special:
+        members = torch.cat([members, members.sum(-1, keepdim=True) % 2], -1)
+    return hadamard, generator, 2 * members
+
+
+def _decay_rate(kappa: Tensor, n: int, t: Tensor) -> Tensor:
+    """Nearly −d log Σy / du at t (rows, steps, stages), as if columns were drawn one by one."""
+    size = kappa.abs().sort(descending=True).values[:, None, None, :] * t.unsqueeze(-1)
+    half = (n - 1 - torch.arange(kappa.shape[-1], dtype=t.dtype, device=t.device)) / 2
+    return (2 * half * size / (half + size + torch.hypot(half, size) + 1e-300)).sum(-1)
+
+
+def by_flow(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
+    """log Z (rows,) and its gradient (rows, p), for real or complex κ with a large Σ|κ|.
+
+    The unknowns are the Walsh–Hadamard transform of Φ(tκ) exp(−tΣκ).
+    """
+    bits = count_bits(kappa.shape[-1], special)
+    hadamard, generator, to_rates = _system(n, bits, special, kappa.device)
+    to_rates = to_rates.to(kappa.dtype)
+    span = (kappa.real.abs().sum(-1, keepdim=True) / _flow.START).log()
+    start = kappa * (-span).exp()
+    value, minors = sum_series(start, n, special)
+    y = minors @ hadamard.to(kappa.dtype) / 2**bits
+    gain, y = _flow.follow(
+        y, kappa @ to_rates.T, generator, span, lambda t: _decay_rate(kappa.real, n, t)
+    )
+    return value + (kappa - start).sum(-1) + gain, 1 - y @ to_rates
+
+
 def _solve(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
     """Give each row of κ, non-negative or canonical, to the method that suits it.
 
@@ -61,8 +98,8 @@ def _solve(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
     clipped = flat.real.clamp(-_SATURATED, _SATURATED)
     terms, total = count_terms(clipped, n), flat.real.abs().sum(-1)
     series_rows = max(1, _SERIES_ENTRIES >> bits)
-    if bits in _FLOW_FROM:
-        use_series = terms <= _FLOW_FROM[bits]
+    if reach == torch.inf:
+        use_series = terms <= _flow.terms_worth_a_flow(2**bits)
     else:
         use_series = total < HANDOVER * reach
         if ((total > reach) & total.isfinite()).any():
@@ -76,91 +113,14 @@ def _solve(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
     bounded = torch.where(clipped == flat.real, flat, clipped)
 
     def fill(method: Callable[..., tuple[Tensor, Tensor]], chosen: Tensor, at_once: int) -> None:
-        index = chosen.nonzero().squeeze(-1)
-        # A chunk runs as long as its slowest row, so like goes with like.
-        for rows in index[terms[index].argsort()].split(at_once) if len(index) else ():
+        for rows in _flow.similar_rows(chosen, terms, at_once):
             value[rows], gradient[rows] = method(bounded[rows], n, special)
             value[rows] += (flat[rows] - bounded[rows]).sum(-1)
 
     fill(by_series, use_series, series_rows)
-    if bits in _FLOW_FROM:
-        fill(by_flow, ~use_series & total.isfinite(), rows_at_once(bits))
+    if reach == torch.inf:
+        fill(by_flow, ~use_series & total.isfinite(), _flow.rows_at_once(2**bits))
     return value.view(kappa.shape[:-1]), gradient.view(kappa.shape)
 
 
-def _hessian_product(kappa: Tensor, vector: Tensor, n: int, special: bool) -> Tensor:
-    """By a complex step, which subtracts nothing and so is as accurate as the gradient."""
-    step = _COMPLEX_STEP / vector.abs().amax(-1, keepdim=True).clamp(min=1e-200)
-    return _solve(torch.complex(kappa, step * vector), n, special)[1].imag / step
-
-
-_LIBRARY = torch.library.Library("torch_stiefel", "FRAGMENT")
-_LIBRARY.define("langevin_normalizer(Tensor kappa, int n, bool special) -> (Tensor, Tensor)")
-_LIBRARY.define("langevin_hessian(Tensor kappa, Tensor vector, int n, bool special) -> Tensor")
-_LIBRARY.impl("langevin_normalizer", _solve, "CompositeExplicitAutograd")
-_LIBRARY.impl("langevin_hessian", _hessian_product, "CompositeExplicitAutograd")
-torch.library.register_fake(
-    "torch_stiefel::langevin_normalizer",
-    lambda kappa, n, special: (kappa.new_empty(kappa.shape[:-1]), kappa.new_empty(kappa.shape)),
-    lib=_LIBRARY,
-)
-torch.library.register_fake(
-    "torch_stiefel::langevin_hessian",
-    lambda kappa, vector, n, special: kappa.new_empty(kappa.shape),
-    lib=_LIBRARY,
-)
-
-
-class ExactNormalizer(torch.autograd.Function):
-    """(κ, n, special) ↦ (log Z, ∇log Z). The gradient is an output so that it has a derivative."""
-
-    @staticmethod
-    def forward(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
-        return torch.ops.torch_stiefel.langevin_normalizer(kappa, n, special)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-        ctx.options = inputs[1:]
-        ctx.save_for_backward(inputs[0], output[1])
-        ctx.save_for_forward(inputs[0], output[1])
-        ctx.set_materialize_grads(False)
-
-    @staticmethod
-    def backward(ctx: Any, of_value: Tensor | None, of_gradient: Tensor | None) -> tuple:
-        kappa, gradient = ctx.saved_tensors
-        result = None if of_value is None else of_value.unsqueeze(-1) * gradient
-        if of_gradient is not None:
-            curvature = _HessianProduct.apply(kappa, of_gradient, *ctx.options)
-            result = curvature if result is None else result + curvature
-        return result, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, Tensor]:
-        kappa, gradient = ctx.saved_tensors
-        return (gradient * tangent).sum(-1), _HessianProduct.apply(kappa, tangent, *ctx.options)
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple, kappa: Tensor, n: int, special: bool) -> tuple:
-        return ExactNormalizer.apply(kappa.movedim(dims[0], 0), n, special), (0, 0)
-
-
-class _HessianProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(kappa: Tensor, vector: Tensor, n: int, special: bool) -> Tensor:
-        return torch.ops.torch_stiefel.langevin_hessian(kappa, vector, n, special).contiguous()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> tuple:
-        raise NotImplementedError("The matrix Langevin normaliser has two derivatives, not three.")
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple, kappa: Tensor, vector: Tensor, n: int, special: bool) -> tuple:
-        kappa, vector = (
-            x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
-            for x, dim in zip((kappa, vector), dims, strict=False)
-        )
-        return _HessianProduct.apply(kappa, vector, n, special), 0
+define_normalizer("langevin", "kappa", "int n, bool special", _solve)

@@ -1,11 +1,12 @@
-"""The matrix Langevin normaliser at high concentration, by integrating along the ray tκ.
+"""Normalisers at high concentration, by integrating along the ray from zero to the parameters.
 
-Let y be the Walsh–Hadamard transform of Φ(tκ) exp(−tΣκ), and u = log t. Then
-dy/du = −(eᵘ diag(g) + L) y, a stiff linear system which Radau IIA collocation follows from where
-the series is short up to u = 0. The cost grows with log κ, where that of the series grows with κ.
+Both recurrences give dy/du = −(eᵘ diag(g) + L) y along the ray, where u is the log of the distance
+and Σy the normaliser. It is a stiff linear system, which Radau IIA collocation follows from where
+the series is short up to u = 0. The cost grows with log g, where that of the series grows with g.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -13,11 +14,14 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from torch_stiefel.special._series import count_bits, damping, membership, sum_series
+from torch_stiefel.geometry.frames import identity_like
 
+MOST_UNKNOWNS = 256
+START = 12.0  # The concentration at which the series hands over.
+# By the bits that number the unknowns: the count of terms past which the flow is faster.
+_FLOW_FROM = {1: 150, 2: 150, 3: 250, 4: 800, 5: 2000, 6: 8000, 7: 30000, 8: 60000}
 _STAGES = 7
 _STEP = 0.8
-_START = 12.0
 _MATRIX_ENTRIES = 2**21
 
 
@@ -35,67 +39,59 @@ def _radau(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-@lru_cache(maxsize=16)
-def _system(
-    n: int, bits: int, special: bool, device: torch.device
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The Hadamard matrix, L, and the matrix that takes κ to g."""
-    members = membership(bits, device)
-    hadamard = 1 - 2 * (members @ members.T % 2)
-    generator = hadamard * damping(n, bits, device) @ hadamard / 2**bits
-    if special:
-        members = torch.cat([members, members.sum(-1, keepdim=True) % 2], -1)
-    return hadamard, generator, 2 * members
+def follow(
+    y: Tensor,
+    rates: Tensor,
+    generator: Tensor,
+    span: Tensor,
+    decay_rate: Callable[[Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """The log of the factor by which Σy changes, shaped (rows,), and y / Σy at the end.
 
-
-def _decay_rate(kappa: Tensor, n: int, t: Tensor) -> Tensor:
-    """Nearly −d log Σy / du at t (rows, steps, stages), as if columns were drawn one by one.
-
-    y falls like t^(−np/2). Taking this out leaves a solution as smooth at n = 10000 as at n = 4,
-    so one step size serves. Any error in the rate is made up by the integration.
+    Args:
+        y: Its value (rows, N) at u = −span, real or complex, with sum 1.
+        rates: g, shaped (rows, N).
+        generator: L, shaped (N, N).
+        span: Shape (rows, 1), positive.
+        decay_rate: Roughly −d log Σy / du at each t = eᵘ of (rows, steps, stages). y falls like a
+            high power of t, and taking this out leaves a smooth solution, so that one step size
+            serves. Any error in the rate is made up by the integration.
     """
-    size = kappa.abs().sort(descending=True).values[:, None, None, :] * t.unsqueeze(-1)
-    half = (n - 1 - torch.arange(kappa.shape[-1], dtype=t.dtype, device=t.device)) / 2
-    return (2 * half * size / (half + size + torch.hypot(half, size) + 1e-300)).sum(-1)
-
-
-def by_flow(kappa: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
-    """log Z (rows,) and its gradient (rows, p), for real or complex κ with Σ|κ| > _START."""
-    rows, bits = len(kappa), count_bits(kappa.shape[-1], special)
-    hadamard, generator, to_rates = _system(n, bits, special, kappa.device)
-    nodes, derivative, weights = _radau(kappa.device)
-    to_rates = to_rates.to(kappa.dtype)
-
-    span = (kappa.real.abs().sum(-1, keepdim=True) / _START).log()
-    start = kappa * (-span).exp()
-    value, minors = sum_series(start, n, special)
-    y = minors @ hadamard.to(kappa.dtype) / 2**bits
-
+    nodes, derivative, weights = _radau(y.device)
+    rows, size = y.shape
     # Errors in the shape of y die out as it goes, so only the last steps need be short.
     count = math.ceil(span.max() / _STEP)
     lengths = span.new_ones(count + 1)
     lengths[-2], lengths[-1] = 0.7, 0.3
     steps = (span * lengths / count).unsqueeze(-1)
     t = (steps.cumsum(1) + steps * (nodes - 1) - span.unsqueeze(-1)).exp()
-    decay = _decay_rate(kappa.real, n, t)
-    value = value + (kappa - start).sum(-1) - (steps * decay * weights).sum((1, 2))
+    decay = decay_rate(t)
 
-    rates = (kappa @ to_rates.T)[:, None, None, :]
-    diagonals = (steps.unsqueeze(-1) * (t.unsqueeze(-1) * rates - decay.unsqueeze(-1))).flatten(2)
-    in_time = torch.kron(
-        derivative.contiguous(), torch.eye(2**bits, dtype=torch.float64, device=kappa.device)
-    )
+    diagonals = t.unsqueeze(-1) * rates[:, None, None, :] - decay.unsqueeze(-1)
+    diagonals = (steps.unsqueeze(-1) * diagonals).flatten(2)
+    in_time = torch.kron(derivative.contiguous(), identity_like(derivative, size))
     in_space = torch.block_diag(*[generator] * _STAGES)
     inflow = derivative.sum(-1, keepdim=True)
     for step, diagonal in zip(steps.unbind(1), diagonals.unbind(1), strict=True):
-        matrix = torch.addcmul(in_time, step.unsqueeze(-1), in_space).to(kappa.dtype)
+        matrix = torch.addcmul(in_time, step.unsqueeze(-1), in_space).to(y.dtype)
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
-        stages = torch.linalg.solve_ex(matrix, (inflow * y.unsqueeze(1)).view(rows, -1, 1)).result
-        y = stages[:, -(2**bits) :, 0]
+        right = (inflow * y.unsqueeze(1)).reshape(rows, -1, 1)
+        y = torch.linalg.solve_ex(matrix, right).result[:, -size:, 0]
     total = y.sum(-1, keepdim=True)
-    return value + total.log().squeeze(-1), 1 - y / total @ to_rates
+    return total.log().squeeze(-1) - (steps * decay * weights).sum((1, 2)), y / total
 
 
-def rows_at_once(bits: int) -> int:
-    """How many rows of κ keep the collocation matrices to a few megabytes."""
-    return max(1, _MATRIX_ENTRIES // (_STAGES * 2**bits) ** 2)
+def terms_worth_a_flow(size: int) -> int:
+    """The length of a series past which the flow of this many unknowns is faster."""
+    return _FLOW_FROM[(size - 1).bit_length()]
+
+
+def rows_at_once(size: int) -> int:
+    """How many systems of this many unknowns keep the collocation matrices to a few megabytes."""
+    return max(1, _MATRIX_ENTRIES // (_STAGES * size) ** 2)
+
+
+def similar_rows(chosen: Tensor, cost: Tensor, at_once: int) -> tuple[Tensor, ...]:
+    """The chosen rows' indices in chunks of like cost: a chunk runs as long as its slowest."""
+    index = chosen.nonzero().squeeze(-1)
+    return index[cost[index].argsort()].split(at_once) if len(index) else ()

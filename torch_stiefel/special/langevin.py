@@ -10,13 +10,8 @@ from torch_stiefel._upstream.constants import constant_beside
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_choice, check_dimensions, check_real
 from torch_stiefel.special._approximate import asymptotic, saddlepoint, saddlepoint_special
-from torch_stiefel.special._exact import (
-    HANDOVER,
-    ExactNormalizer,
-    canonical,
-    exact_reach,
-    warn_approximate,
-)
+from torch_stiefel.special._exact import canonical, exact_reach, warn_approximate
+from torch_stiefel.special._operator import exact_normalizer, hand_over
 from torch_stiefel.special.bessel import log_sphere_normalizer
 from torch_stiefel.special.bingham import log_bingham_normalizer
 
@@ -128,12 +123,10 @@ def _by_recurrence(kappa: Tensor, n: int, special: bool) -> Tensor:
     p = kappa.shape[-1]
     reach = exact_reach(p, special)
     if reach == math.inf:
-        return ExactNormalizer.apply(kappa, n, special)[0]
+        return exact_normalizer("langevin", kappa, n, special)
     approximate = saddlepoint_special(kappa) if special else saddlepoint(kappa, n)
     if reach == 0:
         warn_approximate(p, special)
         return approximate
-    exact = ExactNormalizer.apply(kappa, n, special)[0]
-    # A quintic step hands over with two continuous derivatives.
-    past = ((kappa.abs().sum(-1) / reach - 1) / (HANDOVER - 1)).clamp(0, 1)
-    return torch.lerp(exact, approximate, past**3 * (10 - 15 * past + 6 * past**2))
+    exact = exact_normalizer("langevin", kappa, n, special)
+    return hand_over(exact, approximate, kappa.abs().sum(-1) / reach)
