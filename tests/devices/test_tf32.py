@@ -1,6 +1,7 @@
 """With TF32 allowed, a float32 call either multiplies no float32 matrices or gives a warning."""
 
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -84,6 +85,14 @@ def test_laws(device):
 @pytest.mark.parametrize("name", ["polar", "cayley", "layer"])
 def test_float64_is_left_in_peace(name, device):
     assert with_tf32(lambda: CALLS[name](Inputs(device))) == (False, False)
+
+
+@pytest.mark.parametrize("batch_size", [None, 8])
+def test_a_float64_network_then_takes_no_gradient_in_float32(batch_size, device):
+    make = Inputs(device)
+    options = OPTIMISER | {"batch_size": batch_size, "init": {"frame": make.frames(7, 1)}}
+    fit = partial(models.Eigenmodel(1).fit, make.adjacency(7), method="vi", **options)
+    assert with_tf32(fit) == (False, False)
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="The switch came with torch 2.9.")

@@ -24,16 +24,21 @@ def warn_if_reduced_precision(like: torch.Tensor, consequence: str) -> None:
 # The compiler cannot trace a warning. This runs it while tracing instead.
 @runs_while_tracing
 def _check_backend(device_type: str, consequence: str) -> None:
+    if precision := reduced_precision(device_type):
+        _warn_once(precision, consequence)
+
+
+def reduced_precision(device_type: str) -> str | None:
+    """The format, "tf32" or "bf16", to which float32 products may be rounded there, if any."""
     if device_type not in ("cuda", "cpu", "xpu"):
-        return
+        return None
     backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     try:
         precision = backend.matmul.fp32_precision
     except AttributeError:  # Before torch 2.9 one switch serves all backends.
         names = {"high": "tf32", "medium": "tf32" if device_type == "cuda" else "bf16"}
         precision = names.get(torch.get_float32_matmul_precision())
-    if precision in ("tf32", "bf16"):
-        _warn_once(precision, consequence)
+    return precision if precision in ("tf32", "bf16") else None
 
 
 @functools.cache

@@ -1,7 +1,11 @@
 """The network models under VI and MAP."""
 
+import shutil
+from pathlib import Path
+
 import networkx
 import numpy as np
+import pandas
 import pytest
 import scipy.stats
 import torch
@@ -118,3 +122,24 @@ def test_two_ranks_each_hold_their_share_of_the_edges(tmp_path):
     assert first["samples"]["intercept"].mean() == pytest.approx(mode["intercept"].item(), abs=0.1)
     overlap = first["samples"]["frame"].mean((0, 1))[:, 0] @ mode["frame"].flatten().cpu()
     assert overlap.abs() > 0.85
+
+
+def test_an_idle_component_does_not_predict_millions_of_conflicts(data_file):
+    table = pandas.read_csv(data_file("countries_1990s.csv"), keep_default_na=False)
+    model = BilinearModel(2, outcome="count", node_effects=True)
+    with pytest.warns(ConvergenceWarning, match="stayed dead"):
+        posterior = model.fit(table, weight="conflicts", method="vi", **QUIET)
+    # 305 were seen. HMC expects about 400, and its draws put the total within 290 to 600.
+    assert 290 < model.expected_outcomes(posterior).sum() < 600
+
+
+@pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
+def test_a_bilinear_fit_that_release_0_2_began_goes_on_in_its_coordinates(tmp_path):
+    counts, model = np.arange(30.0).reshape(6, 5) % 4, BilinearModel(1, outcome="count")
+    shutil.copy(Path(__file__).with_name("bilinear_vi_0.2.0.zip"), tmp_path / "old")
+    options = {"method": "vi", "num_samples": 7, "linear_response": False, "tolerance": 1} | QUIET
+    resumed = model.fit(counts, checkpoint=tmp_path / "old", **options)
+    assert resumed.info["converged"] and resumed.info["num_steps"] > 20
+    # The file now has the newest layout, and must still be read in the old coordinates.
+    again = model.fit(counts, checkpoint=tmp_path / "old", **options)
+    torch.testing.assert_close(again.samples, resumed.samples)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
+from torch_stiefel.models.networks.coordinates import in_softplus_scales
 from torch_stiefel.models.networks.model import NetworkModel
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
@@ -82,6 +83,10 @@ class BilinearModel(NetworkModel):
     def _scale_prior(self, network: Network, outcome: Outcome, unit: Tensor) -> Any:
         size = math.sqrt(math.prod(network.shape))
         return self.singular_value_prior or dist.HalfNormal(size * unit)
+
+    def _plan(self, data: Network, method: str, options: Mapping[str, Any]) -> Plan:
+        plan = super()._plan(data, method, options)
+        return in_softplus_scales(plan, self._joint(data)) if method == "vi" else plan
 
     def _plain_plan(self, data: Network, method: str, options: Mapping[str, Any]) -> Plan:
         if data.kind == "directed" and data.edges.numel() and not data._is_share:

@@ -1,11 +1,14 @@
 """Other coordinates for the same posterior, each a function from plan to plan."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import biject_to, constraints, transform_to, transforms
 
 from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.infer.results.identity import Identified
@@ -13,6 +16,7 @@ from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.networks.joint import Joint
 from torch_stiefel.models.networks.likelihood.batches import Batch
 from torch_stiefel.models.networks.predictor import Side
+from torch_stiefel.models.old_releases import resumes_logarithmic_scales
 from torch_stiefel.models.plan import Plan
 
 
@@ -36,17 +40,50 @@ def in_effect_units(plan: Plan, joint: Joint) -> Plan:
     return plan
 
 
-class _Twin(TunedModel, Identified):
-    """A ready model on one network, with a `Joint` that is equal to its own."""
+def in_softplus_scales(plan: Plan, joint: Joint) -> Plan:
+    """The same variational fit, with singular values that are Gaussian before a softplus.
 
-    def __init__(self, original: ReadyModel, joint: Joint) -> None:
-        self.original, self.joint, self.dims = original, joint, original.dims
+    In its logarithm, that of an idle component would get a log-normal tail. A count's mean is the
+    exponential of that, so one draw in a thousand could predict millions of events.
+    """
+    name, size = joint.predictor.scales, math.prod(joint.network.shape)
+    prior = joint.priors[name].base_dist
+    is_positive = prior.support in (constraints.positive, constraints.nonnegative)
+    if not is_positive or resumes_logarithmic_scales(plan.options):
+        return plan
+    softened, noise = _WithSupport(prior, 1), joint.outcome._spread * size**0.25
+    softened.support = constraints.independent(_SoftPositive(noise), 1)
+    return replace(plan, model=_Twin(plan.model, joint, joint.priors | {name: softened}))
+
+
+class _WithSupport(dist.Independent):
+    support: Any = None
+
+
+class _SoftPositive(constraints.greater_than_eq):  # type: ignore[misc,valid-type]
+    def __init__(self, scale: float) -> None:
+        super().__init__(0.0)
+        self.scale = scale
+
+
+@biject_to.register(_SoftPositive)
+@transform_to.register(_SoftPositive)
+def _scaled_softplus(support: _SoftPositive) -> transforms.Transform:
+    stretch = transforms.AffineTransform(0.0, support.scale)
+    return transforms.ComposeTransform([transforms.SoftplusTransform(), stretch])
+
+
+class _Twin(TunedModel, Identified):
+    """A ready model on one network, whose Pyro code states the `priors` in its own way."""
+
+    def __init__(self, original: ReadyModel, joint: Joint, priors: dict[str, Any]) -> None:
+        self.original, self.joint, self.priors, self.dims = original, joint, priors, original.dims
 
     def __call__(self, data: Any, batch: Batch | None = None) -> Tensor:
         return self.joint.observe(self.latent_values(), batch)
 
     def latent_values(self) -> Values:
-        return self.joint.sample_latent()
+        return self.joint._replace(priors=self.priors).sample_latent()
 
     def _handwritten_density(self, data: Any, batch: Batch | None = None) -> JointDensity:
         return self.joint.density(batch)
@@ -65,7 +102,7 @@ class _InEffectUnits(_Twin):
     """`information` has roughly the precision (nodes,) that the data alone give each effect."""
 
     def __init__(self, original: ReadyModel, joint: Joint, information: dict[Side, Tensor]) -> None:
-        super().__init__(original, joint)
+        super().__init__(original, joint, joint.priors)
         self.information = information
 
     def latent_values(self) -> Values:

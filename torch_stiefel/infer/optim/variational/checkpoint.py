@@ -79,7 +79,9 @@ class VariationalCheckpoint(CheckpointFile):
             groups[f"{name}.values"] = gaussian.centre.values
             groups[f"{name}.signs"] = gaussian.centre.signs
         centre = state.iterate.centre
-        fields = {"layout": 2, "sites": _sites(centre), "density": _density(objective, centre)}
+        # A run keeps its layout, which tells a ready model the coordinates that it began in.
+        layout = self.fields.get("layout", 3)
+        fields = {"layout": layout, "sites": _sites(centre), "density": _density(objective, centre)}
         fields |= {"step": state.step, "failures": state.failures, "hold": state.hold}
         fields |= {"window": state.window.number, "length": state.window.length}
         fields["unrest"] = state.change if state.change < math.inf else None

@@ -25,8 +25,8 @@ class AllPairs:
     def __init__(self, network: Network, predictor: Predictor, outcome: Outcome) -> None:
         kind = _Folded if network.kind == "undirected" else _Rectangle
         self.predictor, self.exact = predictor, kind(network, outcome, network.dtype)
-        is_exact = network.dtype == torch.float32 or not outcome._allows_float32_gradient
-        self.rough = self.exact if is_exact else kind(network, outcome, torch.float32)
+        dtype = outcome._gradient_dtype(network)
+        self.rough = self.exact if dtype == network.dtype else kind(network, outcome, dtype)
 
     def __call__(self, values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
         pairs, dtype = self.exact if with_density else self.rough, self.exact.dtype

@@ -22,6 +22,7 @@ class SampledPairs:
         self, network: Network, predictor: Predictor, outcome: Outcome, batch: Batch
     ) -> None:
         self.network, self.predictor, self.outcome, self.batch = network, predictor, outcome, batch
+        self.gradient_dtype = outcome._gradient_dtype(network)
 
     def __call__(self, values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
         sums = _Sums(self, values, with_density)
@@ -43,8 +44,7 @@ class _Sums:
 
     def __init__(self, owner: SampledPairs, values: Values, with_density: bool) -> None:
         self.network, self.outcome, self.values = owner.network, owner.outcome, values
-        is_rough = self.outcome._allows_float32_gradient and not with_density
-        self.dtype = torch.float32 if is_rough else self.network.dtype
+        self.dtype = self.network.dtype if with_density else owner.gradient_dtype
         self.factors = [factor.to(self.dtype) for factor in owner.predictor.factors(values)]
         self.grad_factors = [torch.zeros_like(factor) for factor in self.factors]
         self.one = self.factors[0].new_ones(())

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.precision import reduced_precision
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.networks.network import Network
 
@@ -132,6 +133,11 @@ class Outcome:
         None if the data fix every effect so well that the effects' variance makes no funnel.
         """
         return torch.full_like(outcomes, self._spread**-2)
+
+    def _gradient_dtype(self, network: Network) -> torch.dtype:
+        """For a gradient without its density. VI has no exact step that would forgive TF32."""
+        is_enough = self._allows_float32_gradient and not reduced_precision(network.device.type)
+        return torch.float32 if is_enough else network.dtype
 
     def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         """For encoded outcomes and weights of shape (pairs,) or (). A subclass may be faster."""
