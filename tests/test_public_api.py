@@ -13,6 +13,7 @@ RECORD = Path(__file__).with_name("public_signatures.txt")
 # Defaults that are written otherwise now, and mean the same wherever the old one worked.
 WIDENED = {("infer.sample", "compile"), ("plot.latent_positions", "components")}
 WIDENED |= {(f"stats.{name}", "special") for name in ("fit_langevin", "rank_test", "rayleigh_test")}
+WIDENED |= {("infer.approximate", "num_samples"), ("infer.approximate", "max_steps")}
 ROOT = Path(__file__).parent.parent
 
 

@@ -29,9 +29,9 @@ def short_loops(monkeypatch):
     limits = {
         "infer.mcmc.hamiltonian._MAX_STEP_SEARCH": 1,
         "infer.optim.variational.restarts._ELBO_STEPS": 2,
-        "infer.optim.variational.approach._LAST_ROUNDS": 1,
-        "infer.optim.variational.approach._MAX_ROUNDS": 1,
-        "infer.optim.variational.approach._ROUND_STEPS": 2,
+        "infer.optim.variational.start._LAST_ROUNDS": 1,
+        "infer.optim.variational.start._MAX_ROUNDS": 1,
+        "infer.optim.variational.start._ROUND_STEPS": 2,
         "infer.optim.scales._MAX_ROUNDS": 1,
         "infer.optim.scales._REFINEMENTS": 1,
         "infer.optim.lbfgs._MAX_STEPS": 3,

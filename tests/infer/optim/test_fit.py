@@ -176,15 +176,6 @@ def test_a_regression_on_uncentred_covariates_settles_with_its_exact_covariance(
     assert posterior.info["num_steps"] < 500
 
 
-def test_a_latent_site_in_a_subsampled_plate_is_refused():
-    def model():
-        with pyro.plate("groups", 10, subsample_size=5):
-            pyro.sample("effects", dist.Normal(0.0, 1.0))
-
-    with pytest.raises(ValueError, match="'effects' is in the subsampled plate 'groups'.*Drop"):
-        approximate(model)
-
-
 def test_a_warm_start_is_taken_at_its_word():
     mode, concentration = (
         StiefelUniform(200, 2, dtype=torch.float64).sample(),

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +20,10 @@ from torch_stiefel.infer.density.sites import Site
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.transforms import CayleyTransform
+from torch_stiefel.transforms.cayley_pullback import CayleyPullback
+
+# From the vectors of a `FlatJoint`, and whether the density is wanted, to that and the gradient.
+Evaluate = Callable[[Tensor, bool], tuple[Any, Tensor]]
 
 _LEAST_PIVOT = 0.25
 
@@ -42,56 +48,110 @@ class Centre:
 
     Attributes:
         values: Those frames and coordinates, by site.
-        signs: The signs of each Stiefel site's anchor.
+        anchors: Those of the Stiefel sites' charts.
         space: The sites, each Stiefel one in the Cayley chart at its frame.
         position: The point in `space`, shape (size,), which is zero in every chart.
     """
 
-    def __init__(self, space: Space, values: Values, signs: Values | None = None) -> None:
-        self.values = values
-        self.signs: Values = {}
-        sites = []
+    def __init__(self, space: Space, values: Values, anchors: dict[str, Anchor]) -> None:
+        self.values, self.anchors = values, anchors
+        sites, parts = [], []
         for site in space.sites:
+            part = values[site.name]
             if site.frames:
-                base = values[site.name]
-                anchor = (
-                    Anchor.with_signs(base, steady_signs(base, signs[site.name]))
-                    if signs
-                    else Anchor.at(base)
-                )
-                self.signs[site.name] = anchor.signs
-                chart = CayleyTransform(site.frames.n, site.frames.p, anchor)
+                chart = CayleyTransform(site.frames.n, site.frames.p, anchors[site.name])
                 shape = torch.Size((*site.shape[:-2], *chart._coordinate_shape))
                 site = replace(site, transform=chart, coordinate_shape=shape)
+                part = part.new_zeros(shape)
             sites.append(site)
+            parts.append(part)
         self.space = space.with_sites(sites)
-        self.position = self._joined(
-            [
-                values[site.name].new_zeros(site.coordinate_shape)
-                if site.frames
-                else values[site.name]
-                for site in sites
-            ]
-        )
+        self.position = self._joined(parts)
+
+    @classmethod
+    def of(cls, space: Space, values: Values, signs: Values | None = None) -> "Centre":
+        """With the `signs` of a nearby centre, the charts have nearly the axes of that one."""
+        anchors = {}
+        for name, base in ((site.name, values[site.name]) for site in space.sites if site.frames):
+            steady = steady_signs(base, signs[name]) if signs else None
+            anchors[name] = Anchor.at(base) if steady is None else Anchor.with_signs(base, steady)
+        return cls(space, values, anchors)
+
+    @property
+    def signs(self) -> Values:
+        return {name: anchor.signs for name, anchor in self.anchors.items()}
+
+    def within(self, space: Space, **more: Tensor) -> "Centre":
+        """The same point in a space with fewer sites, or with `more` that are not frames."""
+        values = self.values | more
+        return Centre(space, {site.name: values[site.name] for site in space.sites}, self.anchors)
 
     def at(self, values: Values) -> "Centre":
         """A nearby point, whose charts have nearly the same axes."""
-        return Centre(self.space, values, self.signs)
+        return Centre.of(self.space, values, self.signs)
 
     def nearest(self, values: Values) -> "Centre":
         """The same for values, such as averages, whose frames are not quite orthonormal."""
-        return self.at({name: polar(x) if name in self.signs else x for name, x in values.items()})
+        return self.at({k: polar(x) if k in self.anchors else x for k, x in values.items()})
 
     def moved(self, step: Tensor) -> "Centre":
         """The point at `position + step`."""
+        return self.at({name: x[0] for name, x in self.values_after(step[None]).items()})
+
+    def values_after(self, steps: Tensor) -> Values:
+        """The `values` at `position + steps`, each with a leading dimension like `steps`."""
         values = {}
-        for site, x in self._parts(self.position + step):
-            if site.frames and site.transform:
-                x = site.transform(x)
+        for site, x in zip(self.space.sites, self.space.split(self.position + steps), strict=True):
+            if site.frames:
+                x = self._charts[site.name](x)[0]
                 # One Newton–Schulz step keeps rounding from adding up over many moves.
                 x = x + x @ (0.5 * (identity_like(x, site.frames.p) - x.mT @ x))
             values[site.name] = x
-        return self.at(values)
+        return values
+
+    def flattened(
+        self, positions: Tensor, with_jacobians: bool = True
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The vectors of a `FlatJoint` at positions (count, size), and the way back for gradients.
+
+        Further columns pass through, both ways.
+        """
+        if not self.anchors:
+            return positions, lambda gradient: gradient
+        count, more = positions.shape[0], positions.shape[1] - self.space.size
+        parts, vjps = list(positions.split_with_sizes([*self.space.sizes, more], 1)), []
+        for k, site in enumerate(self.space.sites):
+            if site.frames:
+                x = parts[k].reshape(count, *site.coordinate_shape).to(site.dtype)
+                frames, vjp = self._charts[site.name](x, with_jacobians)
+                parts[k] = frames.flatten(1)
+                vjps.append((k, site.dtype, vjp))
+
+        def back(gradient: Tensor) -> Tensor:
+            pieces = list(gradient.split_with_sizes([part.shape[1] for part in parts], 1))
+            for k, dtype, vjp in vjps:
+                pieces[k] = vjp(pieces[k].to(dtype)).flatten(1)
+            return torch.cat(pieces, 1)
+
+        return torch.cat(parts, 1), back
+
+    def log_jacobian(self, positions: Tensor) -> Tensor | float:
+        """That of the frames' charts, shape (count,), in float64."""
+        parts = zip(
+            self.space.sites, self.space.split(positions[:, : self.space.size]), strict=True
+        )
+        terms = (
+            s.transform.log_abs_det_jacobian(x, x) for s, x in parts if s.frames and s.transform
+        )
+        return sum((x.unsqueeze(-1).flatten(1).sum(1, dtype=torch.float64) for x in terms), 0.0)
+
+    @cached_property
+    def _charts(self) -> dict[str, CayleyPullback]:
+        return {
+            site.name: CayleyPullback(site.transform, self.values[site.name])
+            for site in self.space.sites
+            if site.frames and isinstance(site.transform, CayleyTransform)
+        }
 
     def offset_to(self, other: "Centre") -> Tensor:
         """The step that leads to `other`."""
@@ -112,12 +172,27 @@ class Centre:
         sizes = zip(self.space.sites, self.space.sizes, strict=True)
         return torch.cat([self.position.new_full((size,), number(site)) for site, size in sizes])
 
-    def _parts(self, vector: Tensor) -> list[tuple[Site, Tensor]]:
-        parts = self.space.split(vector[None])
-        return [(site, part[0]) for site, part in zip(self.space.sites, parts, strict=True)]
-
     def _joined(self, parts: list[Tensor]) -> Tensor:
         return self.space.join([part[None] for part in parts])[0]
+
+
+class ChartDensity(NamedTuple):
+    """The log density of positions (count, size) in the charts at a centre, and its gradient."""
+
+    centre: Centre
+    evaluate: Evaluate
+    with_jacobians: bool  # Without those of the charts, it is the density of the frames themselves.
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        vectors, back = self.centre.flattened(positions, self.with_jacobians)
+        density, gradient = self.evaluate(vectors, True)
+        if self.with_jacobians:
+            density = density + self.centre.log_jacobian(positions)
+        return density, back(gradient)
+
+    def gradient(self, positions: Tensor) -> Tensor:
+        vectors, back = self.centre.flattened(positions, self.with_jacobians)
+        return back(self.evaluate(vectors, False)[1])
 
 
 def reach_of(site: Site) -> float:

@@ -1,9 +1,8 @@
 """L-BFGS on a bare log density, for many starts at once, each with its own line search."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 Differentiated = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_STEPS = 500
-_MEMORY = 10
+_MEMORY, _LONG_MEMORY, _MOST_FOR_LONG_MEMORY = 10, 40, 2**11
 _CHECK_EVERY = 10
 _ARMIJO = 1e-4
 
@@ -59,11 +58,11 @@ def iterates(
         longest_move: The most that a coordinate may change in one step.
         rounding: The likely error of a log density. Smaller gains are judged by the slopes.
     """
-    history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+    history = _History(point.gradient)
     scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
     trust = torch.ones_like(scale)
     while True:
-        move = _direction(point.gradient, history, scale)
+        move = history.direction(point.gradient, scale)
         move = move * (trust / (move.abs() / longest_move).amax(-1, True).clamp(min=1))
         position = point.position + move
         trial = Point(position, *log_density(position))
@@ -73,9 +72,7 @@ def iterates(
         gain = torch.where(gain.abs() < rounding, slope - curvature / 2, gain)
         better = (gain >= _ARMIJO * slope) & (gain + curvature).isfinite()
         usable = better & (curvature > 0) & (1 / curvature).isfinite()
-        history.append(
-            (move.where(usable, 0), fall.where(usable, 0), (1 / curvature).where(usable, 0))
-        )
+        history.add(move, fall, curvature, usable)
         # A gain on a convex stretch says nothing of the scale, except that it can grow.
         scale = torch.where(better, 2 * scale, scale)
         scale = torch.where(usable, curvature / _dot(fall, fall), scale)
@@ -92,16 +89,35 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(-1, keepdim=True)
 
 
-def _direction(
-    gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], scale: Tensor
-) -> Tensor:
-    weights = []
-    for move, fall, inverse_curvature in reversed(history):
-        weights.append(inverse_curvature * _dot(move, gradient))
-        gradient = torch.addcmul(gradient, weights[-1], fall, value=-1)
-    direction = scale * gradient
-    for (move, fall, inverse_curvature), weight in zip(history, reversed(weights), strict=True):
-        direction = torch.addcmul(
-            direction, weight - inverse_curvature * _dot(fall, direction), move
-        )
-    return direction
+class _History:
+    """The latest moves s and falls y of the gradient, in the compact form of Byrd et al. (1994).
+
+    It keeps the inverse of R, which has sᵢ·yⱼ wherever pair i is no newer than pair j. Two loops
+    over the pairs would take ten times as many operations.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        *batch, size = like.shape
+        memory = _LONG_MEMORY if like.numel() <= _MOST_FOR_LONG_MEMORY else _MEMORY
+        self._moves, self._falls = like.new_zeros(2, *batch, memory, size)
+        self._curvatures = like.new_zeros(*batch, 1, memory)
+        self._inverse = like.new_zeros(*batch, memory, memory)
+        self._slots = cycle(range(memory))
+
+    def add(self, move: Tensor, fall: Tensor, curvature: Tensor, usable: Tensor) -> None:
+        """Replace the oldest pair, by one without effect where this is not `usable`."""
+        slot, fall = next(self._slots), fall.where(usable, 0)
+        self._moves[..., slot, :], self._falls[..., slot, :] = move.where(usable, 0), fall
+        self._curvatures[..., slot] = curvature.where(usable, 0)
+        self._inverse[..., slot, :] = 0  # No newer row has an entry in the oldest column.
+        column = -(fall.unsqueeze(-2) @ self._moves.mT @ self._inverse.mT).squeeze(-2)
+        column[..., slot] = 1
+        self._inverse[..., slot] = (column / curvature).where(usable, 0)
+
+    def direction(self, gradient: Tensor, scale: Tensor) -> Tensor:
+        """The estimate of minus the inverse Hessian, times the gradient."""
+        row = gradient.unsqueeze(-2)
+        weights = row @ self._moves.mT @ self._inverse.mT
+        row = scale.unsqueeze(-1) * (row - weights @ self._falls)
+        weights = (self._curvatures * weights - row @ self._falls.mT) @ self._inverse
+        return (row + weights @ self._moves).squeeze(-2)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -84,9 +84,13 @@ class PlateBatches:
             rows[name] = self._shuffles[name].order(seed, epoch)[places % size]
         return rows
 
-    def sweep(self) -> Iterator[tuple[float, Values]]:
-        """Batches with weights, such that the weighted sum of their log densities is the whole."""
-        for parts in itertools.product(*map(self._cover, self.plates.values())):
+    def sweep(self, sizes: Mapping[str, int]) -> Iterator[tuple[float, Values]]:
+        """Batches with weights, such that the weighted sum of their log densities is the whole.
+
+        A plate in `sizes` is represented by that many entries.
+        """
+        plates = [x._replace(size=sizes.get(name, x.size)) for name, x in self.plates.items()]
+        for parts in itertools.product(*map(self._cover, plates)):
             rows = {name: indices for name, (_, indices) in zip(self.plates, parts, strict=True)}
             yield math.prod(weight for weight, _ in parts), rows
 

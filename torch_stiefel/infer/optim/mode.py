@@ -7,26 +7,28 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import identity_transform
 from tqdm.auto import tqdm
 
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.optim.audit import choose_route, require_gradients, route_passes
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.lbfgs import Point, iterates
-from torch_stiefel.infer.optim.objective import Objective
+from torch_stiefel.infer.optim.objective import FILLER, Objective
+from torch_stiefel.infer.optim.output import Output
+from torch_stiefel.infer.optim.rows import TABLE
 from torch_stiefel.infer.optim.scales import first_scales, refined_scales
 from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
-from torch_stiefel.infer.results.draws import Draws
 from torch_stiefel.infer.results.posterior import Posterior
 
 _PATIENCE = 25  # Steps without a gain or a flatter slope, after which rounding has the last word.
 _FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts as converged.
 _NUDGE, _SMALL_SITE = 0.05, 64
-_FIRST_ROUND = 16
+_FIRST_ROUND, _USUAL_STEPS = 16, 200
+_CHECKED_POINTS = 4
 _LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
@@ -43,6 +45,7 @@ def optimize(
     num_starts: int = 0,
     keep: Collection[str] | None = None,
     distributed: bool = False,
+    compile: bool | str = "auto",
 ) -> Posterior:
     """Find a local maximum of the posterior density by L-BFGS, in charts that follow it.
 
@@ -65,24 +68,36 @@ def optimize(
         keep: The sites to return; by default all.
         distributed: Run on all the ranks of `torch.distributed`. They share the batches of a
             ready model, and get the same result.
+        compile: As in `infer.sample`. "auto" compiles the model only if the work ahead repays it.
 
     Returns:
         A `Posterior` of one chain of one draw. Its `info` has "converged", "num_steps",
-        "log_density", and "widths": rough standard deviations of the small sites.
+        "log_density", "route", and "widths": rough standard deviations of the small sites.
     """
-    settings = checked(tolerance=tolerance, max_steps=max_steps, seed=seed, num_starts=num_starts)
+    settings = checked(
+        tolerance=tolerance, max_steps=max_steps, seed=seed, num_starts=num_starts, compile=compile
+    )
     processes = Processes(distributed)
-    objective = Objective(model, args, model_kwargs, processes, seed)
-    wanted = Draws(objective.space, 1, 1, keep).wanted
+    objective = Objective(model, args, model_kwargs, processes, seed, with_jacobians=False)
+    output, is_shown = Output(objective, keep, search=False), progress and not processes.rank
+    output.storage(1)
     if tolerance is None:
         settings["tolerance"] = tolerance = 1e-7 if _rounding_unit(objective) < 1e-10 else 1e-3
-    with objective.running(), tqdm(desc="Mode", disable=not progress or processes.rank > 0) as bar:
-        init = init or {}
-        if num_starts:
-            init = {k: x[0] for k, x in optima(objective.density, init, num_starts)[0].items()}
-        (start,) = objective.starts(init, 1)
-        top, scales, info = _search(objective, start, tolerance, max_steps, bar)
-        samples, info["widths"] = _values_and_stds(objective, top, scales)
+    with objective.running():
+        (start,) = objective.starts(_best_of(objective, init or {}, num_starts), 1)
+        batches = math.prod(-(-size // length) for size, length in objective.plates.plates.values())
+        work = batches * min(_USUAL_STEPS, max_steps)
+        choose_route(objective, start, 1, compile=compile, gradients=work, progress=is_shown)
+        whole = objective.with_table()
+        # Each failure leads to a slower route, and the model's own code never fails.
+        while True:
+            with tqdm(desc="Mode", disable=not is_shown) as bar:
+                top, scales, info = _search(whole, start, tolerance, max_steps, bar)
+            offsets = scales * scales.new_empty(_CHECKED_POINTS, len(scales)).normal_()
+            if route_passes(objective, top, top.position + offsets):
+                break
+        require_gradients(whole, top, top.position + offsets[0], scales)
+        samples, info["widths"] = _values_and_stds(objective, output, top, scales)
     if not info["converged"]:
         info["notes"] = [
             f"The search for the mode ended after {info['num_steps']} steps on a slope of "
@@ -90,20 +105,31 @@ def optimize(
             "check that the density is bounded: one that grows as a scale shrinks has no mode."
         ]
         warn(info["notes"][0], ConvergenceWarning)
-    return objective.posterior(samples, wanted, "map", settings | info)
+    return output.posterior(samples, "map", settings | info)
+
+
+def _best_of(objective: Objective, init: Mapping[str, Tensor], count: int) -> Mapping[str, Tensor]:
+    """The best of the optima on the first batch. It says nothing of a plate's other rows."""
+    if not count:
+        return init
+    in_rows = objective.rows.shapes() if objective.rows else {}
+    best = optima(objective.density, {k: x for k, x in init.items() if k not in in_rows}, count)[0]
+    return {**init, **{name: x[0] for name, x in best.items() if name not in in_rows}}
 
 
 def _values_and_stds(
-    objective: Objective, top: Centre, scales: Tensor
+    objective: Objective, output: Output, top: Centre, scales: Tensor
 ) -> tuple[Values, dict[str, Any]]:
     """The aligned mode as one draw, and how far a standard deviation moves each small site."""
+    tables = top.values[TABLE].expand(2, -1, -1) if objective.rows else None
+    top, scales = top.within(objective.space), scales[: objective.space.size]
     nudge = scales * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
-    values = objective.target(top, 0).values(torch.stack([top.position, top.position + nudge]))
-    samples = objective.aligned({name: x[None] for name, x in values.items()}, search=False)
+    values = output.values(top, torch.stack([top.position, top.position + nudge]), tables)
+    samples = output.aligned({name: x[None] for name, x in values.items()})
     stds = {
         site.name: (samples[site.name][0].diff(dim=0)[0].abs() / _NUDGE).tolist()
         for site in top.space.sites
-        if not site.frames and site.shape.numel() <= _SMALL_SITE
+        if not site.frames and site.shape.numel() <= _SMALL_SITE and site.name != FILLER
     }
     return {name: x[:, :1].clone() for name, x in samples.items()}, stds
 
@@ -114,18 +140,21 @@ def _search(
     """Maximise in rounds of doubling length, each in the charts and the units of its own start."""
     scales, step, record = first_scales(objective, centre, {}), 0, _Record()
 
-    def evaluate(white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return _evaluate(objective, centre, scales, white)
+    def evaluate(white: Tensor) -> tuple[Tensor, Tensor]:
+        density, gradient = objective.whole(centre)(
+            (centre.position + scales * white.to(scales))[None]
+        )
+        return objective.average(density[0]), scales * objective.average(gradient[0].double())
 
     while True:
         origin = torch.zeros_like(scales, dtype=torch.float64)
-        density, gradient, error = evaluate(origin)
-        point, rounding = Point(origin, density, gradient), error.item()
+        point = Point(origin, *evaluate(origin))
+        rounding = _likely_error(objective, centre, point.log_density)
         is_stuck = not record.is_beaten_by(point, rounding)
         if record.slope <= tolerance or step >= max_steps or is_stuck:
             break
         longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
-        path = iterates(lambda x: evaluate(x)[:2], point, longest, rounding)
+        path = iterates(evaluate, point, longest, rounding)
         within, last_progress = _Record(), step
         for point in islice(path, min(max(_FIRST_ROUND, step), max_steps - step)):
             step += 1
@@ -154,39 +183,12 @@ class _Record:
         return is_beaten
 
 
-def _evaluate(
-    objective: Objective, centre: Centre, scales: Tensor, white: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The density at `white` scales from the centre, its gradient and its likely rounding error."""
-    with torch.enable_grad():
-        leaf = white.detach().requires_grad_()
-        parts = centre.space.split((centre.position + scales * leaf.to(scales))[None])
-        mapped = {
-            site.name: (site.transform or identity_transform)(x)
-            for site, x in zip(centre.space.sites, parts, strict=True)
-        }
-    given = {name: x.detach() for name, x in mapped.items()}
-    total, count = white.new_zeros(()), 0.0
-    for weight, target in objective.sweep(centre):
-        is_fused = target.density is not target.joint
-        joint = target.density if is_fused else target.joint.variant(with_jacobians=False)
-        density, gradients = joint(given, True)
-        assert density is not None
-        flat = [density, *(gradients[name].double().flatten() for name in given)]
-        total, count = total + weight * torch.cat(flat), count + weight
-    density, *parts = objective.average(total / count).split([1, *map(torch.numel, given.values())])
-    in_values, swing = [], 0
-    for site, x, part in zip(centre.space.sites, given.values(), parts, strict=True):
-        part, x = part.view_as(x), x.double()
-        # Rounding a frame takes it off the manifold, where the density is steepest.
-        swing = swing + (part * x).abs().sum()
-        if site.frames:
-            overlap = x.mT @ part
-            part = part - x @ (overlap + overlap.mT) / 2
-        in_values.append(part.to(site.dtype))
-    (gradient,) = torch.autograd.grad(list(mapped.values()), leaf, in_values)
-    size = density[0].abs() + swing + len(white)
-    return density[0], gradient, 8 * _rounding_unit(objective) * size
+def _likely_error(objective: Objective, centre: Centre, density: Tensor) -> float:
+    """Rounding a frame takes it off the manifold, where the density is steepest."""
+    vectors = centre.flattened(centre.position[None])[0]
+    swing = (objective.target(centre, 0).evaluate(vectors, False)[1] * vectors).abs().sum()
+    size = density.abs() + objective.average(swing.double()) + len(centre.position)
+    return 8 * _rounding_unit(objective) * size.item()
 
 
 def _rounding_unit(objective: Objective) -> float:

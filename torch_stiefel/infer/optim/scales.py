@@ -16,6 +16,7 @@ from torch_stiefel.infer.optim.objective import Objective
 
 _MAX_ROUNDS, _REFINEMENTS = 12, 2
 _LARGEST_CHANGE = 100.0
+_MOST_TOGETHER = 2**12  # Coordinates, for which several probes share one evaluation.
 
 
 def first_scales(objective: Objective, centre: Centre, stds: Mapping[str, Tensor]) -> Tensor:
@@ -34,7 +35,10 @@ def refined_scales(objective: Objective, centre: Centre, scales: Tensor) -> Tens
     """Scales for single coordinates, nearer to giving each row of the Hessian unit length."""
     reach = centre.reach()
     for _ in range(_REFINEMENTS):
-        responses = torch.stack([_response(objective, centre, scales, step) for step in range(3)])
+        if objective.is_sampled or len(scales) > _MOST_TOGETHER:
+            responses = torch.cat([_response(objective, centre, scales[None], k) for k in range(3)])
+        else:
+            responses = _response(objective, centre, scales.expand(3, -1), 0)
         scales = torch.minimum(scales * _correction(responses.square().mean(0).sqrt()), reach)
     return scales
 
@@ -57,7 +61,7 @@ def _site_scale(objective: Objective, centre: Centre, site: Site) -> Tensor:
     unit = reach if reach < math.inf else (centre.position.abs() @ inside).item() / max(size, 1)
     scale = 0.01 * (unit or 1.0)
     for _ in range(_MAX_ROUNDS if size else 0):
-        response = _response(objective, centre, scale * inside, step=0).norm() / math.sqrt(size)
+        response = _response(objective, centre, scale * inside[None], 0).norm() / math.sqrt(size)
         previous, scale = scale, min(reach, scale * _correction(response).item())
         if 0.5 < scale / previous < 2:
             break
@@ -65,10 +69,10 @@ def _site_scale(objective: Objective, centre: Centre, site: Site) -> Tensor:
 
 
 def _response(objective: Objective, centre: Centre, scales: Tensor, step: int) -> Tensor:
-    """The Hessian, in units of `scales`, times a vector of random signs."""
-    offset = scales * (2 * torch.empty_like(scales).bernoulli_() - 1)
-    positions = centre.position + torch.stack([offset, -offset])
-    ahead, behind = objective.average(objective.target(centre, step).gradient(positions))
+    """The Hessian, in units of each row of `scales`, times a vector of random signs."""
+    offset = scales * (2 * scales.new_empty(scales.shape).bernoulli_() - 1)
+    positions = centre.position + torch.cat([offset, -offset])
+    ahead, behind = objective.average(objective.target(centre, step).gradient(positions)).chunk(2)
     return scales * (ahead - behind) / 2
 
 

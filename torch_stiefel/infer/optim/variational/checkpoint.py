@@ -4,11 +4,14 @@ import math
 from functools import partial
 from typing import Any
 
+import torch
+
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.objective import Objective
-from torch_stiefel.infer.optim.variational.ascent import OptimiserState
+from torch_stiefel.infer.optim.variational.ascent import Averages, Iterate, OptimiserState
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.restarts import Search
+from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import Window
 from torch_stiefel.infer.processes import Processes
@@ -17,7 +20,6 @@ from torch_stiefel.infer.results.checkpoint import CheckpointFile, same_but_for_
 
 # The other settings only say where to start, when to stop or what to return.
 _PATH_SETTINGS = ("seed", "guide_rank", "num_particles", "learning_rate")
-_WINDOW_TENSORS = ("variance", "factor", "slope", "failures")
 
 
 class VariationalCheckpoint(CheckpointFile):
@@ -29,68 +31,111 @@ class VariationalCheckpoint(CheckpointFile):
     def __init__(self, path: PathLike, settings: dict[str, Any], processes: Processes) -> None:
         super().__init__(path, "variational checkpoint", settings, _PATH_SETTINGS, processes)
 
+    @property
+    def is_without_rows(self) -> bool:
+        """Whether it holds a fit in which no sites were kept apart by rows."""
+        return bool(self.fields) and "rows/mean" not in self.tensors
+
     def resume(self, search: Search) -> None:
         """Put the search where the file has it, if the file belongs to this problem."""
         saved, given = self.fields.get("num_starts"), len(search.centres)
         self.require(saved in (None, given), f"{saved} different starts, not {given}")
-        search.state = self._state(search.objective, search.centres[0])
+        objective, start = search.objective, search.centres[0].within(search.objective.space)
+        search.state = state = self._state(objective, start)
         search.elbos = self.fields.get("elbos", [])
-        if saved is None:  # Version 0.1 chose its start before the first step.
-            del search.centres[1:]
+        search.optima = self.fields.get("optima", [None] * (len(search.elbos) + 1))
+        if "layout" in self.fields:
+            found = _density(objective, state.centre, state.rows)
+            self.require(same_but_for_rounding(self.fields["density"], found, start.space.dtype))
+        else:
+            _resume_from_0_1(search, state, self.fields["first_density"])
 
     def _state(self, objective: Objective, start: Centre) -> State:
-        fields, dtype = self.fields, start.space.dtype
-        self.require(fields["sites"] == _sites(start))
-        group = partial(self.group, device=start.space.device)
+        fields, group = self.fields, partial(self.group, device=start.space.device)
+        self.require(fields["sites"] == _sites(objective))
 
-        def gaussian(name: str) -> Gaussian:
-            centre = Centre(start.space, group(f"{name}.values"), group(f"{name}.signs"))
-            return Gaussian(centre, **group(name))
+        def centre(name: str) -> Centre:
+            return Centre.of(start.space, group(f"{name}.values"), group(f"{name}.signs"))
 
-        state = State(
+        # Before 0.3 the charts moved at every step, and so nothing was shifted in them.
+        unshifted = {"shift": torch.zeros_like(start.position)}
+        iterate = Iterate(
+            **unshifted | group("iterate"),
+            optimiser=OptimiserState(**group("pace")),
+            averages=Averages(**unshifted | group("window")),
+        )
+        place = fields["window"], fields["length"], group("window.values")
+        return State(
             fields["step"],
-            gaussian("iterate"),
-            OptimiserState(**group("pace")),
-            Window(fields["window"], fields["length"], group("window.values"), **group("window")),
-            gaussian("average"),
+            centre("iterate"),
+            iterate,
+            Window(*place, fields.get("stride", 1), fields.get("is_current", True)),
+            Gaussian(centre("average"), **group("average")),
             math.inf if fields["unrest"] is None else fields["unrest"],
             fields["failures"],
             fields.get("hold", 0),
+            None if self.is_without_rows else RowGaussians(**group("rows")),
         )
-        if "layout" in fields:
-            found = _density(objective, state.iterate.centre)
-            self.require(same_but_for_rounding(fields["density"], found, dtype))
-        elif not same_but_for_rounding(fields["first_density"], _density(objective, start), dtype):
-            # Version 0.1 saved the density at a start that may since have moved. The data may
-            # have changed instead, so the fit must settle anew on those that it is given now.
-            window = Window.empty(0, state.iterate)
-            return state._replace(window=window, change=math.inf)
-        return state
 
     def save(self, search: Search) -> None:
         """Every rank must call it."""
         objective, state = search.objective, search.state
         if state is None:
             return
-        groups = {"pace": state.optimiser._asdict(), "window.values": state.window.values}
-        groups["window"] = {name: getattr(state.window, name) for name in _WINDOW_TENSORS}
-        for name, gaussian in (("iterate", state.iterate), ("average", state.average)):
-            groups[name] = {"scale": gaussian.scale, "factor": gaussian.factor}
-            groups[f"{name}.values"] = gaussian.centre.values
-            groups[f"{name}.signs"] = gaussian.centre.signs
-        centre = state.iterate.centre
-        # A run keeps its layout, which tells a ready model the coordinates that it began in.
-        layout = self.fields.get("layout", 3)
-        fields = {"layout": layout, "sites": _sites(centre), "density": _density(objective, centre)}
-        fields |= {"step": state.step, "failures": state.failures, "hold": state.hold}
-        fields |= {"window": state.window.number, "length": state.window.length}
-        fields["unrest"] = state.change if state.change < math.inf else None
-        self.write(fields | {"num_starts": len(search.centres), "elbos": search.elbos}, groups)
+        iterate, window, average = state.iterate, state.window, state.average
+        groups = {
+            "iterate": {"shift": iterate.shift, "scale": iterate.scale, "factor": iterate.factor},
+            "pace": iterate.optimiser._asdict(),
+            "window": iterate.averages._asdict(),
+            "window.values": window.values,
+            "average": {"scale": average.scale, "factor": average.factor},
+            "rows": state.rows._asdict() if state.rows else {},
+        }
+        for name, centre in (("iterate", state.centre), ("average", average.centre)):
+            groups |= {f"{name}.values": centre.values, f"{name}.signs": centre.signs}
+        fields = {
+            # A run keeps its layout, which tells a ready model the coordinates that it began in.
+            "layout": self.fields.get("layout", 3),
+            "sites": _sites(objective),
+            "density": _density(objective, state.centre, state.rows),
+            "faults": objective.evaluator.route.faults,
+            "step": state.step,
+            "failures": state.failures,
+            "hold": state.hold,
+            "unrest": state.change if state.change < math.inf else None,
+            "window": window.number,
+            "length": window.length,
+            "stride": window.stride,
+            "is_current": window.is_current,
+            "num_starts": len(search.centres),
+            "elbos": search.elbos,
+            "optima": search.optima,
+        }
+        self.write(fields, groups)
 
 
-def _sites(centre: Centre) -> list[str]:
-    return [f"{site.name} {list(site.shape)} {site.dtype}" for site in centre.space.sites]
+def _resume_from_0_1(search: Search, state: State, first_density: float) -> None:
+    """That version chose its start before the first step, and saved the density there.
+
+    The start may since have moved. The data may have changed instead, so the fit must then settle
+    anew on those that it is given now.
+    """
+    del search.centres[1:]
+    found = _density(search.objective, search.centres[0], None)
+    if not same_but_for_rounding(first_density, found, state.centre.space.dtype):
+        fresh = State.at_rest(Gaussian(state.centre, state.iterate.scale, state.iterate.factor))
+        search.state = fresh._replace(step=state.step, average=state.average)
 
 
-def _density(objective: Objective, centre: Centre) -> float:
-    return objective.average(objective.target(centre, 0)(centre.position[None])[0]).item()
+def _sites(objective: Objective) -> list[str]:
+    shapes = objective.rows.shapes() if objective.rows else {}
+    sites = objective.density.space.sites
+    return [f"{x.name} {list(shapes.get(x.name, x.shape))} {x.dtype}" for x in sites]
+
+
+def _density(objective: Objective, centre: Centre, rows: RowGaussians | None) -> float:
+    position = centre.position
+    if rows and objective.rows:
+        batch = rows.take(objective.indices(0).get(objective.rows.plate, slice(None)))
+        position = torch.cat([position, batch.mean.flatten()])
+    return objective.average(objective.target(centre, 0)(position[None])[0]).item()

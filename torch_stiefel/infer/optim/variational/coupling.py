@@ -31,7 +31,7 @@ class Coupling(NamedTuple):
         """For the window that follows this average. A checkpoint need not hold it."""
         space = gaussian.centre.space
         names = small_sites(space, ())
-        if window < _FIRST_WINDOW or space.size > _LARGEST_SPACE or not names:
+        if window < _FIRST_WINDOW or space.size > _LARGEST_SPACE or not names or objective.rows:
             return None
         places, units = unit_columns(space, names)
         block = Hessian(objective, gaussian, range(_PAIRS)).times(units)[places]

@@ -24,7 +24,8 @@ class Gaussian(NamedTuple):
     @property
     def variance(self) -> Tensor:
         """The marginal variances, shape (size,)."""
-        return self.scale.square() + self.factor.square().sum(-1)
+        squares = self.scale.square()
+        return squares + self.factor.square().sum(-1) if self.rank else squares
 
     def noise(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Standard normal noise for the diagonal (count, size) and for the factor (count, rank)."""
@@ -34,7 +35,8 @@ class Gaussian(NamedTuple):
 
     def offsets(self, own: Tensor, shared: Tensor) -> Tensor:
         """Draws less the mean, shape (count, size), from `noise`."""
-        return torch.addmm(self.scale * own, shared, self.factor.mT)
+        offsets = self.scale * own
+        return torch.addmm(offsets, shared, self.factor.mT) if self.rank else offsets
 
     def solve(self, offsets: Tensor) -> Tensor:
         """The inverse covariance times each of `offsets`, in units of `scale`, by Woodbury."""

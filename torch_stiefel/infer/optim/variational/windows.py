@@ -1,5 +1,6 @@
 """Averaging the optimiser's iterates over ever longer windows, and deciding when to stop."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _FIRST_LENGTH = 25
+_FIRST_PASSES = 4
 _GROWTH = 1.4
 _LONGEST = 2000
 _MANY_COORDINATES = 10_000
@@ -21,53 +23,28 @@ def window_length(index: int) -> int:
     return min(round(_FIRST_LENGTH * _GROWTH ** min(index, 100)), _LONGEST)
 
 
-def rate_share(index: int) -> float:
-    """The share of the learning rate used in a window. Longer ones still travel further."""
-    return (_FIRST_LENGTH / window_length(index)) ** 0.5
+def stride_for(batches: float) -> int:
+    """How many times longer the windows must be, if latent rows come in these batches."""
+    return math.ceil(_FIRST_PASSES * batches / _FIRST_LENGTH)
 
 
 class Window(NamedTuple):
-    """Running means over the steps of one window so far."""
+    """The steps of one window so far."""
 
     number: int
     length: int
-    values: Values  # In float64: a tight posterior's steps are near float32's rounding.
-    variance: Tensor
-    factor: Tensor
-    slope: Tensor  # Of the ELBO in the mean and the log scale, as the optimiser sees it.
-    failures: Tensor
-
-    @classmethod
-    def empty(cls, number: int, gaussian: Gaussian) -> "Window":
-        values = {name: value.double() for name, value in gaussian.centre.values.items()}
-        slope = gaussian.scale.new_zeros(2, len(gaussian.scale))
-        return cls(
-            number, 0, values, gaussian.variance, gaussian.factor, slope, slope.new_zeros(())
-        )
+    values: Values  # The mean iterate, in float64: a tight posterior's steps are near rounding.
+    stride: int = 1
+    is_current: bool = True  # Whether `values` include the latest step.
 
     @property
-    def is_full(self) -> bool:
-        return self.length == window_length(self.number)
+    def full_length(self) -> int:
+        return self.stride * window_length(self.number)
 
-    def including(self, gaussian: Gaussian, velocity: Tensor, failed: Tensor) -> "Window":
-        weight, values = 1 / (self.length + 1), gaussian.centre.values
-        return Window(
-            self.number,
-            self.length + 1,
-            {name: mean.lerp(values[name].double(), weight) for name, mean in self.values.items()},
-            self.variance.lerp(gaussian.variance, weight),
-            self.factor.lerp(gaussian.factor, weight),
-            self.slope.lerp(velocity[:2], weight),
-            self.failures + failed,
-        )
-
-    def average(self, latest: Gaussian) -> Gaussian:
-        """The mean iterate. What averaging takes from the factor goes to the diagonal."""
-        like = latest.centre.values
-        centre = latest.centre.nearest({name: x.to(like[name]) for name, x in self.values.items()})
-        floor = torch.finfo(self.variance.dtype).eps * self.variance
-        diagonal = torch.maximum(self.variance - self.factor.square().sum(-1), floor)
-        return Gaussian(centre, diagonal.sqrt(), self.factor)
+    @property
+    def rate_share(self) -> float:
+        """The share of the learning rate to use. Longer windows still travel further."""
+        return (_FIRST_LENGTH / window_length(self.number)) ** 0.5
 
 
 def relative_change(
