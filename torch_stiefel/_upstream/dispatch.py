@@ -163,6 +163,11 @@ def watching(
             yield
 
 
+def is_batching() -> bool:
+    """Whether this is inside `vmap`, or another transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def add_missing_batching_rules() -> None:
     """`vmap` would loop over the chains for log_ndtr, which is most of a probit model's work."""
     name = "aten::special_log_ndtr"

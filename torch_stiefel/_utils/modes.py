@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_stiefel._upstream.autograd import without_autocast
+from torch_stiefel._upstream.shapes import plain_broadcasting
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -41,7 +42,7 @@ def isolated(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Result:
-        with TURN, _outside_inference_mode():
+        with TURN, _outside_inference_mode(), plain_broadcasting():
             return full_precision(function)(*_ordinary(args), **_ordinary(kwargs))
 
     return wrapper

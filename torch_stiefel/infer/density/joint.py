@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.dispatch import add_missing_batching_rules
+from torch_stiefel._upstream.dispatch import add_missing_batching_rules, is_batching, is_watched
+from torch_stiefel._upstream.masks import DenseMaskedWrites
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.model_run import ModelRun
 from torch_stiefel.infer.density.space import Space
@@ -74,11 +75,10 @@ class PyroJoint:
         }
         with torch.enable_grad():
             density = _run(self._log_joint, leaves, vectorised)["density"]
+            total = density.sum()  # Given a cotangent instead, autograd would import SymPy.
         if not density.requires_grad:
             return density, {name: torch.zeros_like(value) for name, value in given.items()}
-        gradients = torch.autograd.grad(
-            density, list(leaves.values()), torch.ones_like(density), materialize_grads=True
-        )
+        gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         return density.detach(), dict(zip(given, gradients, strict=True))
 
     def site_values(self, given: Values, wanted: Collection[str] | None = None) -> Values:
@@ -111,7 +111,10 @@ class PyroJoint:
 
     def run(self, given: Values, with_density: bool = True) -> ModelRun:
         """One run of the model at one draw, which may also give values to discrete sites."""
-        return ModelRun(self.model, self.space, given, self.unmapped, self._rows, with_density)
+        # Row by row and unrecorded, which is how the other routes are judged, nothing is rewritten.
+        is_opaque = is_watched.get() or is_batching()
+        with DenseMaskedWrites() if is_opaque else contextlib.nullcontext():
+            return ModelRun(self.model, self.space, given, self.unmapped, self._rows, with_density)
 
     def _evaluate_one(self, given: Values) -> tuple[Tensor, Values]:
         try:
