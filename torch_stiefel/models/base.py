@@ -8,22 +8,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_stiefel._utils.checks import check_choice, check_count, check_options
+from torch_stiefel._utils.checks import check_choice, check_options
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.symmetry.alignment import align
 from torch_stiefel.infer.density.symmetry.group import Symmetry
 from torch_stiefel.infer.density.tuned import TunedModel, Values
-from torch_stiefel.infer.mcmc.sampler import sample
 from torch_stiefel.infer.optim.minibatches import Minibatches
-from torch_stiefel.infer.optim.mode import optimize
-from torch_stiefel.infer.optim.variational.fit import approximate
-from torch_stiefel.infer.options import kept_sites, option_names
+from torch_stiefel.infer.options import checked, kept_sites, option_names
 from torch_stiefel.infer.results.identity import Identified, fingerprint, same_fingerprint
 from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.predictions import Observations, PyroObservations
-from torch_stiefel.models.plan import Plan
+from torch_stiefel.models.old_releases import RunHook, former_plan
+from torch_stiefel.models.plan import ENGINES, Plan
 from torch_stiefel.models.prior_conflict import (
     Influence,
     WatchedPrior,
@@ -31,11 +29,6 @@ from torch_stiefel.models.prior_conflict import (
     warn_of_conflicts,
 )
 
-_ENGINES: dict[str, Callable[..., Posterior]] = {
-    "hmc": sample,
-    "vi": approximate,
-    "map": optimize,
-}
 # Passed over where they have no meaning, so that one set of options serves every method.
 _SAMPLER_OPTIONS = (
     *("num_warmup", "num_samples", "num_chains", "thin"),
@@ -43,11 +36,15 @@ _SAMPLER_OPTIONS = (
 )
 
 
-class ReadyModel(TunedModel, Identified):
-    """A Pyro model with one more method, `fit`."""
+class ReadyModel(TunedModel, Identified, RunHook):
+    """A Pyro model with one more method, `fit`.
 
-    _methods: tuple[str, ...] = tuple(_ENGINES)
-    _general_methods: tuple[str, ...] = tuple(_ENGINES)  # Those that can follow any Pyro code.
+    Subclass it and write `__call__(self, data)`. A subclass may also override the hooks `_parse`,
+    `_defaults`, `_start`, `_minibatches`, `_align`, `_finish`, `_settings` and `_data_parts`.
+    """
+
+    _methods: tuple[str, ...] = tuple(ENGINES)
+    _general_methods: tuple[str, ...] = tuple(ENGINES)  # Those that can follow any Pyro code.
     _internal_sites: tuple[str, ...] = ()  # Returned only if `keep` names them.
 
     @isolated
@@ -70,16 +67,13 @@ class ReadyModel(TunedModel, Identified):
         naming = options.pop("dims", None), options.pop("coords", None)
         if method in self._general_methods:
             options = _options_for(method, options)
-        elif self._is_changed:
-            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
         # Even without a seed the start is repeatable: ranks and resumed runs must share it.
         with seeded(options.get("seed") or 0):
             data = self._parse(data)
             labels = Labels(*naming, partial(self, data))
-            plan = (self._plain_plan if self._is_changed else self._plan)(data, method, options)
-        posterior = (plan.engine or _ENGINES[method])(plan.model, *plan.args, **plan.options)
-        for step in plan.restore:
-            step(posterior)
+            plan = former_plan(self, data, method, options)
+            plan = plan or self._chosen_plan(data, method, options)
+        posterior = plan.run(method)
         posterior.info |= self._identity(data)
         warn_of_conflicts(posterior, self._prior_influences(posterior, data))
         samples, keep = posterior.samples, options.get("keep")
@@ -112,13 +106,27 @@ class ReadyModel(TunedModel, Identified):
             raise ValueError(f"{type(self).__name__} uses all its data at once. Drop batch_size.")
         return None
 
+    def _chosen_plan(self, data: Any, method: str, options: Mapping[str, Any]) -> Plan:
+        if not self._is_changed:
+            return self._plan(data, method, options)
+        if method not in self._general_methods:
+            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
+        return self._plain_plan(data, method, options)
+
+    def _with_defaults_and_start(
+        self, data: Any, method: str, options: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        filled = {**self._defaults(data, method, options), **options}
+        return filled | {"init": self._start(data, method, filled) | dict(filled.get("init") or {})}
+
     def _plain_plan(self, data: Any, method: str, options: Mapping[str, Any]) -> Plan:
         """Run the Pyro code as it stands, with the three hooks above."""
-        options = {**self._defaults(data, method, options), **options}
-        options["init"] = self._start(data, method, options) | dict(options.get("init") or {})
-        if type(self)._run is not ReadyModel._run:
-            return Plan(self, (data,), options, lambda _, x, **given: self._run(x, method, given))
-        return Plan(self, (data,), self._engine_options(data, method, options))
+        options = self._with_defaults_and_start(data, method, options)
+        if method in ("vi", "map"):
+            size = checked(batch_size=options.pop("batch_size", None))["batch_size"]
+            if (batches := self._minibatches(data, method, size)) is not None:
+                options["model_kwargs"] = {**(options.get("model_kwargs") or {}), "batch": batches}
+        return Plan(self, (data,), options)
 
     def _plan(self, data: Any, method: str, options: Mapping[str, Any]) -> Plan:
         """A better plan, which may rely on the Pyro code: other coordinates, or another sampler.
@@ -126,19 +134,6 @@ class ReadyModel(TunedModel, Identified):
         It is not asked of a subclass that replaces that code.
         """
         return self._plain_plan(data, method, options)
-
-    def _engine_options(self, data: Any, method: str, options: dict[str, Any]) -> dict[str, Any]:
-        if method in ("vi", "map"):
-            batch_size = options.pop("batch_size", None)
-            if batch_size is not None:
-                check_count("batch_size", batch_size)
-            if (batches := self._minibatches(data, method, batch_size)) is not None:
-                options["model_kwargs"] = {**(options.get("model_kwargs") or {}), "batch": batches}
-        return options
-
-    def _run(self, data: Any, method: str, options: dict[str, Any]) -> Posterior:
-        """Call the engine, for the models that do not yet return a plan."""
-        return _ENGINES[method](self, data, **self._engine_options(data, method, options))
 
     def _aligned(self, data: Any, samples: Values) -> Values:
         """Draws aligned as the general engines leave them, for a plan that makes its own."""
@@ -211,14 +206,21 @@ class ReadyModel(TunedModel, Identified):
         return (data,)
 
     def _observations(self, posterior: Posterior, *args: Any, **kwargs: Any) -> Observations:
-        """By the Pyro code. A model whose results are not its latent sites has its own way."""
         self._check_fitted(posterior)
+        if not self._is_changed and (own := self._direct_observations(posterior, *args, **kwargs)):
+            return own
         data = self._parse(*args, **kwargs)
-        completed = partial(self._with_latent_sites, data)
         info = posterior.info | {"model": self._kind()}
+        completed = partial(self._with_latent_sites, data)
         return PyroObservations(
             partial(self, data), posterior.samples, info, None, False, completed
         )
+
+    def _direct_observations(
+        self, posterior: Posterior, *args: Any, **kwargs: Any
+    ) -> Observations | None:
+        """The likelihood without the Pyro code, whose priors may depend on the fitted data."""
+        return None
 
     def _with_rank(self, rank: int) -> Self:
         """The same model at another rank."""
@@ -232,18 +234,9 @@ class ReadyModel(TunedModel, Identified):
         """Training data, each with a function that gives the log densities of what it lacks."""
         raise TypeError(f"{type(self).__name__} has no rank. Pass a PCA or a network model.")
 
-    def _is_changed_from(self, original: type["ReadyModel"]) -> bool:
-        """Whether a subclass has replaced the Pyro code of `original`."""
-        return type(self).__call__ is not original.__call__
-
-    def _check_unchanged_from(self, original: type["ReadyModel"], method: str) -> None:
-        """Refuse a method that has the density of `original` built in, if that has changed."""
-        if self._is_changed_from(original):
-            raise ValueError(f'method={method!r} cannot follow a changed model. Use "hmc".')
-
 
 def _options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the method's engine takes; a misspelt one is refused before any work."""
-    known = option_names(_ENGINES[method]) + ([] if method == "hmc" else ["batch_size"])
+    known = option_names(ENGINES[method]) + ([] if method == "hmc" else ["batch_size"])
     check_options(method, (name for name in options if name not in _SAMPLER_OPTIONS), known)
     return {name: value for name, value in options.items() if name in known}

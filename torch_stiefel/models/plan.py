@@ -4,7 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch_stiefel.infer.mcmc.sampler import sample
+from torch_stiefel.infer.optim.mode import optimize
+from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.results.posterior import Posterior
+
+ENGINES: dict[str, Callable[..., Posterior]] = {"hmc": sample, "vi": approximate, "map": optimize}
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,13 @@ class Plan:
     options: Mapping[str, Any]
     engine: Callable[..., Posterior] | None = None
     restore: tuple[Callable[[Posterior], None], ...] = ()
+
+    def run(self, method: str) -> Posterior:
+        """Call the engine, and restore the user's sites."""
+        posterior = (self.engine or ENGINES[method])(self.model, *self.args, **self.options)
+        for step in self.restore:
+            step(posterior)
+        return posterior
 
     def with_options(self, **options: Any) -> "Plan":
         """The plan with these options, whatever they were."""

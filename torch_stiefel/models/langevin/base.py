@@ -159,10 +159,9 @@ class FrameModel(ReadyModel):
     def _identity(self, data: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return super()._identity(data) | {"special": self._is_special(data)}
 
-    def _observations(self, posterior: Posterior, frames: Any, **description: Any) -> Observations:
-        if self._is_changed:
-            return super()._observations(posterior, frames, **description)
-        self._check_fitted(posterior)
+    def _direct_observations(
+        self, posterior: Posterior, frames: Any, **description: Any
+    ) -> Observations:
         data = self._parse(frames, **description)
 
         def components(draws: Values) -> Components:

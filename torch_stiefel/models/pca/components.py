@@ -234,9 +234,7 @@ class ComponentModel(ReadyModel):
         table = self._as_fitted(posterior, read_table(data))
         return super()._fitted_arguments(posterior, table.with_rows(posterior.labels("row")))
 
-    def _observations(self, posterior: Posterior, data: Any) -> Observations:
-        if self._is_changed:
-            return super()._observations(posterior, data)
+    def _direct_observations(self, posterior: Posterior, data: Any) -> Observations:
         table = data.table if isinstance(data, Rows) else read_table(data)
         values, like = self._as_fitted(posterior, table).values, posterior.samples["frame"]
         rows = values.to(like) if isinstance(values, Tensor) else values.to(like.device)

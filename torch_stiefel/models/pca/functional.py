@@ -17,7 +17,6 @@ from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.predictions import Observations, OneSite
-from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca import curves
 from torch_stiefel.models.pca.autoregression import AutoregressiveNormal, regress
 from torch_stiefel.models.pca.components import ComponentModel
@@ -166,12 +165,9 @@ class FunctionalPCA(ComponentModel):
     def _defaults(self, data: Curves, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         if method != "hmc":
             return {}
-        defaults = {"num_warmup": 300, "anchor": data.is_concentrated}
-        if resumes_first_release(options):
-            return defaults
         # The length scale and a weak component each make a funnel, whose neck needs short steps.
         anchor = data.is_concentrated and not data.has_smooth_noise
-        return defaults | {"anchor": anchor, "target_acceptance": 0.95}
+        return {"num_warmup": 300, "anchor": anchor, "target_acceptance": 0.95}
 
     def _start(self, data: Curves, method: str, options: Mapping[str, Any]) -> Values:
         return data.start
@@ -224,15 +220,13 @@ class FunctionalPCA(ComponentModel):
         places = curves.noise_places(self._grid_of(posterior), self.autoregressive == "grid")
         return {"places": places[None]}
 
-    def _observations(self, posterior: Posterior, data: Any) -> Observations:
+    def _direct_observations(self, posterior: Posterior, data: Any) -> Observations:
         """The fitted curves keep their scores, and any others get new ones."""
         if not isinstance(data, Curves):
             try:
                 (data,) = self._fitted_arguments(posterior, data)
             except ValueError:
-                return super()._observations(posterior, data)
-        if self._is_changed:
-            return super()._observations(posterior, data)
+                return super()._direct_observations(posterior, data)
 
         def distribution(draws: Values) -> AutoregressiveNormal:
             # As under a plate of particles.

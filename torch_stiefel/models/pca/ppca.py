@@ -15,7 +15,6 @@ from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.eigenbasis import in_eigenbasis
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
@@ -159,8 +158,6 @@ class PPCA(SpikedModel):
     def _plan(self, data: Rows, method: str, options: Mapping[str, Any]) -> Plan:
         plan, is_wide = self._plain_plan(data, method, options), data.features > data.count
         if method != "hmc" or not self._gains_by_rotation(data):
-            return plan
-        if is_wide and resumes_first_release(options):
             return plan
         plan = in_eigenbasis(plan)
         is_left_to_us = "anchor" not in options and "frame" not in (options.get("init") or {})

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.models.old_releases import resumes_first_release
 from torch_stiefel.models.pca.priors import Gaps, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.sparse_priors import (
@@ -119,7 +118,7 @@ class SparsePPCA(SpikedModel):
         return {"target_acceptance": 0.95}
 
     def _plan(self, data: Rows, method: str, options: Mapping[str, Any]) -> Plan:
-        if method != "hmc" or self.prior == "horseshoe" or resumes_first_release(options):
+        if method != "hmc" or self.prior == "horseshoe":
             return self._plain_plan(data, method, options)
         plan = self._plain_plan(data, method, {"target_acceptance": 0.9, **options})
         return _in_resolved_coordinates(plan)

@@ -33,7 +33,6 @@ from torch_stiefel.models.langevin.priors import read_prior
 from torch_stiefel.models.langevin.single.chain import METHODS, rough_mode, sample_posterior
 from torch_stiefel.models.langevin.single.cones import Cones, summarise_angles
 from torch_stiefel.models.langevin.single.orientation import Orientation
-from torch_stiefel.models.old_releases import resumes_general_sampler, saved_warmup
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.models.prior_conflict import Influence
@@ -264,14 +263,11 @@ class LangevinModel(FrameModel):
         return data.in_dtype(start | (site if self.concentration is None else {}))
 
     def _plan(self, data: Sample, method: str, options: Mapping[str, Any]) -> Plan:
-        needs_general_sampler = method == "hmc" and (
-            options.keys() - ChainOptions.names() or resumes_general_sampler(options)
-        )
-        if needs_general_sampler or method not in METHODS:
+        if method not in METHODS or (method == "hmc" and options.keys() - ChainOptions.names()):
             return self._plain_plan(data, method, options)
         if method == "hmc" and not self.free_axes:
             # The chains start at the mode, with a good guess at its spread.
-            options = {"num_warmup": saved_warmup(options, default=150), **options}
+            options = {"num_warmup": 150, **options}
         chains = ChainOptions.of(method, options, "drop_invalid")
         align = partial(self._aligned, data)
         return Plan(self._orientation(data), (method, chains, align), {}, sample_posterior)
