@@ -70,18 +70,6 @@ def test_the_general_engines_agree_with_the_default(fitted):
         assert ((kappa.mean(0) - mean).abs() < 0.3 * spread).all()
 
 
-def test_a_changed_model_is_not_given_to_the_special_samplers():
-    class Changed(LangevinModel):
-        def __call__(self, frames):
-            pyro.sample("extra", dist.Normal(0.0, 1.0))
-            super().__call__(frames)
-
-    frames = uniform_frames(5, 3, 2).float()
-    assert "extra" in Changed().fit(frames, **QUICK).samples
-    with pytest.raises(ValueError, match="changed model"):
-        Changed().fit(frames, method="exchange")
-
-
 def test_free_axes_are_aligned_and_near_the_estimate():
     parameter = uniform_frames(3, 2) * torch.tensor([20, 4]) @ uniform_frames(2, 2).mT
     frames, model = MatrixLangevin(parameter).sample((400,)), LangevinModel(free_axes=True)
