@@ -213,8 +213,11 @@ class ReadyModel(TunedModel, Identified, RunHook):
         info = posterior.info | {"model": self._kind()}
         completed = partial(self._with_latent_sites, data)
         return PyroObservations(
-            partial(self, data), posterior.samples, info, None, False, completed
+            self._pointwise(data), posterior.samples, info, None, False, completed
         )
+
+    def _pointwise(self, *args: Any, **kwargs: Any) -> Callable[[], object]:
+        return partial(self, self._parse(*args, **kwargs))
 
     def _direct_observations(
         self, posterior: Posterior, *args: Any, **kwargs: Any

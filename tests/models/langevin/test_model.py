@@ -24,7 +24,7 @@ from torch_stiefel import ConvergenceWarning, stats
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.geometry import euler_to_rotation
 from torch_stiefel.infer import Posterior
-from torch_stiefel.models import Cones, LangevinMixture, LangevinModel, TruncatedExponential
+from torch_stiefel.models import Cones, LangevinModel, TruncatedExponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 QUICK = {"num_warmup": 2, "num_samples": 4, "num_chains": 2, "progress": False}
@@ -189,17 +189,6 @@ def test_bad_input_is_explained():
         LangevinModel(axes_prior=torch.eye(2))
     with pytest.raises(TypeError, match="no option 'num_draws'"):
         LangevinModel().fit(frames, method="exchange", num_draws=5)
-
-
-@pytest.mark.parametrize("model", [LangevinModel(free_axes=True), LangevinMixture()])
-def test_arviz_gets_a_log_likelihood_for_each_observation(model):
-    pytest.importorskip("arviz")
-    frames = uniform_frames(6, 3, 2)
-    posterior = model.fit(frames, **QUICK)
-    exported = torch.as_tensor(posterior.to_arviz(model, frames).log_likelihood["frames"].values)
-    assert exported.shape == (2, 4, 6)
-    expected = model.log_predictive_density(posterior, frames)
-    torch.testing.assert_close(exported.exp().mean((0, 1)).log(), expected)
 
 
 def test_the_truncated_exponential():

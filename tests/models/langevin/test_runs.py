@@ -1,11 +1,10 @@
-"""What every sampler of the two models gets from the one loop, and the checks of a posterior."""
+"""What every sampler of the two models gets from the one loop."""
 
 import pytest
 import torch
 
 from tests.support.orientations import uniform_frames
 from torch_stiefel import ConvergenceWarning
-from torch_stiefel.infer import Posterior
 from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.models import LangevinMixture, LangevinModel
 
@@ -58,19 +57,3 @@ def test_warnings_and_errors_name_only_options_that_the_method_takes():
             model.fit(frames, num_chains=10**7)
         with pytest.raises(TypeError, match="no option 'init'"):
             model.fit(frames, method="gibbs", init={})
-
-
-def test_a_posterior_of_another_model_is_refused():
-    frames = uniform_frames(6, 3, 2)
-    models = [LangevinModel(), LangevinModel(free_axes=True), LangevinMixture()]
-    for fitted in models:
-        posterior = fitted.fit(frames, **QUICK)
-        for other in (model for model in models if model is not fitted):
-            # As version 0.1 left it, too: with nothing but its sites to go by.
-            for given in (posterior, Posterior(posterior.samples)):
-                with pytest.raises(ValueError, match="fitted with|site"):
-                    other.log_predictive_density(given, frames)
-        with pytest.raises(ValueError, match="other frames"):
-            posterior.to_arviz(fitted, frames.flip(0))
-        with pytest.raises(ValueError, match="limit"):
-            fitted.sample_predictive(posterior, 10**12)

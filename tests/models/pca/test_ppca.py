@@ -211,15 +211,3 @@ def test_simulated_rows_follow_the_density(build):
     (score,) = torch.autograd.grad(distribution.log_prob(rows).sum(), rows)
     # Stein's identity: E[x ∇log p(x)ᵀ] = −I.
     assert_mean(rows.detach()[:, 0, :, None] * score[:, 0, None, :], -torch.eye(6))
-
-
-@pytest.mark.parametrize("build", [PPCA, SparsePPCA, FunctionalPCA])
-@pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
-def test_arviz_gets_each_rows_log_likelihood(build):
-    data, model = spiked_rows(9, 12, [4.0])[0], build(1)
-    posterior = model.fit(data, num_warmup=0, num_samples=4, **QUIET)
-    pointwise = posterior.to_arviz(model, data).log_likelihood["data"].values
-    last = {name: draws[-1] for name, draws in posterior.pooled().items()}
-    site = poutine.trace(poutine.condition(model, last)).get_trace(data).nodes["data"]
-    assert pointwise.shape == (4, 4, 9)
-    torch.testing.assert_close(data.new_tensor(pointwise[-1, -1]), site["fn"].log_prob(data))

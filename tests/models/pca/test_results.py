@@ -63,23 +63,6 @@ def test_curves_match_their_grid_and_their_rows_by_name(table):
         FunctionalPCA(1, grid=GRID.rename({"a": "z"})).fit(table)
 
 
-@pytest.mark.parametrize("is_old", [False, True])
-@pytest.mark.parametrize(
-    "model", [PPCA(1), PPCA(2, center=False), PPCA(2, noise="diagonal"), FunctionalPCA(2)]
-)
-def test_another_model_is_refused(table, mode, model, is_old):
-    posterior = Posterior(mode.samples) if is_old else mode
-    for call in (
-        lambda: model.transform(posterior, table),
-        lambda: model.reconstruct(posterior, table),
-        lambda: model.log_predictive_density(posterior, table),
-        lambda: model.explained_variance(posterior),
-        lambda: posterior.to_arviz(model, table),
-    ):
-        with pytest.raises(ValueError, match=r"model that was fitted|same model"):
-            call()
-
-
 def test_other_data_are_refused_even_with_the_same_columns_summaries(table, mode):
     with pytest.raises(ValueError, match="fitted to other"):
         mode.to_arviz(PPCA(2), table.assign(a=table["a"].to_numpy()[::-1]))

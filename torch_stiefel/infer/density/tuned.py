@@ -1,6 +1,7 @@
 """What a model may offer the engines beyond its Pyro code."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +28,10 @@ class TunedModel:
         """Whether a subclass has replaced its parent's Pyro code, which no shortcut can follow."""
         authors = [one for one in type(self).__mro__ if "__call__" in vars(one)]
         return len(authors) > 2  # This class, and the one that wrote the model.
+
+    def _pointwise(self, *args: Any, **kwargs: Any) -> Callable[[], object]:
+        """The model on these arguments, to be run often, with a term for each observation."""
+        return partial(self, *args, **kwargs)
 
     def _handwritten_density(self, *args: Any, **kwargs: Any) -> JointDensity | None:
         """A faster form of the log joint density for these arguments of the model, if there is one.

@@ -49,7 +49,8 @@ def sample_prior(
         A `Posterior` with `method="prior"`, whose samples have shape (1, num_samples, ...).
     """
     info: dict[str, Any] = checked(num_samples=num_samples, seed=resolve_seed(seed))
-    bound = partial(model, *args, **model_kwargs or {})
+    bind = model._pointwise if isinstance(model, TunedModel) else partial(partial, model)
+    bound = bind(*args, **model_kwargs or {})
     labels = Labels(dims, coords, bound)
     with evaluating(info["seed"]):
         run = ConditionedRun(bound, {}, explores=True)

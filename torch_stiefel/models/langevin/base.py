@@ -37,6 +37,7 @@ class Sample(NamedTuple):
     dtype: torch.dtype
     family: Family
     labels: list[str] | None
+    is_summed: bool = True  # Whether the Pyro code may use the sum alone.
 
     def in_dtype(self, sites: Values) -> Values:
         """The floating-point sites in the dtype of the results."""

@@ -75,11 +75,16 @@ class Family:
         """κ at `position`."""
         return to_concentration(self.strength(position), self.special)
 
-    def latent_site(self, position: Tensor) -> dict[str, Tensor]:
-        """The value at `position` of the site that `sample_concentration` draws."""
-        return {
-            "axis_concentration" if self._is_by_axes else "concentration": self.strength(position)
-        }
+    def strength_of(self, kappa: Tensor) -> Tensor:
+        """The inverse of `to_concentration`. On SO(2) the idle second one comes from its prior."""
+        if self._is_by_axes and self.p == 2:
+            idle = self.prior.sample(kappa.shape[:-1]).to(kappa)
+            return torch.stack([kappa[..., 0], idle], -1)
+        return (kappa.sum(-1, keepdim=True) - kappa) / 2 if self._is_by_axes else kappa
+
+    def latent_site(self, strength: Tensor) -> dict[str, Tensor]:
+        """Under the name by which `sample_concentration` draws it."""
+        return {"axis_concentration" if self._is_by_axes else "concentration": strength}
 
     def separate(self, residual: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
         """Near this κ, the r and h for which the likelihood of a large strength s is sᴺʰ exp(−rs).

@@ -1,18 +1,45 @@
-"""What the mixture's two engines share: cluster statistics, a start, and the last slot."""
+"""What the mixture's engines share: its distribution, cluster statistics and a start."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_stiefel.distributions import FrameDistribution
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
 from torch_stiefel.infer.optim.lbfgs import maximise
 from torch_stiefel.models.langevin.base import Sample
-from torch_stiefel.models.langevin.family import LogDensity
+from torch_stiefel.models.langevin.family import LogDensity, distribution_type
+from torch_stiefel.special.langevin import log_normalizer
+
+
+class MixtureOfFrames(FrameDistribution):
+    """One observation, given log weights (..., K), G (..., K, n, p) and float64 κ (..., K or 1, p).
+
+    As under Pyro's plates, their batch shape is empty or ends in 1, where the observations go.
+    """
+
+    def __init__(self, log_weights: Tensor, frame: Tensor, kappa: Tensor, special: bool) -> None:
+        self.log_weights, self.kappa, self.special = log_weights, kappa, special
+        self.parameter, (n, p) = frame * kappa.unsqueeze(-2), frame.shape[-2:]
+        super().__init__(n, p, self.parameter.shape[:-3], special=special, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        offset = self.log_weights - log_normalizer(self.kappa, self.n, self.special)
+        parameter = self.parameter.squeeze(-4) if self.parameter.dim() > 3 else self.parameter
+        return (value.flatten(-2).double() @ parameter.flatten(-2).mT + offset).logsumexp(-1)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = torch.Size((*sample_shape, *self.batch_shape))
+        chosen = torch.distributions.Categorical(logits=self.log_weights).expand(shape).sample()
+        parameters = self.parameter.expand(*shape, -1, -1, -1)
+        parameter = parameters.take_along_dim(chosen[..., None, None, None], -3).squeeze(-3)
+        return distribution_type(self.special)(parameter).sample().to(self.log_weights.dtype)
 
 
 class Clustering(NamedTuple):

@@ -27,7 +27,7 @@ from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.base import FrameModel, Sample
 from torch_stiefel.models.langevin.family import sample_concentration
 from torch_stiefel.models.langevin.mixture import partitions
-from torch_stiefel.models.langevin.mixture.clusters import Clustering
+from torch_stiefel.models.langevin.mixture.clusters import Clustering, MixtureOfFrames
 from torch_stiefel.models.langevin.mixture.mean_field import (
     ascend,
     fit_mean_field,
@@ -41,7 +41,6 @@ from torch_stiefel.models.langevin.priors import (
 )
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.prior_conflict import Influence
-from torch_stiefel.special.langevin import log_normalizer
 
 _SITES = ("num_clusters", "assignments", "weights", "frame", "concentration")
 _MOST_CLUSTERS = 2**12
@@ -107,11 +106,8 @@ class LangevinMixture(FrameModel):
         frame = pyro.sample("frame", uniform.expand((slots,)).to_event(1))
         shape = (1 if self.shared_concentration else slots, p)
         kappa = sample_concentration(self.concentration_prior, shape, special, data).double()
-        offset = log_weights - log_normalizer(kappa, n, special)
-        scores = (frame * kappa.unsqueeze(-2)).flatten(-2) @ data.flatten(1).mT.double()
-        densities = (scores + offset.unsqueeze(-1)).logsumexp(-2)
         with pyro.plate("observations", size):
-            pyro.factor("frames", densities.squeeze(-2) if densities.dim() > 1 else densities)
+            pyro.sample("frames", MixtureOfFrames(log_weights, frame, kappa, special), obs=data)
 
     @isolated
     def fit(
@@ -188,7 +184,7 @@ class LangevinMixture(FrameModel):
         start = {
             "sticks": (weights / weights.flip(0).cumsum(0).flip(0))[:-1].clamp(max=1 - 1e-6),
             "frame": torch.cat([draw["frame"], scattered]),
-            **family.latent_site(torch.cat([state.mean, unused])),
+            **family.latent_site(family.strength(torch.cat([state.mean, unused]))),
         }
         return data.in_dtype(start)
 
@@ -220,6 +216,12 @@ class LangevinMixture(FrameModel):
             counts, sums = self._clustering(data).statistics(labels, int(labels.max()) + 1)
             if (large := counts >= _JUDGED_SIZE).any():
                 yield data.prior_influence(counts[large], sums[large])
+
+    def _check_evidence(self, posterior: Posterior, data: Sample) -> None:
+        raise ValueError(
+            "A mixture's clusters change in number and labels, so bridge sampling cannot find its "
+            "evidence. Compare models by log_predictive_density on held-out frames."
+        )
 
     def _draw_assignments(self, data: Sample, posterior: Posterior) -> None:
         """Put back the assignments that the Pyro model sums out."""

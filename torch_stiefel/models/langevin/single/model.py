@@ -95,7 +95,7 @@ class LangevinModel(FrameModel):
 
     def __call__(self, frames: Any) -> None:
         """The Pyro model, which observes frames (N, n, p) at the site `frames`."""
-        summed = isinstance(frames, Sample)
+        summed = isinstance(frames, Sample) and frames.is_summed
         data = frames.total.to(frames.dtype) if summed else self._observed(frames)
         (n, p), special = data.shape[-2:], self._is_special(frames)
         self._check_shapes(n, p)
@@ -212,6 +212,14 @@ class LangevinModel(FrameModel):
             posterior.info.get("special", False),
         )
 
+    def _pointwise(self, *args: Any, **kwargs: Any) -> Callable[[], object]:
+        return partial(self, self._parse(*args, **kwargs)._replace(is_summed=False))
+
+    def _with_latent_sites(self, data: Sample, draws: Values) -> Values:
+        if self.concentration is not None or "concentration" not in draws:
+            return draws
+        return data.family.latent_site(data.family.strength_of(draws["concentration"])) | draws
+
     def _settings(self) -> dict[str, Any]:
         return {"free_axes": self.free_axes}
 
@@ -259,7 +267,7 @@ class LangevinModel(FrameModel):
     def _start(self, data: Sample, method: str, options: Mapping[str, Any]) -> Values:
         with validation_off():
             start = rough_mode(self._orientation(data))
-        site = data.family.latent_site(start.pop("position"))
+        site = data.family.latent_site(data.family.strength(start.pop("position")))
         return data.in_dtype(start | (site if self.concentration is None else {}))
 
     def _plan(self, data: Sample, method: str, options: Mapping[str, Any]) -> Plan:
