@@ -42,6 +42,11 @@ def whole_plates() -> Iterator[None]:
         SubsampleMessenger._subsample = original  # type: ignore[method-assign]
 
 
+def mask_of(masked: Any) -> Any:
+    """The mask of what a distribution's `mask` method returned."""
+    return masked._mask
+
+
 class Enumerating(EnumMessenger):
     """`poutine.enum` for use under `vmap`, which refuses the `.data` that Pyro asks for a shape."""
 

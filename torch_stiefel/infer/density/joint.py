@@ -81,6 +81,10 @@ class PyroJoint:
         gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         return density.detach(), dict(zip(given, gradients, strict=True))
 
+    def log_density(self, given: Values, batch_size: int = _VALUES_BATCH) -> Tensor:
+        """The log density alone, for any number of draws."""
+        return self.in_batches(self._log_joint, given, batch_size=batch_size)["density"]
+
     def site_values(self, given: Values, wanted: Collection[str] | None = None) -> Values:
         """The latent and deterministic sites, each (chains, ...), with draws of discrete ones."""
         if wanted is None:
@@ -99,14 +103,18 @@ class PyroJoint:
             return self.in_batches(values, given, "different")
 
     def in_batches(
-        self, function: Callable[[Values], Values], given: Values, randomness: str = "error"
+        self,
+        function: Callable[[Values], Values],
+        given: Values,
+        randomness: str = "error",
+        batch_size: int = _VALUES_BATCH,
     ) -> Values:
         """Apply a function of one draw to any number of them, vectorised where that works."""
         if self.vectorised:
             # Only the density is known to run under vmap. A true error comes back below.
             with contextlib.suppress(RuntimeError, ValueError):
                 batched = torch.func.vmap(function, randomness=randomness)
-                return _concatenate([batched(part) for part in _batches(given, _VALUES_BATCH)])
+                return _concatenate([batched(part) for part in _batches(given, batch_size)])
         return _concatenate([_run(function, part, False) for part in _batches(given, 1)])
 
     def run(self, given: Values, with_density: bool = True) -> ModelRun:

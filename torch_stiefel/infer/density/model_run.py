@@ -17,6 +17,7 @@ from torch_stiefel._upstream.sites import (
     enumeration_ids,
     is_deterministic,
 )
+from torch_stiefel.infer.density.bounds import bounded_log_prob
 from torch_stiefel.infer.density.discrete import remedy
 from torch_stiefel.infer.density.elimination import Factor, Plate, draw, eliminate
 from torch_stiefel.infer.density.sites import (
@@ -74,8 +75,11 @@ class ModelRun(Messenger):
             if site.is_enumerated and name not in given
         ]
         self._waiting, self._rows = dict(given), rows
-        self._dims = space.discrete[self.enumerated[0]].batch_dims if self.enumerated else 0
-        with self, Enumerating(-1 - self._dims) if self.enumerated else contextlib.nullcontext():
+        self.batch_dims = space.discrete[self.enumerated[0]].batch_dims if self.enumerated else 0
+        with (
+            self,
+            Enumerating(-1 - self.batch_dims) if self.enumerated else contextlib.nullcontext(),
+        ):
             model()
         for name in (*self._waiting, *space.discrete):
             if name not in self.values:
@@ -114,22 +118,22 @@ class ModelRun(Messenger):
         if (weight := math.prod(plate.weight for plate in plates)) != 1:
             density = density / weight  # A batch is weighted only after its sites are summed out.
         ids, own = enumeration_ids(node), enumeration_id(node)
-        table = density[(None,) * (max(self._dims, -min(ids, default=0)) - density.dim())]
+        table = density[(None,) * (max(self.batch_dims, -min(ids, default=0)) - density.dim())]
         dims = [
             dim
-            for dim in range(-table.dim(), -self._dims)
+            for dim in range(-table.dim(), -self.batch_dims)
             if table.shape[dim] > 1 or (own is not None and ids.get(dim) == own)
         ]
         if not ids.keys() >= set(dims):
             raise _broadcasting_error(self.enumerated)
-        batch = list(table.shape[table.dim() - self._dims :])
+        batch = list(table.shape[table.dim() - self.batch_dims :])
         table = table.reshape([table.shape[dim] for dim in dims] + batch)
         for frame in frames:
             batch[frame.dim] = max(batch[frame.dim], frame.size)
         table = table.expand([-1] * len(dims) + batch)
         in_plates = {plate.dim for plate in plates}
         if loose := [
-            dim for dim in range(-self._dims, 0) if dim not in in_plates and batch[dim] != 1
+            dim for dim in range(-self.batch_dims, 0) if dim not in in_plates and batch[dim] != 1
         ]:
             table = table.sum(loose, keepdim=True, dtype=torch.float64)
         return Factor(table, tuple(names[ids[dim]] for dim in dims), plates)
@@ -169,7 +173,10 @@ class ModelRun(Messenger):
             example = self.space.imputed[stem]
             filler = example if fn.support.is_discrete else point_in_support(fn, example)
             value = without_gaps(msg, filler)
-        density = fn.log_prob(value, *msg["args"], **msg["kwargs"])
+        if name in self.space.bounded:
+            density = bounded_log_prob(fn, value)
+        else:
+            density = fn.log_prob(value, *msg["args"], **msg["kwargs"])
         self.terms.append((msg, scale_and_mask(density, msg["scale"], msg["mask"])))
 
 

@@ -13,6 +13,7 @@ from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions.constraints import Constraint
 
 from torch_stiefel.constraints import frame_support, is_disconnected, stiefel
+from torch_stiefel.infer.density.bounds import Bounds, is_improper, narrowed
 from torch_stiefel.transforms import PolarTransform
 
 Nodes = dict[str, Any]  # Pyro's record of each sample site, by name.
@@ -34,10 +35,16 @@ class Site:
     # Under `obs_mask`, each entry's row of coordinates, counted from 1. Observed entries have 0.
     rows: Tensor | None = None
     plates: tuple[tuple[str, int], ...] = ()  # Each plate's name, and its axis from the left.
+    is_flat: bool = False  # Its prior is improper.
+    limits: Bounds | None = None  # Beyond which the data would lie outside their support.
+
+    def within_limits(self, support: Constraint) -> Constraint:
+        """The part of its prior's support in which the site can be."""
+        return support if self.limits is None else narrowed(support, self.limits)
 
     def mapped_into(self, support: Constraint, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value at coordinates `x`, and the terms of the log-Jacobian."""
-        transform = biject_to(support)
+        transform = biject_to(self.within_limits(support))
         if self.rows is not None:
             x = torch.cat([x.new_zeros(1, *x.shape[1:]), x])[self.rows]
         value = transform(x)
@@ -48,26 +55,31 @@ class Site:
 
     def coordinates_of(self, support: Constraint, value: Tensor) -> Tensor:
         """The inverse of the site's map."""
-        x = (self.transform or biject_to(support)).inv(value)
+        x = (self.transform or biject_to(self.within_limits(support))).inv(value)
         return x if self.rows is None else x[self.rows > 0]
 
 
-def sample_sites(model: Callable[[], object]) -> Nodes:
-    """Run the model, with validation as the user set it. An improper prior follows the data."""
+def sample_sites(model: Callable[[], object]) -> tuple[Nodes, list[str]]:
+    """Run the model, with validation as the user set it. An improper prior follows the data.
+
+    The list names its parameters that require a gradient.
+    """
     given = [x for x in getattr(model, "args", ()) if torch.is_tensor(x) and x.is_floating_point()]
     like = given[0].new_zeros(()) if given else torch.zeros((), device=torch.get_default_device())
     improper: list[str] = []
     try:
-        nodes = _traced(model, like, improper)
+        nodes, parameters = _traced(model, like, improper)
     except RuntimeError:  # Such as a product of float64 data and a float32 value.
         if not improper or like.dtype == torch.float64:
             raise
         return _traced(model, like.double(), improper)
     if not improper:
-        return nodes
+        return nodes, parameters
     proper = [x["log_prob"] for name, x in nodes.items() if name not in improper]
     widest = reduce(torch.promote_types, [one.dtype for one in proper], like.dtype)
-    return nodes if widest == like.dtype else _traced(model, like.to(widest), improper)
+    return (
+        (nodes, parameters) if widest == like.dtype else _traced(model, like.to(widest), improper)
+    )
 
 
 def masked_observations(nodes: Nodes) -> list[str]:
@@ -111,7 +123,9 @@ def continuous_site(node: Any, joined: Tensor | None) -> Site:
     batch = value.shape[: value.dim() - len(node["fn"].event_shape)]
     if joined is None:
         plates = [one for one in node["cond_indep_stack"] if one.vectorized]
-        return replace(site, plates=tuple((one.name, len(batch) + one.dim) for one in plates))
+        axes = tuple((one.name, len(batch) + one.dim) for one in plates)
+        is_flat = frames is None and (node["mask"] is False or is_improper(node["fn"]))
+        return replace(site, plates=axes, is_flat=is_flat)
     # The observed entries have no density here. For a frame that is harmless: they are uniform.
     if frames is not None:
         return site
@@ -121,7 +135,9 @@ def continuous_site(node: Any, joined: Tensor | None) -> Site:
     return replace(site, coordinate_shape=shape, transform=None, rows=rows)
 
 
-def _traced(model: Callable[[], object], like: Tensor, improper: list[str]) -> Nodes:
+def _traced(
+    model: Callable[[], object], like: Tensor, improper: list[str]
+) -> tuple[Nodes, list[str]]:
     any_value = partial(_any_value, like=like, improper=improper)
     with torch.no_grad(), poutine.block():
         trace = poutine.trace(InitMessenger(any_value)(model)).get_trace()
@@ -130,7 +146,9 @@ def _traced(model: Callable[[], object], like: Tensor, improper: list[str]) -> N
             observed = nodes[name + OBSERVED]
             observed["value"] = without_gaps(observed, nodes[name + UNOBSERVED]["value"])
         trace.compute_log_prob()
-    return nodes
+    values = {name: x["value"] for name, x in trace.nodes.items() if x["type"] == "param"}
+    leaves = {name: getattr(x, "unconstrained", lambda x=x: x)() for name, x in values.items()}
+    return nodes, [name for name, x in leaves.items() if getattr(x, "requires_grad", False)]
 
 
 def _any_value(node: Any, like: Tensor, improper: list[str]) -> Tensor:

@@ -1,16 +1,18 @@
 """The latent sites of a model, laid out as one unconstrained vector for each chain."""
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
+from pyro.distributions import Unit
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torch_stiefel._upstream.sites import is_deterministic
 from torch_stiefel._utils.checks import check_choice
 from torch_stiefel.constraints import is_disconnected
+from torch_stiefel.infer.density.bounds import may_be_outside
 from torch_stiefel.infer.density.discrete import DiscreteSite, discrete_sites
 from torch_stiefel.infer.density.reparam import CHARTS
 from torch_stiefel.infer.density.sites import (
@@ -25,6 +27,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.transforms import PolarTransform
 
 
+@dataclass(eq=False)
 class Space:
     """Sites in a fixed order, and the conversions between them and positions (chains, size).
 
@@ -34,28 +37,30 @@ class Space:
         discrete: The discrete latent sites, by name.
         imputed: Examples of the sites that were given an `obs_mask`, with no gaps.
         subsampled: The plates that take a subsample. Sites inside them are not in `derived`.
+        bounded: The sites whose values may fall outside the bounds of their distributions.
+        factors: The sites of `pyro.factor`, which may be −∞ too.
+        parameters: The `pyro.param`s that require a gradient.
     """
 
-    def __init__(
-        self,
-        sites: list[Site],
-        derived: Values,
-        device: torch.device,
-        discrete: Mapping[str, DiscreteSite] | None = None,
-        imputed: Values | None = None,
-        subsampled: Mapping[str, Subsample] | None = None,
-    ) -> None:
-        self.sites, self.derived, self.device = sites, derived, device
-        self.discrete, self.imputed = discrete or {}, imputed or {}
-        self.subsampled = subsampled or {}
-        self.dtype = functools.reduce(torch.promote_types, [site.dtype for site in sites])
-        self.sizes = [site.coordinate_shape.numel() for site in sites]
+    sites: list[Site]
+    derived: Values
+    device: torch.device
+    discrete: Mapping[str, DiscreteSite] = field(default_factory=dict)
+    imputed: Values = field(default_factory=dict)
+    subsampled: Mapping[str, Subsample] = field(default_factory=dict)
+    bounded: frozenset[str] = frozenset()
+    factors: frozenset[str] = frozenset()
+    parameters: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.dtype = functools.reduce(torch.promote_types, [site.dtype for site in self.sites])
+        self.sizes = [site.coordinate_shape.numel() for site in self.sites]
         self.size = sum(self.sizes)
 
     @classmethod
     def of(cls, model: Callable[[], object], subsample: bool = False) -> "Space":
         """Run the model, with validation as the user set it, and read off its sites."""
-        nodes = sample_sites(model)
+        nodes, parameters = sample_sites(model)
         plates = subsampled_plates(nodes, subsample)
         nodes = {name: node for name, node in nodes.items() if not site_is_subsample(node)}
         imputed = {name: nodes[name]["value"] for name in masked_observations(nodes)}
@@ -87,11 +92,16 @@ class Space:
             )
         for site in sites:
             check_choice(f"The dtype of {site.name!r}", site.dtype, (torch.float32, torch.float64))
-        return cls(sites, derived, devices.pop(), discrete, imputed, plates)
+        bounded = frozenset(
+            k for k, x in nodes.items() if may_be_outside(x["fn"], x["is_observed"])
+        )
+        factors = frozenset(k for k, x in nodes.items() if isinstance(x["fn"], Unit))
+        known = discrete, imputed, plates, bounded, factors, parameters
+        return cls(sites, derived, devices.pop(), *known)
 
     def with_sites(self, sites: list[Site]) -> "Space":
         """The same model, with its continuous sites in other coordinates."""
-        return Space(sites, self.derived, self.device, self.discrete, self.imputed, self.subsampled)
+        return replace(self, sites=sites)
 
     def anchored(self, method: str, values: Mapping[str, Tensor]) -> "Space":
         """The same sites, with each connected Stiefel one in a chart centred at its value."""

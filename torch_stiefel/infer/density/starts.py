@@ -1,5 +1,7 @@
 """Where chains start: at random, at given values, or at the best of several optima."""
 
+import contextlib
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,13 +12,18 @@ from torch import Tensor
 
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.geometry.frames import uniform_frames
+from torch_stiefel.infer.density.checks import listed
 from torch_stiefel.infer.density.joint import PyroJoint
 from torch_stiefel.infer.density.sites import Site
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.density.walls import step_inside
 
 _MAX_ATTEMPTS = 100
 _RADIUS = 2.0
+# Behind a factor of −∞, starts are sought in batches until either limit is reached.
+_MOST_BATCHES, _BATCH, _MOST_SECONDS = 2**14, 64, 20.0
 
 
 def starting_positions(
@@ -25,24 +32,66 @@ def starting_positions(
     """`count` positions with a finite density and gradient, random but for the sites in `init`."""
     init = _checked(space, init, count)
     target = Target(space, PyroJoint(model, space, vectorised=False))
-    is_random = len(init) < len(space.sites)
-    positions = []
-    for index in range(count):
-        given = {name: value[index] for name, value in init.items()}
-        for _ in range(_MAX_ATTEMPTS if is_random else 1):
-            position = position_of(model, space, given)
-            if all(part.isfinite().all() for part in target(position)):
-                positions.append(position)
-                break
-        else:
-            # If the model raised, its own error says most.
-            target.joint.evaluate(target.mapped(position), vectorised=False)
-            where = f"at any of {_MAX_ATTEMPTS} random starts" if is_random else "at init"
-            raise ValueError(
-                f"The log density or its gradient is not finite {where}. Look for NaN or "
-                "impossible values in the data, or pass better starting values as init."
-            )
-    return torch.cat(positions)
+    rows = ({name: value[index] for name, value in init.items()} for index in range(count))
+    return torch.cat([_start(target, given) for given in rows])
+
+
+def _start(target: Target, given: Values) -> Tensor:
+    space, is_random = target.space, len(given) < len(target.space.sites)
+    is_free = torch.cat(
+        [
+            torch.full((size,), site.name not in given, device=space.device)
+            for site, size in zip(space.sites, space.sizes, strict=True)
+        ]
+    )
+    for attempt in range(_MAX_ATTEMPTS if is_random else 1):
+        position = position_of(target.joint.model, space, given)
+        if space.bounded and attempt % 20 == 0:
+            position = step_inside(target, position, is_free)
+        density, gradient = target(position)
+        if density.isfinite() and gradient.isfinite().all():
+            return position
+    # If the model raised, its own error says most.
+    target.joint.evaluate(target.mapped(position), vectorised=False)
+    tried, walls = _MAX_ATTEMPTS, sites_without_density(target, position)
+    if is_random and walls and set(walls) <= space.factors:
+        found, more = _allowed_position(target, position, is_free)
+        if found is not None:
+            return found
+        tried += more
+    where = f"at any of {tried} random starts" if is_random else "at init"
+    remedy = "Look for NaN or impossible values in the data"
+    if set(walls) & space.bounded:
+        remedy = f"The values of {listed(walls)} lie outside their support. Check the data"
+    elif walls:
+        remedy = f"The density of {listed(walls)} is zero there. Check that it can be met"
+    raise ValueError(
+        f"The log density or its gradient is not finite {where}. {remedy}, or pass better "
+        "starting values as init."
+    )
+
+
+def sites_without_density(target: Target, position: Tensor) -> list[str]:
+    """Those whose terms are −∞ at `position` (1, size)."""
+    run = target.joint.run({name: x[0] for name, x in target.mapped(position).items()})
+    return [node["name"] for node, term in run.terms if term.isneginf().any()]
+
+
+def _allowed_position(target: Target, kept: Tensor, is_free: Tensor) -> tuple[Tensor | None, int]:
+    """A random position in a small allowed region, and how many were tried."""
+    space, deadline = target.space, time.process_time() + _MOST_SECONDS
+    joint = PyroJoint(target.joint.model, space, vectorised=True)
+    for batch in range(1, _MOST_BATCHES + 1):
+        parts = [_random_coordinates(site, space.device, _BATCH) for site in space.sites]
+        positions = space.join(parts).where(is_free, kept)
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            is_allowed = joint.log_density(target.mapped(positions), _BATCH).isfinite()
+            for position in positions[is_allowed]:
+                if target(position[None])[1].isfinite().all():
+                    return position[None], batch * _BATCH
+        if time.process_time() > deadline:
+            break
+    return None, batch * _BATCH
 
 
 def position_of(model: Callable[[], object], space: Space, given: Mapping[str, Tensor]) -> Tensor:
@@ -58,6 +107,10 @@ def position_of(model: Callable[[], object], space: Space, given: Mapping[str, T
         if site.name in given:
             if not support.check(given[site.name]).all():
                 raise ValueError(f"init[{site.name!r}] is outside the support {support}.")
+            if not (allowed := site.within_limits(support)).check(given[site.name]).all():
+                raise ValueError(
+                    f"init[{site.name!r}] puts data outside their support. It must be in {allowed}."
+                )
             x = site.coordinates_of(support, given[site.name])
         else:
             x = _random_coordinates(site, space.device)
@@ -75,16 +128,15 @@ def position_of(model: Callable[[], object], space: Space, given: Mapping[str, T
     return space.join([coordinates[site.name][None] for site in space.sites])
 
 
-def _random_coordinates(site: Site, device: torch.device) -> Tensor:
+def _random_coordinates(site: Site, device: torch.device, *batch: int) -> Tensor:
+    like: dict[str, Any] = {"dtype": site.dtype, "device": device}
     if site.frames is None or site.transform is None:
-        x = torch.empty(site.coordinate_shape, dtype=site.dtype, device=device)
-        return x.uniform_(-_RADIUS, _RADIUS)
+        return torch.empty((*batch, *site.coordinate_shape), **like).uniform_(-_RADIUS, _RADIUS)
     if getattr(site.transform, "base", None) is None:
-        noise = torch.randn(site.shape, dtype=site.dtype, device=device)
+        noise = torch.randn((*batch, *site.shape), **like)
         return site.transform.inv(uniform_frames(noise, site.frames.special))
     # The user has said where the mass is: start well within the chart's own spread.
-    x = torch.randn(site.coordinate_shape, dtype=site.dtype, device=device)
-    return 0.1 * x / site.frames.n**0.5
+    return 0.1 * torch.randn((*batch, *site.coordinate_shape), **like) / site.frames.n**0.5
 
 
 def _checked(space: Space, init: Mapping[str, Tensor], count: int) -> dict[str, Tensor]:
