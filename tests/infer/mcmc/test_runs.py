@@ -219,7 +219,7 @@ def changing():
         (lambda: None, {}, ValueError, "no latent site"),
         (subsampled, {}, ValueError, "subsample_size"),
         (noisy, {}, ValueError, "two different densities"),
-        (impossible, {}, ValueError, "not finite at any of 100"),
+        (impossible, {}, ValueError, "density of 'never' is zero"),
         (changing, {}, RuntimeError, "'sometimes' appears in some runs"),
         (model, {"num_chains": 0}, ValueError, "num_chains must be at least 1"),
         (model, {"num_chains": 10**7}, ValueError, "the limit is 65536"),

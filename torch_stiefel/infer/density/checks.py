@@ -1,6 +1,5 @@
 """Faults of a model that would spoil a fit without a word, each traced to the site at fault."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -130,16 +129,21 @@ def unpinned_sites(target: Target, position: Tensor) -> list[str]:
         return torch.cat([target(some)[0] for some in points.split(16)])
 
     (start,) = densities(position)
-    slack = 1e-3 + 1e-5 * start.abs()
     ends = densities(torch.cat([position + 4.0**power * ray for _, ray, power in rays]))
     found: list[str] = []
     for (names, ray, power), end in zip(rays, ends, strict=True):
-        if end >= start - slack and not set(names) & set(found):
+        if end >= start - _slack(start) and not set(names) & set(found):
             lengths = 4 ** torch.arange(-3, power + 1).to(position)[:, None]
             path = densities(position + lengths * ray)
-            if (path >= path.cummax(0).values - slack).all() and path[-1] < math.inf:
+            peak = path.cummax(0).values
+            # Far from the posterior, rounding could hide the fall along a log scale.
+            if (path >= peak - _slack(peak)).all() and _slack(peak[-1]) < 5:
                 found += names
     return found
+
+
+def _slack(log_density: Tensor) -> Tensor:
+    return 1e-3 + 1e-5 * log_density.abs()
 
 
 def unpinned_message(names: Sequence[str], is_sure: bool = True) -> str:

@@ -58,6 +58,11 @@ class ModelDensity:
         self.aligns_itself = self.symmetry is not None or has_own_way
         self._joint: PyroJoint | None = None
 
+    @property
+    def may_have_walls(self) -> bool:
+        """Whether the density might be zero at some positions."""
+        return self._density is None and bool(self.space.bounded or self.space.factors)
+
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:
         """The target in the sites' own maps, and `count` starting positions."""
         position = starting_positions(self.model, self.space, init, count)
@@ -140,7 +145,7 @@ class ModelDensity:
 
     def walls_at(self, draws: Values) -> tuple[float, list[str]]:
         """The share of draws (draws, ...) that have no density, and sites that say so."""
-        if self._density or not (self.space.bounded or self.space.factors):
+        if not self.may_have_walls:
             return 0.0, []
         joint = self.joint_in_values()
         some = {x.name: draws[x.name][:_DRAWS_FOR_WALLS] for x in self.space.sites}

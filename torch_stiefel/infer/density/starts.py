@@ -23,7 +23,8 @@ from torch_stiefel.infer.density.walls import step_inside
 _MAX_ATTEMPTS = 100
 _RADIUS = 2.0
 # Behind a factor of −∞, starts are sought in batches until either limit is reached.
-_MOST_BATCHES, _BATCH, _MOST_SECONDS = 2**14, 64, 20.0
+_MOST_STARTS, _MOST_SECONDS = 2**20, 20.0
+_FIRST_BATCH, _MOST_ENTRIES, _QUICK_RUN = 64, 2**16, 0.01
 
 
 def starting_positions(
@@ -81,17 +82,19 @@ def _allowed_position(target: Target, kept: Tensor, is_free: Tensor) -> tuple[Te
     """A random position in a small allowed region, and how many were tried."""
     space, deadline = target.space, time.process_time() + _MOST_SECONDS
     joint = PyroJoint(target.joint.model, space, vectorised=True)
-    for batch in range(1, _MOST_BATCHES + 1):
-        parts = [_random_coordinates(site, space.device, _BATCH) for site in space.sites]
-        positions = space.join(parts).where(is_free, kept)
+    tried, at_once = 0, _FIRST_BATCH
+    while tried < _MOST_STARTS and (began := time.process_time()) < deadline:
+        count = max(_FIRST_BATCH, min(tried, _MOST_ENTRIES // space.size))
+        parts = [_random_coordinates(site, space.device, count) for site in space.sites]
+        positions, tried = space.join(parts).where(is_free, kept), tried + count
         with contextlib.suppress(torch.linalg.LinAlgError):
-            is_allowed = joint.log_density(target.mapped(positions), _BATCH).isfinite()
+            is_allowed = joint.log_density(target.mapped(positions), at_once).isfinite()
             for position in positions[is_allowed]:
                 if target(position[None])[1].isfinite().all():
-                    return position[None], batch * _BATCH
-        if time.process_time() > deadline:
-            break
-    return None, batch * _BATCH
+                    return position[None], tried
+        if (time.process_time() - began) * at_once / count < _QUICK_RUN:  # So it is small, too.
+            at_once = min(2 * at_once, count)
+    return None, tried
 
 
 def position_of(model: Callable[[], object], space: Space, given: Mapping[str, Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_stiefel.infer.mcmc import arrival
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
-from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
+from torch_stiefel.infer.mcmc.metric import Metric, between_walls, estimate_metric
 from torch_stiefel.infer.mcmc.moves import Adaptive, Values
 from torch_stiefel.infer.mcmc.trajectory import Watched, choose_steps
 from torch_stiefel.infer.mcmc.windows import Window
@@ -34,6 +34,8 @@ class Hamiltonian(Adaptive):
         target_acceptance: The mean acceptance probability that sets the step size.
         max_steps: The most leapfrog steps in one transition.
         watched: The functions of the position by whose mixing the length is chosen.
+        may_have_walls: Whether the density might drop to zero. A trajectory passes through such a
+            wall, and if it ends there it is rejected without being a divergence.
     """
 
     def __init__(
@@ -45,11 +47,13 @@ class Hamiltonian(Adaptive):
         target_acceptance: float = 0.85,
         max_steps: int = 512,
         watched: Watched = lambda position: [position],
+        may_have_walls: bool = False,
     ) -> None:
         super().__init__(target_acceptance, scale)
         self.density, self.max_steps, self._watched = density, max_steps, watched
         self.length, self._learns_length = length or 0.0, length is None
         self._steps, self._most_steps = 0.0, math.inf
+        self._may_have_walls, self.has_walls = may_have_walls, False  # Until warm-up meets one.
 
     @property
     def mean_steps(self) -> float:
@@ -82,21 +86,26 @@ class Hamiltonian(Adaptive):
                 pairs,
                 self.mean_steps,
                 self.max_steps,
+                self.has_walls,
             )
 
     def tuning(self) -> Values:
         length = torch.tensor(self.length, dtype=torch.float64, device="cpu")
-        return super().tuning() | {"length": length}
+        walls = {"has_walls": torch.ones((), device="cpu")} if self.has_walls else {}
+        return super().tuning() | {"length": length} | walls
 
     def restore(self, tuning: Values) -> None:
         super().restore(tuning)
-        self.length = tuning["length"].item()
+        self.length, self.has_walls = tuning["length"].item(), "has_walls" in tuning
 
     def _move(self, state: Values, iteration: int) -> Values:
         given = {name: state[name] for name in State._fields} | self._luck(state["position"])
         num_steps = self._num_steps(state["position"].shape[1], iteration)
         changes = self._transition(self.density, self.processes.share(given), num_steps)
-        return self.processes.join(changes)
+        changes = self.processes.join(changes)
+        if self._window and not self.has_walls and "outside" in changes:
+            self.has_walls = bool(changes["outside"].any())
+        return changes
 
     def _luck(self, position: Tensor) -> Values:
         """Drawn for all chains at once, so that the draws do not depend on the number of ranks."""
@@ -119,13 +128,17 @@ class Hamiltonian(Adaptive):
         if self._is_arriving:
             proposal = proposal._replace(energy_error=arrival.relative_error(start, proposal))
         error = proposal.energy_error
-        return start.where(error < given["threshold"], proposal.state)._asdict() | {
+        changes = start.where(error < given["threshold"], proposal.state)._asdict() | {
             "energy": proposal.energy,
             "energy_error": error,
             "acceptance": proposal.acceptance,
             "diverging": proposal.diverging,
             "num_steps": torch.full_like(error, num_steps, dtype=torch.int64),
         }
+        if self.has_walls or (self._may_have_walls and self._window):
+            changes["outside"] = proposal.is_outside(self.metric, given["step_size"])
+            changes["diverging"] = changes["diverging"] & ~changes["outside"]
+        return changes
 
     def _propose(
         self, density: Density, state: State, noise: Tensor, step_size: Tensor, num_steps: int
@@ -139,6 +152,12 @@ class Hamiltonian(Adaptive):
     def _adapt_step_size(self, state: Values, changes: Values) -> None:
         if self._is_arriving:
             self.step_size = arrival.next_step_size(self.step_size, changes["energy_error"])
+        elif self.has_walls:
+            # Walls limit the length. So scored, they shorten the step only if they stop 3 in 4.
+            score = (4 * self.target_acceptance - 1) / 3
+            self.step_size = self._averaging.update(
+                changes["acceptance"] + score * changes["outside"]
+            )
         else:
             super()._adapt_step_size(state, changes)
 
@@ -157,7 +176,8 @@ class Hamiltonian(Adaptive):
         self._reset_step_size(State.of(history[-1]), _CAUTION)
 
     def _estimate(self, visited: State, dense: bool) -> Metric:
-        return estimate_metric(self.metric, visited.position, visited.gradient, dense)
+        metric = estimate_metric(self.metric, visited.position, visited.gradient, dense)
+        return between_walls(metric, visited.position, dense) if self.has_walls else metric
 
     def _reset_step_size(self, start: State, caution: float) -> None:
         """For each chain, double or halve the step until 4 steps just keep the energy within 1."""

@@ -86,6 +86,11 @@ class Proposal(NamedTuple):
     def diverging(self) -> Tensor:
         return self.energy_error > _DIVERGENT_ENERGY_ERROR
 
+    def is_outside(self, metric: Metric, step_size: Tensor) -> Tensor:
+        """Whether it ends where the density is zero, with no steep gradient to show an overflow."""
+        kick = metric.kinetic_energy(step_size * self.state.gradient)
+        return self.state.log_density.isneginf() & (kick < _DIVERGENT_ENERGY_ERROR)
+
 
 def stages(size: int) -> int:
     """A trajectory over this many coordinates takes a multiple of this many steps."""

@@ -102,6 +102,15 @@ def covariance_metric(previous: Metric, positions: Tensor) -> Metric:
     return Metric(scale, vectors.mT, ((variances + doubt) / (len(draws) + doubt)).sqrt())
 
 
+def between_walls(estimate: Metric, positions: Tensor, dense: bool) -> Metric:
+    """The estimate, unless walls keep the draws in less room than the gradients suggest."""
+    room = 3 * positions.std(0).mean(0)
+    if not ((room > 0) & (room < estimate.scale)).any():
+        return estimate
+    narrow = Metric.diagonal(estimate.scale.minimum(room).where(room > 0, estimate.scale))
+    return covariance_metric(narrow, positions) if dense else narrow
+
+
 def _unusual_directions(draws: Tensor, slopes: Tensor, rank: int) -> Tensor:
     """Orthonormal rows along which draws and gradients differ most in variance."""
     basis = torch.linalg.qr(torch.cat([draws, slopes]).mT)[0]

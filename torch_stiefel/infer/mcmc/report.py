@@ -2,10 +2,14 @@
 
 from collections.abc import Collection
 
-from torch_stiefel._utils.warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn, warn_and_note
+from torch_stiefel.infer.density.model_density import ModelDensity
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.options import advice
+from torch_stiefel.infer.results.diagnostics import worst_diagnostics
 from torch_stiefel.infer.results.posterior import Posterior
 
+_UNSETTLED_RHAT = 1.2
 _FOR_DIVERGENCES = {
     "target_acceptance": "raise target_acceptance towards 0.95",
     "model_kwargs": "write hierarchical priors in non-centred form",
@@ -42,3 +46,11 @@ def warn_about_run(posterior: Posterior, done: int, taken: Collection[str]) -> N
         )
     for message in messages:
         warn(message, ConvergenceWarning)
+
+
+def warn_about_model(posterior: Posterior, density: ModelDensity, samples: Values) -> None:
+    """Name the sites whose flat priors seem to leave the posterior improper."""
+    flat = [site.name for site in density.space.sites if site.is_flat and site.name in samples]
+    unsettled = [name for name in flat if worst_diagnostics(samples[name])[0] > _UNSETTLED_RHAT]
+    for note in density.notes_on(samples, unsettled):
+        warn_and_note(posterior.info, note, ConvergenceWarning)

@@ -14,13 +14,14 @@ from torch_stiefel._utils.precision import warn_if_reduced_precision
 from torch_stiefel._utils.random import seeded
 from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.infer.density.model_density import ModelDensity
+from torch_stiefel.infer.density.symmetry.identified import IdentifiedParts
 from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.moves import Move, Values
-from torch_stiefel.infer.mcmc.reflections import Reflections, disconnected_sites
-from torch_stiefel.infer.mcmc.report import warn_about_run
+from torch_stiefel.infer.mcmc.reflections import frame_kernels
+from torch_stiefel.infer.mcmc.report import warn_about_model, warn_about_run
 from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
 from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.infer.optim.starts import optima
@@ -64,7 +65,8 @@ def sample(
     """Draw from the posterior of a Pyro model whose latent sites are continuous or enumerated.
 
     The chains run together on the model's device. Step size, mass matrix and trajectory length are
-    tuned in warm-up. A site on O(n) also gets reflection moves, so both components are visited.
+    tuned in warm-up. Metropolis kernels join the modes that no trajectory can: the two components
+    of O(n), the signs and order of a frame's columns, and the pieces that a factor of −∞ leaves.
     Divergences, high R-hat and low effective sample size raise a `ConvergenceWarning`. Ctrl-C after
     warm-up returns the draws so far. Discrete sites marked for enumeration are summed out, and
     drawn afterwards.
@@ -99,8 +101,8 @@ def sample(
         checkpoint_every: Iterations between saves after warm-up; in warm-up each window is saved.
         distributed: Share the chains among the ranks of `torch.distributed`. Every rank must make
             the same call, and every rank gets all the draws.
-        align: Find the sign flips and swaps of columns that leave the density unchanged, and undo
-            them in the draws. Every latent site is then stored until the end, whatever `keep` says.
+        align: Find the flips, swaps and rotations of columns that leave the density unchanged, and
+            undo them in the draws. All latent sites are then held to the end, whatever `keep` says.
         dims: Names for the dimensions of some sites, as in {"frame": ["feature", "component"]}.
         coords: Labels along some of those, as in {"feature": table.columns}. The summary, the
             plots and ArviZ show them.
@@ -132,14 +134,14 @@ def sample(
         needed = [site.name for site in density.space.sites if align and not is_aligned]
         new_draws = partial(Draws, density.space, num_chains, run.num_kept, keep, needed=needed)
         new_draws()  # Refuses draws that would not fit, before any work.
-        with validation_off():
+        with validation_off(), density.blaming_flat_priors():
             target, position = _begin(run, density, init or {})
             warn_if_reduced_precision(position, "energies are noisy and draws may be biased")
 
             def draw(route: Route[Target]) -> tuple[Route[Target], Hamiltonian, str | None]:
                 audit = Audit(route, options)
                 run.fields["faults"] = route.faults
-                hamiltonian = _set_up(run, route.target, position, new_draws(), audit)
+                hamiltonian = _set_up(run, density, route.target, position, new_draws(), audit)
                 run.advance()
                 return route, hamiltonian, None if distributed else audit.after_interruption()
 
@@ -150,6 +152,7 @@ def sample(
     posterior.info |= route.info | identify(model, args, model_kwargs or {}, posterior.samples)
     if doubt:
         warn_and_note(posterior.info, doubt, ConvergenceWarning)
+    warn_about_model(posterior, density, samples)
     warn_about_run(posterior, run.done, option_names(sample))
     judged = {k: x for k, x in posterior.samples.items() if k not in density.space.discrete}
 
@@ -198,7 +201,9 @@ def _route(run: Run, target: Target, position: Tensor, compile: bool | str) -> R
     return route if len(set(processes.gather(route.name))) == 1 else choose(compile=False)
 
 
-def _set_up(run: Run, target: Target, position: Tensor, draws: Draws, audit: Audit) -> Hamiltonian:
+def _set_up(
+    run: Run, density: ModelDensity, target: Target, position: Tensor, draws: Draws, audit: Audit
+) -> Hamiltonian:
     """Give the run its moves, and put it at `position` or where its checkpoint has it."""
     space, file = target.space, run.file
     tuning = {
@@ -207,16 +212,9 @@ def _set_up(run: Run, target: Target, position: Tensor, draws: Draws, audit: Aud
         if run.settings[name]
     }
 
-    def watched(position: Tensor) -> list[Tensor]:
-        """Frames themselves, since their coordinates may hold slow parts that no one sees."""
-        parts, mapped = (
-            zip(space.sites, space.split(position), strict=True),
-            target.mapped(position),
-        )
-        return [mapped[site.name] if site.frames else x for site, x in parts]
-
-    hamiltonian = Hamiltonian(target, watched=watched, **tuning)
-    moves: list[Move] = [hamiltonian, *([Reflections(target)] if disconnected_sites(space) else [])]
+    watched, may_have_walls = IdentifiedParts(density, target, position), density.may_have_walls
+    hamiltonian = Hamiltonian(target, watched=watched, may_have_walls=may_have_walls, **tuning)
+    moves: list[Move] = [hamiltonian, *frame_kernels(density, target)]
 
     def record(states: Values) -> Values:
         return target.values(states["position"])

@@ -38,6 +38,7 @@ def choose_steps(
     pairs: int,
     steps: float,
     max_steps: int,
+    has_walls: bool,
 ) -> float:
     """The mean number of steps, from a guess and `pairs` of trials that start within `history`."""
     seen = _features(
@@ -48,6 +49,11 @@ def choose_steps(
     def watch(positions: Tensor) -> Tensor:
         return torch.cat(_features(watched, positions), -1) - centre
 
+    def watch_walls(positions: Tensor) -> Tensor:
+        is_outside = torch.stack([density(one)[0] for one in positions]).isneginf()
+        return watch(positions).masked_fill(is_outside.unsqueeze(-1), math.inf)
+
+    watcher = watch_walls if has_walls else watch
     starts = history[::-1][:: max(1, len(history) // pairs)][:pairs]
     origins = watch(torch.stack([start.position for start in starts]))
     unit = stages(history[0].position.shape[1])
@@ -57,10 +63,13 @@ def choose_steps(
         for start, origin in zip(starts, origins, strict=True):
             noise = torch.randn_like(start.position)
             for sign in (1, -1):  # Opposite momenta cancel most of the noise in the curves.
-                trial = propose(density, metric, start, sign * noise, step_size, num_steps, watch)
+                trial = propose(density, metric, start, sign * noise, step_size, num_steps, watcher)
                 assert trial.watched is not None
-                paths.append(torch.cat([origin[None], trial.watched]))
-                weights.append(trial.acceptance)
+                # A trajectory that ended behind a wall would leave the chain where it began.
+                paths.append(
+                    torch.cat([origin[None], trial.watched.where(~trial.watched.isinf(), origin)])
+                )
+                weights.append(trial.acceptance + has_walls * trial.is_outside(metric, step_size))
         if torch.cat(weights).sum() < 1:  # Almost every trial failed.
             return steps / 2
         steps = _best_steps(torch.cat(paths, 1), torch.cat(weights), sizes, unit)

@@ -58,7 +58,7 @@ def _turnable(space: Space, tried: Candidates) -> list[Family]:
         for site in space.sites
         if site.frames
         or site.transform == identity_transform
-        or (len(site.shape) > 1 and site.shape[-1] == site.shape[-2])
+        or (site.transform and len(site.shape) > 1 and site.shape[-1] == site.shape[-2])
     }
     families = (
         [one for one in family if len(one[0].columns) > 1 and {x.axis.site for x in one} <= names]
