@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from tests.support.targets import short_sample
 from torch_stiefel import ApproximationWarning, infer
-from torch_stiefel.distributions import MatrixLangevin, StiefelUniform
+from torch_stiefel.distributions import MatrixLangevin, StiefelUniform, VonMisesFisher
 from torch_stiefel.infer import Posterior
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -99,6 +99,11 @@ def test_draws_are_never_mistaken_for_rows(chains, draws, rows, is_double, has_b
         lambda a: dist.Categorical(logits=a * torch.arange(3.0)),
         lambda a: dist.MultivariateNormal(a.expand(2), torch.eye(2)),
         lambda a: dist.Gamma(2.0, 1.0),
+        lambda a: dist.Beta(a, 2.0).expand([2]).to_event(1),
+        lambda a: dist.Dirichlet(torch.arange(1.0, 4.0)),
+        lambda a: dist.VonMises(a, 2.0),
+        lambda a: MatrixLangevin(a * torch.eye(3, 2)).expand([2]),
+        lambda a: VonMisesFisher(torch.eye(3)[0], a),
     ],
 )
 def test_batched_draws_are_independent_and_follow_the_distribution(make):
@@ -110,7 +115,9 @@ def test_batched_draws_are_independent_and_follow_the_distribution(make):
 
     found = Posterior({"a": torch.full((1, 2000), 1.5)}).predict(model)["y"]
     plain = make(torch.tensor(1.5)).sample((2000,))
-    assert scipy.stats.ks_2samp(found.flatten().cpu(), plain.flatten().cpu()).pvalue > 1e-4
+    assert found.shape[1:] == plain.shape
+    first, second = (x.reshape(2000, -1)[:, 0].cpu() for x in (found, plain))
+    assert scipy.stats.ks_2samp(first, second).pvalue > 1e-4
     assert len(calls) < 10
 
 

@@ -42,12 +42,15 @@ def over_draws(function: Callable[[Values], Values], samples: Values, remedy: st
     return {name: store.unflatten(0, shape) for name, store in stores.items()}
 
 
-def vectorised(function: Callable[[Values], Values]) -> Callable[[Values], Values]:
+def vectorised(
+    function: Callable[[Values], Values], in_loop: Callable[[Values], Values] | None = None
+) -> Callable[[Values], Values]:
     """A function of one draw as one of batches: under `vmap` where that works, else in a loop.
 
-    Either way it sees no dimension for the draws, so it cannot mistake that for a plate.
+    Either way it sees no dimension for the draws, so it cannot mistake that for a plate. The loop
+    calls `in_loop` instead, if that is given.
     """
-    can_vectorise = True
+    can_vectorise, single = True, in_loop or function
 
     def of_batch(batch: Values) -> Values:
         nonlocal can_vectorise
@@ -57,31 +60,12 @@ def vectorised(function: Callable[[Values], Values]) -> Callable[[Values], Value
                 warnings.filterwarnings("ignore", "There is a performance drop")
                 return torch.func.vmap(function, randomness="different")(batch)
             can_vectorise = False  # An error that is the model's own comes back in the loop.
-        if count == 1:
-            return {
-                name: x[None] for name, x in function({k: x[0] for k, x in batch.items()}).items()
-            }
-        rows = [function({name: x[row] for name, x in batch.items()}) for row in range(count)]
+        rows = [single({name: x[row] for name, x in batch.items()}) for row in range(count)]
+        if count == 1:  # No copy, since it may be too large to keep.
+            return {name: x[None] for name, x in rows[0].items()}
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     return of_batch
-
-
-class SeparateBuffers(TorchFunctionMode):
-    """Under `vmap`, gives each draw its own empty tensors, which samplers then fill in place."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
-            func, name = Tensor.new_empty, "new_empty"
-        if name == "binomial":  # Its rule for batches needs both arguments to be batches.
-            args = [_separate(x) for x in args]
-        result = func(*args, **kwargs or {})
-        return _separate(result) if name in ("empty", "new_empty", "empty_like") else result
-
-
-def _separate(x: Tensor) -> Tensor:
-    return x + torch.zeros_like(torch.rand((), device=x.device), dtype=x.dtype)
 
 
 class _Meter(TorchFunctionMode):

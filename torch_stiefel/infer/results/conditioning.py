@@ -18,11 +18,11 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import biject_to, constraints
 
 from torch_stiefel._upstream.sites import own_mask
 from torch_stiefel.infer.density.sites import OBSERVED, UNOBSERVED, Nodes, point_in_support
-from torch_stiefel.infer.results.batches import SeparateBuffers
+from torch_stiefel.infer.results.simulation import draw_from
 
 
 class ConditionedRun(Messenger):
@@ -68,6 +68,11 @@ class ConditionedRun(Messenger):
     def imputed(self) -> list[str]:
         """The names that were given to `pyro.sample` with an `obs_mask`."""
         return [x for x in self.nodes if {x + OBSERVED, x + UNOBSERVED} <= self.nodes.keys()]
+
+    @property
+    def imputations(self) -> set[str]:
+        """The latent sites that fill the gaps of those."""
+        return {name + UNOBSERVED for name in self.imputed}
 
     @property
     def returned(self) -> list[str]:
@@ -150,17 +155,33 @@ def has_moving_support(node: Mapping[str, Any]) -> bool:
 
 
 def is_improper(node: Mapping[str, Any]) -> bool:
-    """Whether a latent site has no density of its own, or a flat one on an unbounded support."""
-    fn = node["fn"]
+    """Whether a latent site has no density of its own, or a flat one whose integral is not 1."""
+    fn, value = node["fn"], node["value"]
     if mask_of(node) is False or isinstance(innermost(fn), ImproperUniform):
         return True
-    if fn.support.is_discrete:
+    try:
+        transform = biject_to(fn.support)
+    except NotImplementedError:  # As for a discrete site.
         return False
-    transform = biject_to(fn.support)
-    ones = node["value"].new_ones(transform.inverse_shape(node["value"].shape))
-    if any(fn.log_prob(transform(x * ones)).any() for x in (-0.7, 0.3, 1.9)):
+    ones = value.new_ones(transform.inverse_shape(value.shape))
+    first, *others = (fn.log_prob(transform(x * ones)) for x in (-0.7, 0.3, 1.9))
+    if any((first != other).any() for other in others):
         return False
-    return any((transform(x * ones) - transform(2 * x * ones)).abs().max() > 9 for x in (-20, 20))
+    least, low, high, most = (transform(x * ones) for x in (-60, -30, 30, 60))
+    if max((low - least).abs().max(), (most - high).abs().max()) > 9 + (high - low).abs().max() / 9:
+        return True
+    support = fn.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    log_mass = first.sum() + (most - least).log().sum()
+    return hasattr(support, "upper_bound") and bool(log_mass.abs() > 1e-3 * value.numel())
+
+
+def is_unnormalised(node: Mapping[str, Any]) -> bool:
+    """Whether the site's distribution says that its `log_prob` lacks a constant."""
+    fn = innermost(node["fn"])
+    fn = innermost(getattr(fn, "law", fn))  # Inside a `StiefelReparam`.
+    return not getattr(fn, "is_normalized", True)
 
 
 def _fits(value: Tensor, node: Mapping[str, Any]) -> bool:
@@ -190,8 +211,7 @@ def _replicate(node: Mapping[str, Any]) -> Tensor:
 
 def _draw(node: Mapping[str, Any], fn: Any) -> Tensor:
     try:
-        with SeparateBuffers():
-            return fn.sample(*node["args"], **node["kwargs"])
+        return draw_from(fn, *node["args"], **node["kwargs"])
     except NotImplementedError:
         raise NotImplementedError(
             f"The site {node['name']!r} cannot be drawn: give {type(innermost(fn)).__name__} a "

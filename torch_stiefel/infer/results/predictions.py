@@ -125,7 +125,6 @@ class PyroObservations:
                 f"The plate {self.run.subsampled[0]!r} is given a subsample. Pass a model, or "
                 "arguments, with which it takes all the rows."
             )
-        self.imputations = {name + UNOBSERVED for name in self.run.imputed}
 
     def data(self) -> dict[str, Observed]:
         found = {}
@@ -144,7 +143,7 @@ class PyroObservations:
     def simulator(self, sites: Collection[str] | None) -> BatchFunction:
         run = self.run
         data = [x for x in run.drawn if not self._was_latent(x) and x not in self.first]
-        loose = self.redraw | self.imputations | set(data)
+        loose = self.redraw | self.run.imputations | set(data)
         if self.is_default:
             # A row's label goes with the row's other latent values, if those are held.
             others = [plates_of(run.nodes[x]) for x in run.latent if x not in loose | self._labels]
@@ -172,7 +171,7 @@ class PyroObservations:
     def likelihood(self) -> BatchFunction:
         run, sites, labels = self.run, self._data_sites, self._labels
         # Other data have other gaps, of which the draws know nothing.
-        gaps = {x for x in self.imputations if self.is_new or x in run.drawn}
+        gaps = {x for x in self.run.imputations if self.is_new or x in run.drawn}
         loose = self.redraw | gaps | labels
         self._check_held(loose, list(sites))
         if labels and self.redraw - labels:
@@ -183,7 +182,9 @@ class PyroObservations:
         self._warn_of_single_observations()
         held = [x for x in run.latent if x not in loose]
         discrete = [
-            x for x in held if run.nodes[x]["fn"].support.is_discrete and x not in self.imputations
+            x
+            for x in held
+            if run.nodes[x]["fn"].support.is_discrete and x not in self.run.imputations
         ]
 
         def given(draw: Values) -> Callable[[], object]:
@@ -283,7 +284,7 @@ class PyroObservations:
 
     def _warn_of_unknown(self, drawn: list[str]) -> None:
         """Sites that the fit did not have are drawn. Say so where they may be latent ones."""
-        known = {*self.fitted.get("observed", ()), *self.redraw, *self.imputations}
+        known = {*self.fitted.get("observed", ()), *self.redraw, *self.run.imputations}
         unknown = [name for name in drawn if name not in known]
         unused = [name for name in self.fitted.get("latent", ()) if name not in self.run.nodes]
         is_old = "seed" in self.info and not (self.fitted or "first_log_joint" in self.info)
