@@ -14,6 +14,7 @@ RECORD = Path(__file__).with_name("public_signatures.txt")
 WIDENED = {("infer.sample", "compile"), ("plot.latent_positions", "components")}
 WIDENED |= {(f"stats.{name}", "special") for name in ("fit_langevin", "rank_test", "rayleigh_test")}
 WIDENED |= {("infer.approximate", "num_samples"), ("infer.approximate", "max_steps")}
+WIDENED |= {("models.select_rank", "method")}
 ROOT = Path(__file__).parent.parent
 
 

@@ -31,6 +31,20 @@ def test_the_true_rank_of_a_table_is_chosen_and_drawn():
     plt.close(ax.figure)
 
 
+@pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
+def test_the_evidence_chooses_the_true_rank():
+    data = table()[:100, :5]
+    options = {"num_warmup": 60, "num_samples": 30, "num_chains": 16, "max_steps": 8}
+    selection = models.select_rank(
+        models.PPCA(1), data, [1, 2, 3], criterion="evidence", seed=0, progress=False, **options
+    )
+    assert selection.best == 2 and selection.gap_error[1] == 0
+    assert (selection.gap > 3 * selection.gap_error)[[0, 2]].all()
+    # The evidence is below the highest likelihood, by a few nats for each of the 15 parameters.
+    fitted = PCA(2).fit(data.cpu().numpy()).score_samples(data.cpu().numpy())
+    assert 15 < fitted.sum() - selection.log_density[1] < 5 * 15
+
+
 def test_the_smallest_rank_within_one_error_wins():
     density, error = torch.tensor([-20.0, -10.9, -10.0]), torch.tensor([2.0, 1.0, 0.0])
     assert models.RankSelection((1, 2, 3), density, 50 + error, error).best == 2
@@ -49,6 +63,8 @@ def test_too_few_ranks_are_noticed():
         (models.PPCA(1), [0, 1], {}, "at least 1"),
         (models.PPCA(1), [1, 9], {}, "rank"),
         (models.PPCA(1), [1], {"checkpoint": "file"}, "cannot share"),
+        (models.PPCA(1), [1], {"criterion": "evidence", "method": "vi"}, "Drop method"),
+        (models.LangevinModel(), [1], {}, "with a rank"),
         (models.PPCA, [1], {}, "ready model"),
     ],
 )

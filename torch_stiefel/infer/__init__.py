@@ -10,17 +10,20 @@ from torch_stiefel.infer.optim.guide_sites import GuideSite
 from torch_stiefel.infer.optim.mode import optimize
 from torch_stiefel.infer.optim.variational.fit import approximate
 from torch_stiefel.infer.results.diagnostics import effective_sample_size, rhat
+from torch_stiefel.infer.results.evidence import Evidence, log_evidence
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.prior import sample_prior
 from torch_stiefel.infer.results.summary import Summary
 
 __all__ = [
     "AutoStiefelNormal",
+    "Evidence",
     "GeodesicHMC",
     "Posterior",
     "StiefelReparam",
     "approximate",
     "effective_sample_size",
+    "log_evidence",
     "optimize",
     "rhat",
     "sample",

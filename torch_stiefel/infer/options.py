@@ -23,6 +23,7 @@ COUNTS = {
     "num_chains": (1, 2**16),
     "num_starts": (0, 2**12),
     "num_particles": (2, 2**16),
+    "num_proposals": (100, 10**7),
     "guide_rank": (0, 2**12),
     "max_steps": (1, 10**8),
     "thin": (1, 10**8),

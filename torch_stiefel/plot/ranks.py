@@ -6,7 +6,7 @@ from torch_stiefel._utils.extras import require
 
 
 def rank_selection(selection: Any, *, ax: Any = None) -> Any:
-    """Each rank's held-out log density below the highest, with one standard error either side.
+    """Each rank's score below the highest, with one standard error either side.
 
     Args:
         selection: The result of `models.select_rank`. Its `best` is ringed.
@@ -19,7 +19,8 @@ def rank_selection(selection: Any, *, ax: Any = None) -> Any:
     best = selection.best
     ring = {"markersize": 14, "fillstyle": "none", "color": "C3"}
     ax.plot(best, heights[ranks.index(best)], "o", **ring, label=f"chosen: {best}")
-    ax.set(xlabel="rank", ylabel="held-out log density − highest")
+    score = "log evidence" if selection.criterion == "evidence" else "held-out log density"
+    ax.set(xlabel="rank", ylabel=f"{score} − highest")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(loc="lower right")
     return ax

@@ -57,6 +57,9 @@ class Identified:
         """What the posterior says of these data, which need not be the fitted ones."""
         raise NotImplementedError
 
+    def _check_evidence(self, posterior: Any, data: Any) -> None:
+        """Refuse, in the model's own terms, a fit from which `log_evidence` would be wrong."""
+
     def _with_latent_sites(self, data: Any, draws: Values) -> Values:
         """Draws of the sites that a fit returns, with the latent ones that follow from them."""
         return draws
