@@ -17,7 +17,6 @@ from tqdm.auto import tqdm
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel._utils.warnings import ApproximationWarning, ConvergenceWarning, warn
-from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import Differentiated
@@ -30,6 +29,7 @@ from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.family import distribution_type
 from torch_stiefel.models.langevin.mixture.clusters import Clustering, with_unseen_cluster
 from torch_stiefel.models.langevin.mixture.partitions import count_clusters
+from torch_stiefel.special.spectral import decompose
 
 _STEPS_PER_ROUND = 4
 _MERGES_TRIED = 3
@@ -60,54 +60,44 @@ def _sticks(counts: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     return 1 + counts, alpha + (counts.sum() - counts.cumsum(0)).clamp(min=0)
 
 
-def _frame_factors(problem: Clustering, state: Approximation) -> LinearExponential:
+def _frame_parameters(problem: Clustering, state: Approximation) -> tuple[Tensor, Tensor]:
+    """Of each G's factor, and the weighted sums of the frames, both (K, n, p)."""
     kappa = problem.data.family.concentration(state.sigma_points()).mean((0, 1))
     sums = torch.tensordot(state.responsibilities, problem.data.frames, 1)
-    return distribution_type(problem.data.family.special)(sums * kappa.unsqueeze(-2))
+    return sums * kappa.unsqueeze(-2), sums
 
 
 def _improve(problem: Clustering, state: Approximation) -> Approximation:
     """Update every factor once. The bound is that of the new factors."""
+    family, frames, alpha = problem.data.family, problem.data.frames, problem.alpha
     counts, order = state.responsibilities.sum(-1).sort(descending=True)
     state = state.select(order[counts > _LEAST_COUNT], problem.shared)
-    counts, p = state.responsibilities.sum(-1), problem.data.frames.shape[-1]
-    frame_factors = _frame_factors(problem, state)
-    frame = frame_factors.mean
-    alignment = (frame * torch.tensordot(state.responsibilities, problem.data.frames, 1)).sum(-2)
+    counts, (parameter, sums) = state.responsibilities.sum(-1), _frame_parameters(problem, state)
+    # One gradient of the normaliser gives both the mean and the entropy of each G.
+    left, sizes, right = decompose(parameter, family.special)
+    normalizer, lengths = Differentiated(family.log_normalizer)(sizes)
+    frame = left * lengths.unsqueeze(-2) @ right.mT
+    entropy = normalizer.sum() - (sizes * lengths).sum()
 
-    log_density = problem.conditional(*problem.pool(counts, alignment))
+    log_density = problem.conditional(*problem.pool(counts, (frame * sums).sum(-2)))
     gradients = Differentiated(log_density).gradient(state.sigma_points())
-    gradient = gradients.mean((0, 1))
-    curvature = (gradients[1] - gradients[0]).diagonal(0, 0, 2) / (2 * p**0.5 * state.scale)
+    gradient, spacing = gradients.mean((0, 1)), 2 * family.p**0.5 * state.scale
+    curvature = (gradients[1] - gradients[0]).diagonal(0, 0, 2) / spacing
     # Below its mode the density of log κ is not concave, so the step is held to unit length.
     precision = curvature.maximum(gradient.abs()).clamp(min=0.1)
     scale = (state.scale * precision.rsqrt()).sqrt()
     state = state._replace(mean=state.mean + _DAMPING * gradient / precision, scale=scale)
 
-    points = state.sigma_points()
-    kappa = problem.data.family.concentration(points)
-    ones, rest = _sticks(counts, problem.alpha)
+    points, (ones, rest) = state.sigma_points(), _sticks(counts, alpha)
+    kappa = family.concentration(points)
     log_broken, log_left = (x.digamma() - (ones + rest).digamma() for x in (ones, rest))
-    offset = (
-        log_broken
-        + log_left.cumsum(0)
-        - log_left
-        - problem.data.family.log_normalizer(kappa).mean((0, 1))
-    )
+    offset = log_broken + log_left.cumsum(0) - log_left - family.log_normalizer(kappa).mean((0, 1))
     parameter = frame * kappa.mean((0, 1)).unsqueeze(-2)
-    scores = torch.addmm(
-        offset.unsqueeze(-1), parameter.flatten(1), problem.data.frames.flatten(1).mT
-    )
+    scores = torch.addmm(offset.unsqueeze(-1), parameter.flatten(1), frames.flatten(1).mT)
     evidence = scores.logsumexp(0)
-    elbo = (
-        evidence.sum()
-        + (
-            math.log(problem.alpha) + (problem.alpha - 1) * log_left + Beta(ones, rest).entropy()
-        ).sum()
-        + frame_factors.entropy().sum()
-        + problem.data.family.log_prior(points).mean((0, 1)).sum()
-        + (scale.log() + math.log(2 * math.pi * math.e) / 2).sum()
-    )
+    of_sticks = math.log(alpha) + (alpha - 1) * log_left + Beta(ones, rest).entropy()
+    entropy = entropy + (scale.log() + math.log(2 * math.pi * math.e) / 2).sum()
+    elbo = evidence.sum() + of_sticks.sum() + family.log_prior(points).mean((0, 1)).sum() + entropy
     return state._replace(responsibilities=(scores - evidence).exp(), elbo=float(elbo))
 
 
@@ -164,10 +154,11 @@ def sample_mean_field(problem: Clustering, state: Approximation, num_samples: in
             for block in state.responsibilities.mT.split(2**14)
         ]
     )
+    frames = distribution_type(problem.data.family.special)(_frame_parameters(problem, state)[0])
     samples = {
         "assignments": assignments.mT,
         "weights": broken * left,
-        "frame": _frame_factors(problem, state).sample((num_samples,)),
+        "frame": frames.sample((num_samples,)),
         "concentration": problem.data.family.concentration(state.mean + state.scale * noise),
     }
     return {name: value.unsqueeze(0) for name, value in samples.items()}
