@@ -21,10 +21,9 @@ from torch_stiefel.models.pca.components import ComponentModel
 from torch_stiefel.models.pca.compressed import CompressedRows, Matrix
 from torch_stiefel.models.pca.likelihoods import likelihood_of
 from torch_stiefel.models.pca.mean import MeanOffset
-from torch_stiefel.models.pca.noise_left import warn_if_noise_collapsed
 from torch_stiefel.models.pca.priors import Prior, PriorChoice, check_prior
 from torch_stiefel.models.pca.rows import Rows
-from torch_stiefel.models.pca.spectrum import Solution, tipping_bishop
+from torch_stiefel.models.pca.spectrum import Solution, tipping_bishop, warn_if_noise_collapsed
 from torch_stiefel.models.pca.spiked import Covariance, SpikedNormal
 from torch_stiefel.models.prior_conflict import Influence, WatchedPrior
 
