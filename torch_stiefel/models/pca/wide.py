@@ -17,7 +17,7 @@ from torch_stiefel._utils.random import seeded
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.symmetry.group import Symmetry, column_symmetry
-from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
+from torch_stiefel.infer.density.tuned import TunedModel, Values
 from torch_stiefel.infer.options import kept_sites
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.priors import Prior
@@ -143,19 +143,6 @@ class SpanAndRotation(TunedModel):
 
         spread = log_det(total).sum(-1) + (self.rows.features - self.rank) * log_det(noise)
         return spanning, mixing, density - (count * distance + spread) / 2
-
-    def _handwritten_density(self) -> JointDensity:
-        def density(values: Values, with_density: bool) -> tuple[Tensor | None, Values]:
-            leaves = {name: value.detach().requires_grad_() for name, value in values.items()}
-            with torch.enable_grad():
-                total = self._factors_and_density(leaves)[2]
-                total = total + sum(
-                    prior.log_prob(leaves[name]) for name, prior in self.priors.items()
-                )
-            gradients = torch.autograd.grad(total, list(leaves.values()), torch.ones_like(total))
-            return total.detach(), dict(zip(leaves, gradients, strict=True))
-
-        return density
 
     def _symmetry(self) -> Symmetry:
         return column_symmetry(self.rank, ["frame"], ["variances"])
