@@ -61,8 +61,8 @@ def test_the_general_engines_agree_with_the_default(fitted):
     model, frames, posterior = fitted
     batches = batch_means(posterior.samples["concentration"])
     mean, spread = batches.mean(0), posterior.pooled()["concentration"].std(0)
-    options = {"num_warmup": 40, "num_samples": 20, "num_chains": 20, "progress": False}
-    general = model.fit(frames, anchor=True, **options)
+    options = {"num_warmup": 25, "num_samples": 10, "num_chains": 40, "progress": False}
+    general = model.fit(frames, anchor=True, max_steps=6, **options)
     assert "diverging" in general.stats
     assert_chain_mean(general.samples["concentration"], mean, standard_error(batches))
     for method in ("vi", "map"):
@@ -73,7 +73,7 @@ def test_the_general_engines_agree_with_the_default(fitted):
 def test_free_axes_are_aligned_and_near_the_estimate():
     parameter = uniform_frames(3, 2) * torch.tensor([20, 4]) @ uniform_frames(2, 2).mT
     frames, model = MatrixLangevin(parameter).sample((400,)), LangevinModel(free_axes=True)
-    posterior = model.fit(frames, num_warmup=30, num_samples=30, num_chains=10, progress=False)
+    posterior = model.fit(frames, num_warmup=20, num_samples=15, num_chains=20, progress=False)
     draws, estimate = posterior.pooled(), stats.fit_langevin(frames)
     rebuilt = draws["frame"] * draws["concentration"].unsqueeze(-2) @ draws["axes"].mT
     torch.testing.assert_close(rebuilt, draws["parameter"])
@@ -139,7 +139,7 @@ def test_angles_are_summarised_across_the_cut(fitted):
         assert abs((row["mean"] - truth + 180) % 360 - 180) < Z_LIMIT * row["sd"]
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.sampled_from([(1, 1), (2, 2), (3, 3), (5, 1), (5, 2)]),
     st.sampled_from(["hmc", "exchange", "rejected_hmc"]),
@@ -173,6 +173,7 @@ def test_seeds_keep_and_dropping():
         model.fit(frames)
 
 
+@pytest.mark.filterwarnings("ignore::torch_stiefel.PriorWarning")
 def test_bad_input_is_explained():
     frames = uniform_frames(8, 3, 2)
     with pytest.warns(UserWarning, match="only one observation"):

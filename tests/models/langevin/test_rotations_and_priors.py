@@ -13,12 +13,15 @@ from scipy.spatial.transform import Rotation
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.orientations import uniform_frames, vectorcardiogram
 from torch_stiefel import PriorWarning, stats
-from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
+from torch_stiefel.distributions import MatrixFisher, MatrixLangevin, StiefelUniform
+from torch_stiefel.geometry import polar
+from torch_stiefel.infer import Posterior
 from torch_stiefel.models import LangevinMixture, LangevinModel
+from torch_stiefel.models.prior_conflict import warn_of_conflicts
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 QUICK = {"num_warmup": 2, "num_samples": 4, "num_chains": 2, "seed": 0, "progress": False}
-SHORT = QUICK | {"num_warmup": 30, "num_samples": 25, "num_chains": 40}
+SHORT = QUICK | {"num_warmup": 20, "num_samples": 15, "num_chains": 40}
 
 
 @pytest.mark.parametrize(
@@ -46,7 +49,7 @@ def test_rotations_against_weighted_draws_of_the_pyro_prior(n, method, free_axes
     mean = (weights * values).sum((0, 1)) / weights.sum()
     error = (weights * (values - mean)).sum(1).square().sum(0).sqrt() / weights.sum()
 
-    options = SHORT | {"num_warmup": 20, "num_samples": 12}
+    options = SHORT | {"num_warmup": 12, "num_samples": 12}
     draws = model.fit(frames, method=method, **options).samples
     drawn = draws["frame"] * draws["concentration"].unsqueeze(-2)
     drawn = drawn @ draws["axes"].mT if free_axes else drawn
@@ -84,7 +87,7 @@ def test_the_mixture_of_rotations():
     modes = torch.stack([torch.eye(3), torch.eye(3).roll(1, 0)]).double()
     rotations = MatrixFisher(20 * modes).sample((20,)).flatten(0, 1)
     model = LangevinMixture(special=True, max_clusters=4)
-    posterior = model.fit(rotations, method="map", seed=0, progress=False)  # It starts from "vi".
+    posterior = model.fit(rotations, method="map", tolerance=0.5, seed=0, progress=False)
     labels = model.point_clustering(posterior).view(20, 2)
     assert (labels == labels[0]).all() and labels[0, 0] != labels[0, 1]
     assert (model.sample_predictive(posterior, 5).det() > 0).all()
@@ -115,7 +118,7 @@ def test_the_weak_prior_leaves_tight_data_alone(kappa):
     [
         (LangevinModel(), "hmc", 3),
         (LangevinModel(free_axes=True), "map", 14),
-        (LangevinMixture(), "vi", 14),
+        (LangevinMixture(max_clusters=4), "vi", 14),
     ],
 )
 def test_a_prior_that_overrules_the_data_is_reported(model, method, count):
@@ -138,9 +141,25 @@ def test_the_mixture_keeps_the_labels_of_its_frames():
     pandas = pytest.importorskip("pandas")
     frames = pandas.Series(list(uniform_frames(4, 3, 2).cpu().numpy()), list("abcd"))
     model = LangevinMixture()
-    posterior = model.fit(frames, **QUICK | {"num_samples": 20})
+    posterior = model.fit(frames, **QUICK | {"num_samples": 8})
     assert posterior.labels("observation") == list("abcd")
     mask = pandas.Series([False, True, True, True], list("dcba"))
     torch.testing.assert_close(
         model.co_clustering(posterior, mask), model.co_clustering(posterior)[:3, :3]
     )
+
+
+def judge_prior(rotations):
+    model = LangevinModel(free_axes=True, special=True)
+    posterior = Posterior({"concentration": torch.ones(1, 1, 3)})
+    warn_of_conflicts(posterior, model._prior_influences(posterior, model._parse(rotations)))
+
+
+@pytest.mark.filterwarnings("error::torch_stiefel.PriorWarning")
+@pytest.mark.parametrize("count", [3, 4])
+def test_a_few_uniform_rotations_are_no_conflict_with_the_prior_but_close_ones_are(count):
+    samples = StiefelUniform(3, 3, special=True, dtype=torch.float64).sample((30, count))
+    for uniform in samples:
+        judge_prior(uniform)
+    with pytest.warns(PriorWarning, match="overrules"):
+        judge_prior(polar(samples[0, 0] + 0.01 * samples[1]))

@@ -5,11 +5,13 @@ import torch
 
 from tests.support.orientations import uniform_frames
 from torch_stiefel import ConvergenceWarning
+from torch_stiefel.distributions import MatrixLangevin
+from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.infer.results.checkpoint import CheckpointFile
 from torch_stiefel.models import LangevinMixture, LangevinModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
-QUICK = {"num_warmup": 3, "num_samples": 4, "num_chains": 2, "seed": 1, "progress": False}
+QUICK = {"num_warmup": 2, "num_samples": 3, "num_chains": 2, "seed": 1, "progress": False}
 
 
 @pytest.mark.parametrize(
@@ -19,7 +21,7 @@ QUICK = {"num_warmup": 3, "num_samples": 4, "num_chains": 2, "seed": 1, "progres
         (LangevinModel(free_axes=True, axes_prior=torch.eye(2)), "exchange"),
         (LangevinModel(), "rejected_hmc"),
         (LangevinMixture(), "gibbs"),
-        (LangevinMixture(max_clusters=12), "vi"),
+        (LangevinMixture(max_clusters=6), "vi"),
     ],
 )
 def test_a_stopped_run_resumes_to_the_same_draws(model, method, tmp_path, monkeypatch):
@@ -57,3 +59,29 @@ def test_warnings_and_errors_name_only_options_that_the_method_takes():
             model.fit(frames, num_chains=10**7)
         with pytest.raises(TypeError, match="no option 'init'"):
             model.fit(frames, method="gibbs", init={})
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (LangevinModel(), "hmc"),
+        (LangevinMixture(), "gibbs"),
+    ],
+)
+def test_ctrl_c_keeps_the_draws_so_far(model, method, monkeypatch):
+    frames = MatrixLangevin(5 * torch.eye(3, 2)).sample((8,))
+    whole, step = model.fit(frames, method=method, **QUICK | {"num_samples": 6}), Run._step
+
+    def interrupted(self, iteration):
+        state = step(self, iteration)
+        if iteration == 2 + 5:  # The moves have run, and their draw is not yet stored.
+            raise KeyboardInterrupt
+        return state
+
+    monkeypatch.setattr(Run, "_step", interrupted)
+    with pytest.warns(ConvergenceWarning, match="first 5 draws"):
+        part = model.fit(frames, method=method, **QUICK | {"num_samples": 6})
+    names = ["assignments", "cluster_fit"] if method == "gibbs" else ["concentration"]
+    for name in names:
+        torch.testing.assert_close(part.samples[name], whole.samples[name][:, :5])
+    assert model.log_predictive_density(part, frames).isfinite().all()

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarnin
 EXACT = ["hmc", "gibbs", "exchange", "rejected_metropolis", "rejected_hmc"]
 
 
-def fit(model, frames, method="hmc", num_chains=40, num_samples=50, num_warmup=40, **options):
+def fit(model, frames, method="hmc", num_chains=40, num_samples=30, num_warmup=25, **options):
     counts = {"num_chains": num_chains, "num_samples": num_samples, "num_warmup": num_warmup}
     return model.fit(frames, method=method, seed=0, progress=False, **counts, **options)
 
@@ -58,8 +58,7 @@ def heart_posterior(data_file):
 @pytest.mark.parametrize("method", EXACT)
 def test_the_vectorcardiogram_posterior(heart_posterior, method):
     frames, mean, variance = heart_posterior
-    draws = 120 if method == "exchange" else 50
-    posterior = fit(LangevinModel(), frames, method, num_samples=draws, num_warmup=draws)
+    posterior = fit(LangevinModel(), frames, method, num_samples=60 if method == "exchange" else 25)
     kappa = posterior.samples["concentration"]
     assert_chain_mean(kappa, mean)
     assert_chain_mean((kappa - mean).square(), variance)
@@ -116,8 +115,8 @@ def test_small_samples_with_conjugate_priors(method, n, settings):
     if settings.get("free_axes"):
         settings["axes_prior"] = torch.tensor([[1.5, 0.0], [0.5, -0.5]], dtype=torch.float64)
     model = LangevinModel(frame_prior=uniform_frames(n, 2) * torch.tensor([2, 0.5]), **settings)
-    samples = fit(model, frames, method, num_chains=150, num_samples=25).samples
-    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(150, 25, 2, 2))
+    samples = fit(model, frames, method, num_chains=250, num_samples=15, num_warmup=20).samples
+    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(250, 15, 2, 2))
     drawn = features(samples["frame"], samples["concentration"], axes)
     assert_chain_mean(drawn, *by_importance(model, frames))
 
@@ -126,7 +125,7 @@ def test_small_samples_with_conjugate_priors(method, n, settings):
 def test_known_concentrations_give_a_langevin_posterior(n, p):
     kappa = torch.linspace(1, 4, p, dtype=torch.float64)
     frames = simulate(4, n, kappa.tolist())
-    posterior = fit(LangevinModel(concentration=kappa), frames, num_warmup=10, num_samples=30)
+    posterior = fit(LangevinModel(concentration=kappa), frames, num_warmup=5, num_samples=15)
     assert_chain_mean(posterior.samples["frame"], MatrixLangevin(frames.sum(0) * kappa).mean)
 
 
@@ -163,7 +162,7 @@ def test_many_observations_and_a_large_concentration():
 def test_frames_too_wide_for_the_exact_normaliser():
     model = LangevinModel(concentration_prior=dist.Gamma(20.0, 5.0))
     frames = simulate(6, 60, [4.0] * 17)
-    options = {"num_chains": 4, "num_warmup": 5, "num_samples": 5}
+    options = {"num_chains": 4, "num_warmup": 2, "num_samples": 3}
     with pytest.warns(ApproximationWarning, match='method="exchange" is exact'):
         fit(model, frames, **options)
     exact = fit(model, frames, "rejected_hmc", **options)

@@ -56,11 +56,8 @@ def test_ppca_gradient(kind, rows, features, rank, center, missing, dtype):
 
 
 def test_the_sparse_priors_coordinates_for_hmc_differ_by_their_jacobian():
-    class Unchanged(SparsePPCA):
-        pass
-
     data, plain = spiked_rows(12, 5, [4.0])[0], SparsePPCA(2)
-    plan = Unchanged(2)._plan(plain._parse(data), "hmc", {})
+    plan = plain._plan(plain._parse(data), "hmc", {})
     assert_handwritten_matches(plan.model, *plan.args)
     trace = poutine.trace(plan.model).get_trace(*plan.args)
     values = {name: site["value"] for name, site in trace.nodes.items() if name[0] != "_"}

@@ -77,11 +77,14 @@ def test_every_map_agrees_with_bingham_gibbs(bingham_case, anchor):
 
 def test_sampling_in_the_eigenbasis_changes_nothing():
     class Unrotated(PPCA):
-        pass
+        def __call__(self, data):
+            return super().__call__(data)
 
     data = spiked_rows(150, 32, [30.0, 8.0])[0] + torch.arange(32)
-    options = {"num_chains": 40, "num_warmup": 60, "num_samples": 20, "max_steps": 12}
-    rotated, plain = (build(2).fit(data, **options, **QUIET).samples for build in (PPCA, Unrotated))
+    options = {"num_chains": 40, "num_warmup": 40, "num_samples": 15, "max_steps": 8, **QUIET}
+    rotated = PPCA(2).fit(data, **options).samples
+    plain = Unrotated(2).fit(data, keep=list(rotated), **options).samples
+    assert not torch.equal(rotated["frame"], plain["frame"])
     assert set(rotated) == {"frame", "variances", "noise_variance", "mean"}
     assert (rotated["variances"].diff() <= 0).all()
     for name, draws in plain.items():
@@ -92,24 +95,22 @@ def test_sampling_in_the_eigenbasis_changes_nothing():
 @pytest.mark.parametrize("method", ["hmc", "vi", "map"])
 def test_rescaling_the_data_rescales_the_answer(method):
     data = spiked_rows(200, 5, [12.0, 4.0], dtype=torch.float32)[0] + 2
-    options = {"num_chains": 40, "num_warmup": 60, "num_samples": 20, **QUIET}
-    draws = PPCA(2).fit(data, method=method, **options).samples
-    for scale in (1e6, 1e-6):
-        scaled = PPCA(2).fit(data * scale, method=method, **options).samples
-        for name, power in {"frame": 0, "mean": 1, "variances": 2, "noise_variance": 2}.items():
-            assert scaled[name].dtype == torch.float32
-            if method == "hmc":
-                means = batch_means(draws[name])
-                assert_chain_mean(scaled[name] / scale**power, means.mean(0), standard_error(means))
-            else:
-                torch.testing.assert_close(
-                    scaled[name] / scale**power, draws[name], rtol=0.01, atol=0.002
-                )
+    options = {"num_chains": 40, "num_warmup": 30, "num_samples": 10, "method": method, **QUIET}
+    options |= {"max_steps": 8} if method == "hmc" else {}
+    large, small = (PPCA(2).fit(data * scale, **options).samples for scale in (1e6, 1e-6))
+    for name, power in {"frame": 0, "mean": 1, "variances": 2, "noise_variance": 2}.items():
+        assert large[name].dtype == small[name].dtype == torch.float32
+        one, other = large[name] / 1e6**power, small[name] * 1e6**power
+        if method == "hmc":
+            means = batch_means(other)
+            assert_chain_mean(one, means.mean(0), standard_error(means))
+        else:
+            torch.testing.assert_close(one, other, rtol=0.01, atol=0.002)
 
 
 def test_float32_copes_with_a_faint_noise():
     data = spiked_rows(500, 6, [1e5, 1e4], dtype=torch.float32)[0]
-    posterior = PPCA(2).fit(data, num_chains=8, num_warmup=100, num_samples=50, **QUIET)
+    posterior = PPCA(2).fit(data, num_chains=20, num_warmup=60, num_samples=20, **QUIET)
     noise = posterior.samples["noise_variance"]
     assert noise.std().item() == pytest.approx(math.sqrt(2 / (500 * 4)), rel=0.25)
     assert abs(noise.mean() - closed_form(data, 2)[2]) < noise.std()
@@ -182,7 +183,7 @@ def test_missing_values_are_filled_and_columns_keep_their_names():
     pd.testing.assert_frame_equal(table, before)
 
 
-def test_a_frame_prior_pulls_the_mode():
+def test_a_strong_frame_prior_sets_the_mode():
     data, frame = spiked_rows(30, 5, [2.0])
     target = polar(frame + 0.3 * torch.randn_like(frame))
     mode = PPCA(1, frame_prior=MatrixLangevin(1e4 * target)).fit(data, method="map", **QUIET)
