@@ -7,7 +7,7 @@ raises and its callers take the plain route.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -31,8 +31,7 @@ class Call(NamedTuple):
     @property
     def name(self) -> str:
         """Other libraries' operators keep their prefix, so that none is taken for torch's."""
-        space, name = self.operator.namespace, self.operator._opname
-        return name if space == "aten" else f"{space}::{name}"
+        return _signature(self.operator).name
 
     @property
     def named(self) -> dict[str, Any]:
@@ -49,13 +48,16 @@ class Call(NamedTuple):
     @property
     def inputs(self) -> list[Tensor]:
         """The tensors whose values it may read."""
+        signature = _signature(self.operator)
+        if not self.kwargs and len(signature.read) == len(signature.defaults):
+            return tensors_in(self.args)
         return tensors_in(list(self.readable.values()))
 
     @property
     def overwritten(self) -> list[Tensor]:
         """The arguments whose values it changes."""
         written = _signature(self.operator).written
-        return tensors_in([self.named[name] for name in written])
+        return tensors_in([self.named[name] for name in written]) if written else []
 
     @property
     def reads_to_host(self) -> bool:
@@ -81,17 +83,24 @@ class Call(NamedTuple):
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> "Call":
         """The same call with `change` applied to each of its tensors."""
+        args, results = _changed(self.args, change), _changed(self.results, change)
+        values = _changed(self.kwargs.values(), change)
+        return Call(self.operator, (*args,), dict(zip(self.kwargs, values, strict=True)), results)
 
-        def changed(value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return [changed(one) for one in value]
-            return change(value) if isinstance(value, Tensor) else value
 
-        kwargs = {name: changed(value) for name, value in self.kwargs.items()}
-        return Call(self.operator, tuple(changed(self.args)), kwargs, changed(self.results))
+def _changed(values: Iterable[Any], change: Callable[[Tensor], Tensor]) -> list[Any]:
+    found = []
+    for value in values:
+        if isinstance(value, (list, tuple)):
+            value = _changed(value, change)
+        elif isinstance(value, Tensor):
+            value = change(value)
+        found.append(value)
+    return found
 
 
 class _Signature(NamedTuple):
+    name: str
     defaults: dict[str, Any]
     read: list[str]
     written: list[str]
@@ -100,21 +109,26 @@ class _Signature(NamedTuple):
 @functools.cache
 def _signature(operator: Any) -> _Signature:
     name, formals = operator._opname, operator._schema.arguments
+    full_name = name if operator.namespace == "aten" else f"{operator.namespace}::{name}"
     defaults = {formal.name: formal.default_value for formal in formals}
     is_factory = name.startswith("new_") or name.endswith("_like")
     if torch.Tag.inplace_view in operator.tags:
-        return _Signature(defaults, [], [])
+        return _Signature(full_name, defaults, [], [])
     written = [one for one in formals if one.alias_info and one.alias_info.is_write]
     unread = {one.name for one in written if one.kwarg_only or name in _BLIND_WRITES}
     read = [] if is_factory else [one for one in defaults if one not in unread]
-    return _Signature(defaults, read, [one.name for one in written])
+    return _Signature(full_name, defaults, read, [one.name for one in written])
 
 
 def tensors_in(nested: object) -> list[Tensor]:
     """The tensors in a value that may be a list or tuple, at any depth."""
-    if isinstance(nested, list | tuple):
-        return [tensor for one in nested for tensor in tensors_in(one)]
-    return [nested] if isinstance(nested, Tensor) else []
+    found = []
+    for one in nested if isinstance(nested, (list, tuple)) else [nested]:
+        if isinstance(one, (list, tuple)):
+            found += tensors_in(one)
+        elif isinstance(one, Tensor):
+            found.append(one)
+    return found
 
 
 def memory_of(tensor: Tensor) -> int:

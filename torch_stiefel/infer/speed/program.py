@@ -17,7 +17,10 @@ from torch_stiefel._utils.warnings import users_line
 Function = Callable[[Tensor], Sequence[Tensor]]
 
 _MOST_BYTES = 2**27  # Past this the time goes on arithmetic, which a recording does not save.
+_MOST_CALLS = 2**18  # Each takes some kilobytes and a quarter of a millisecond to record.
 _COMPARED_BY_VALUE = 64  # Equal constants of up to this many entries become one.
+_ALWAYS_VIEWS = {"view", "expand", "select", "slice", "squeeze", "unsqueeze", "detach", "alias"}
+_ALWAYS_VIEWS |= {"t", "transpose", "permute"}
 _READS = "it reads a value that depends on a latent site into Python"
 USE_STACK = "build tensors from latent values with torch.stack, and keep to torch's operators"
 
@@ -116,6 +119,8 @@ class _Recorder:
         self._bytes = 0
 
     def run(self, call: Call) -> Any:
+        if call.name in _ALWAYS_VIEWS:  # Most calls are, and none need be kept.
+            return call.operator(*call.args, **call.kwargs)
         kept = None
         try:
             kept = None if self.failure else self._prepare(call)
@@ -151,6 +156,10 @@ class _Recorder:
         for tensor in call.overwritten:
             if not self._varies(tensor):
                 self._adopt(tensor)
+        if len(self.calls) >= _MOST_CALLS:
+            raise UnrecordableError(
+                f"it makes over {_MOST_CALLS} operations; replace Python loops by batched tensor code"
+            )
         return call.with_tensors(self.own)
 
     def _keep(self, kept: Call, call: Call, results: list[Tensor]) -> None:

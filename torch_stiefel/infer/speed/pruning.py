@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.dispatch import Call, memory_of
+from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in
 from torch_stiefel.infer.speed.program import Program, distinct, placed
 
 # For each operator, the constant with which it returns its other argument.
@@ -33,8 +33,8 @@ def _without_unused(program: Program, keep_checks: bool) -> Program:
 
     def read(tensors: list[Tensor]) -> None:
         for tensor in filter(_is_dense, tensors):
-            needed.add(memory_of(tensor))
-            if memory_of(tensor) in unread:
+            needed.add(key := memory_of(tensor))
+            if key in unread:
                 bytes_of(tensor)[...] = True
 
     def is_wanted(tensor: Tensor) -> bool:
@@ -58,7 +58,7 @@ def _without_repeats(program: Program) -> Program:
     variables = program.variables
     changing = {memory_of(one) for call in program.calls for one in call.overwritten}
     moved: dict[int, tuple[Tensor, int]] = {}
-    seen: dict[str, Call] = {}
+    seen: dict[object, Call] = {}
 
     def current(tensor: Tensor) -> Tensor:
         is_moved = _is_dense(tensor) and memory_of(tensor) in moved
@@ -66,9 +66,10 @@ def _without_repeats(program: Program) -> Program:
 
     kept = []
     for call in program.calls:
-        call = call.with_tensors(current)
-        tensors = [*call.inputs, *call.results, *call.overwritten]
-        if all(_is_dense(one) and memory_of(one) not in changing for one in tensors):
+        tensors = tensors_in([call.args, [*call.kwargs.values()], call.results])
+        keys = {memory_of(one) if _is_dense(one) else None for one in tensors}
+        call = call if moved.keys().isdisjoint(keys) else call.with_tensors(current)
+        if None not in keys and changing.isdisjoint(keys):
             source = _passed_through(call, variables)
             earlier = seen.setdefault(_fingerprint(call), call)
             if source is not None or earlier is not call:
@@ -105,15 +106,15 @@ def _passed_through(call: Call, variables: set[int]) -> Tensor | None:
 
 def _layout(tensor: Tensor) -> object:
     steps = [pair for pair in zip(tensor.shape, tensor.stride(), strict=True) if pair[0] != 1]
-    return steps, tensor.dtype, tensor.device, tensor.is_conj(), tensor.is_neg()
+    return *steps, tensor.dtype, tensor.device, tensor.is_conj(), tensor.is_neg()
 
 
-def _fingerprint(call: Call) -> str:
+def _fingerprint(call: Call) -> object:
     def identity(tensor: Tensor) -> object:
-        return memory_of(tensor), tensor.storage_offset(), tensor.shape, _layout(tensor)
+        return memory_of(tensor), tensor.storage_offset(), *tensor.shape, _layout(tensor)
 
-    described = call._replace(results=()).with_tensors(identity)  # type: ignore[arg-type]
-    return repr((described, [_layout(result) for result in call.results]))
+    _, args, kwargs, _ = call._replace(results=()).with_tensors(identity)  # type: ignore[arg-type]
+    return repr((args, kwargs)), call.operator, *map(_layout, call.results)
 
 
 def _is_dense(tensor: Tensor) -> bool:

@@ -7,9 +7,11 @@ may be hand-written or vectorised, so all are judged by the model's own code, ru
 import contextlib
 import copy
 import functools
+import gc
+import math
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar, cast
 
@@ -34,12 +36,17 @@ AnyDensity = TypeVar("AnyDensity", bound=Density)
 
 _FEWEST_GRADIENTS = 500  # With less work ahead, no build can pay.
 _LONGEST_UNASKED_BUILD = 120  # Expected seconds.
+_NOTABLE_GAIN = 20  # Expected seconds. A smaller one is missed without a warning.
 _SURROGATE_ERROR = 1e-2
 _MAC_TOOLS = ("/Library/Developer/CommandLineTools", "/Applications/Xcode.app")
 
 
 class WrongValuesError(UnrecordableError):
     """A route was built, and disagrees with the plain density."""
+
+
+class _TooLongError(UnrecordableError):
+    """Compiling would pay, but takes longer than anyone should wait unasked."""
 
 
 @dataclass(frozen=True)
@@ -162,25 +169,94 @@ def uses_inductor(position: Tensor) -> bool:
     return not position.is_cpu or os.name != "posix"
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A recording is many small objects that all stay alive, so collections would only cost."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _choose(request: _Request) -> Route[Any]:
-    faults, reason = request.faults, None
-    if "density" in faults:
+    if "density" in request.faults:
         request = replace(request, plain=request.reference)
-    if "recording" in faults:
+    if "recording" in request.faults:
         return Route(request.plain, "plain", None, request)
-    if request.compile and "compiled" not in faults:
+    failure, gain = None, 0.0
+    try:
+        if gain := _gain_from_compiling(request):
+            with status("Compiling the model (compile=False skips this)", request.progress):
+                return _compiled(request)
+    except Exception as error:  # Whatever the cause, the other routes are still right.
+        failure = error
+    reason = _told(failure) if failure else None
+    route = _uncompiled(request, reason)
+    if reason and "no C++ compiler" in reason and request.compile == "auto":
+        _advise_a_compiler()
+    elif reason and (request.compile != "auto" or route.name == "replayed"):
+        is_missed = gain > _NOTABLE_GAIN and not isinstance(failure, TooLargeError)
+        if (
+            request.compile != "auto"
+            or is_missed
+            or isinstance(failure, WrongValuesError | _TooLongError)
+        ):
+            warn(
+                f"The model could not be compiled, so it runs uncompiled: {reason}.",
+                PerformanceWarning,
+            )
+    return route
+
+
+def _gain_from_compiling(request: _Request) -> float:
+    """The seconds that it should save in all: 0 if it is not to be tried, infinite if it must."""
+    if not request.compile or "compiled" in request.faults:
+        return 0
+    if request.compile != "auto":
+        return math.inf
+    if request.gradients < _FEWEST_GRADIENTS or not _may_seek_compiler(request.position):
+        return 0
+    cost = estimate_cost(request.plain, request.position)
+    gain = request.gradients * cost.saving - cost.build
+    if gain > 0 and cost.build > _LONGEST_UNASKED_BUILD:
+        raise _TooLongError(
+            f"compiling would take about {cost.build:.0f} s, and save about {gain / 60:.0f} "
+            "minutes; pass compile=True to wait for it"
+        )
+    return max(gain, 0)
+
+
+def _compiled(request: _Request) -> Route[Any]:
+    """Wrong code may be the C++ compiler's fault, so it is built once more with safer flags."""
+    is_safe, is_unasked = "optimised" in request.faults, request.compile == "auto"
+    options: dict[str, Any] = {"safe": True} if is_safe else {}
+    is_native = not uses_inductor(request.position)
+
+    def build(plain: Density, example: Tensor) -> CompiledDensity:
+        nonlocal is_native
         try:
-            if route := _compiled(request):
-                return route
-        except Exception as error:  # Whatever the cause, the other routes are still right.
-            reason = _told(error)
-            if request.compile != "auto":
-                warn(
-                    f"The model could not be compiled, so it runs uncompiled: {reason}.",
-                    PerformanceWarning,
-                )
-            elif "no C++ compiler" in reason:
-                _advise_a_compiler()
+            if is_native:
+                return Native(plain, example, only_if_quick=is_unasked, **options)
+        except TooLargeError:  # For a very large model, fusing loops matters more than overhead.
+            if is_unasked:
+                raise
+        is_native = False
+        return InductorDensity(plain, example)
+
+    try:
+        return _built(request, "compiled", build)
+    except WrongValuesError as error:
+        if is_safe or not is_native:
+            raise
+        cause = f"{error}, so it was built again with safer flags"
+        return _compiled(replace(request, faults=request.faults | {"optimised": cause}))
+
+
+def _uncompiled(request: _Request, reason: str | None) -> Route[Any]:
     try:
         with status("Recording the model", request.progress):
             return replace(_built(request, "replayed", Replayed), reason=reason)
@@ -191,40 +267,14 @@ def _choose(request: _Request) -> Route[Any]:
         # A large model loses little, and one that `vmap` refuses has had its warning.
         is_wrong = isinstance(error, CopiedLatentError | WrongValuesError)
         is_news = is_wrong or not _runs_row_by_row(plain)
-        was_told = request.compile != "auto" and cause == reason
-        if is_news and not (was_told or isinstance(error, TooLargeError)):
+        is_repeat = request.compile != "auto" and cause == reason
+        if is_news and not (is_repeat or isinstance(error, TooLargeError)):
             warn(
                 "The model's operations could not be recorded, so it runs in Python at every "
                 f"step, which is several times slower for a small model: {cause}.",
                 PerformanceWarning,
             )
         return Route(plain, "plain", cause, request)
-
-
-def _compiled(request: _Request) -> Route[Any] | None:
-    """None if compiling was not asked for and would not pay."""
-    options: dict[str, Any] = {}
-    if request.compile == "auto":
-        if request.gradients < _FEWEST_GRADIENTS or not _may_seek_compiler(request.position):
-            return None
-        cost = estimate_cost(request.plain, request.position)
-        if cost.build > request.gradients * cost.saving:
-            return None
-        if cost.build > _LONGEST_UNASKED_BUILD:
-            raise UnrecordableError(
-                f"compiling would take about {cost.build:.0f} s; pass compile=True to wait for it"
-            )
-        options = {"only_if_quick": True}
-
-    def build(plain: Density, example: Tensor) -> CompiledDensity:
-        if not uses_inductor(example):
-            # For a very large model, fusing loops matters more than overhead.
-            with contextlib.suppress(*[TooLargeError] * (request.compile != "auto")):
-                return Native(plain, example, **options)
-        return InductorDensity(plain, example)
-
-    with status("Compiling the model (compile=False skips this)", request.progress):
-        return _built(request, "compiled", build)
 
 
 def _built(
