@@ -24,7 +24,7 @@ ROOT = str(Path(__file__).parents[2])
 _OURS = tuple(str(Path(ROOT, name)) + os.sep for name in ("torch_stiefel", "tests", "examples"))
 _TORCH = str(Path(torch.__file__).parent) + "/"
 # These run operations for their callers, whose lines are the ones to report.
-_RELAYS = ("/geometry/batched.py", "/speed/program.py", "/_upstream/dispatch.py")
+_RELAYS = ("/geometry/batched.py", "/speed/program.py", "/_upstream/dispatch.py", "/masks.py")
 aten, _Key, _Generator = torch.ops.aten, torch._C.DispatchKey, torch.Generator
 
 # On CUDA these read a status from the device. QR and most calls of `_ex` functions do not.

@@ -158,7 +158,7 @@ class _Recorder:
                 self._adopt(tensor)
         if len(self.calls) >= _MOST_CALLS:
             raise UnrecordableError(
-                f"it makes over {_MOST_CALLS} operations; replace Python loops by batched tensor code"
+                f"it makes over {_MOST_CALLS} operations; batch the work of its Python loops"
             )
         return call.with_tensors(self.own)
 
