@@ -64,3 +64,26 @@ def test_a_posterior_brings_its_names_and_grid_and_tables_are_matched_with_them(
         ]
     with pytest.raises(ValueError, match="'z' only in base"):
         plot.angle_histograms(posterior, truth.rename({"b": "z"}))
+
+
+def test_any_site_is_shown(frames):
+    def medians(ax):
+        return ax.lines[-1].get_ydata()
+
+    samples = {"basis": frames, "weights": 3 * frames[..., 0], "rate": frames[..., 0, 0]}
+    dims, info = {"groups": ("wine", "x", "y")}, {"coords": {"wine": ["a", "b"], "x": list("uvw")}}
+    expected = np.array([np.cos(0.5), 0, np.sin(0.5)])
+    np.testing.assert_allclose(medians(plot.loadings(Posterior(samples))), expected, atol=1e-4)
+    samples["groups"] = torch.stack([frames, -frames], 2)
+    posterior = Posterior(samples, dims=dims, info=info)
+    for site, factor in (("weights", 3), ("groups[0]", 1), ("groups[b]", -1)):
+        for draw in (plot.component_curves, plot.loadings):
+            ax = draw(posterior, site=site, **{"components": [0]} if draw != plot.loadings else {})
+            np.testing.assert_allclose(medians(ax), factor * expected, atol=1e-3)
+    assert ax.get_xticklabels()[0].get_text() == "u"
+    assert len(plot.frames_on_sphere(posterior, site="groups").collections[0].get_offsets()) == 204
+    assert len(plot.angle_histograms(posterior, frames[0, 0], site="basis").containers) == 2
+    refusals = {None: "Pass site=", "rate": "no matrix", "groups": "one entry", "groups[c]": "'c'"}
+    for site, message in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            plot.loadings(posterior, site=site)

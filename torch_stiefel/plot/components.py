@@ -16,6 +16,7 @@ from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry import frames as geometry
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.pca.table import in_label_order
+from torch_stiefel.plot._sites import check_no_site, matrix_site
 from torch_stiefel.plot._text import literal
 
 _MAX_LABELS = 60
@@ -24,6 +25,7 @@ _MAX_LABELS = 60
 def loadings(
     frames: Posterior | Tensor,
     *,
+    site: str | None = None,
     component: int = 0,
     level: float = 0.9,
     names: Sequence[object] | None = None,
@@ -35,7 +37,9 @@ def loadings(
     A DataFrame or Series is matched with the rows by its index.
 
     Args:
-        frames: A `Posterior` with the site "frame", or aligned draws of shape (..., n, p).
+        frames: A `Posterior`, or aligned draws of shape (..., n, p).
+        site: The posterior's matrix or vector to show, which need not be orthonormal. By default
+            "frame", or else its only frame. "frames[2]" is one entry of a plate of them.
         component: The column to show, counted from 0.
         level: The probability of each interval.
         names: A name for each of the n rows; by default the posterior's. At most 60 are shown.
@@ -45,7 +49,7 @@ def loadings(
     Returns:
         The axes.
     """
-    draws = _Draws.of(frames)
+    draws = _Draws.of(frames, site)
     low, middle, high = draws.band([component], level)[..., 0]
     places = np.arange(len(middle))
     names = draws.labels if names is None else list(draws.in_order("names", names))
@@ -73,6 +77,7 @@ def loadings(
 def component_curves(
     frames: Posterior | Tensor,
     *,
+    site: str | None = None,
     components: Sequence[int] | None = None,
     grid: Any = None,
     level: float = 0.9,
@@ -83,6 +88,7 @@ def component_curves(
 
     Args:
         frames: As in `loadings`.
+        site: As in `loadings`.
         components: The columns to show, counted from 0; by default all.
         grid: The positions of the n rows; by default the fitted grid, or else 0, 1, 2, ….
         level: The probability of the band at each point.
@@ -93,7 +99,7 @@ def component_curves(
     Returns:
         The axes.
     """
-    draws = _Draws.of(frames)
+    draws = _Draws.of(frames, site)
     chosen = list(range(draws.frames.shape[-1]) if components is None else components)
     low, middle, high = draws.band(chosen, level)
     grid = draws.grid if grid is None else from_array(draws.in_order("grid", grid))
@@ -120,6 +126,7 @@ def angle_histograms(
     frames: Posterior | Tensor,
     base: Tensor,
     *,
+    site: str | None = None,
     by_column: bool = False,
     bins: int = 40,
     ax: Any = None,
@@ -128,6 +135,7 @@ def angle_histograms(
 
     Args:
         frames: As in `loadings`.
+        site: As in `loadings`.
         base: A frame (n, p), such as the mode or the truth.
         by_column: Show instead the angle between each column and the same column of `base`,
             whatever their signs, as Jauch and Pourzanjani et al. do.
@@ -137,7 +145,7 @@ def angle_histograms(
     Returns:
         The axes.
     """
-    given = _Draws.of(frames)
+    given = _Draws.of(frames, site)
     draws, base = given.frames, given.like("base", base)
     if by_column:
         angles = geometry.principal_angles(draws.mT.unsqueeze(-1), base.mT.unsqueeze(-1))[..., 0]
@@ -164,19 +172,17 @@ class _Draws(NamedTuple):
     grid: Sequence[float]
 
     @classmethod
-    def of(cls, given: Any) -> "_Draws":
-        labels: Sequence[object] | None = labels_of(given, 0)
-        axis, grid = "feature", None
+    def of(cls, given: Any, site: str | None) -> "_Draws":
         if isinstance(given, Posterior):
-            if "frame" not in given.samples:
-                raise ValueError(
-                    f'The posterior has no site "frame", only {list(given.samples)}. Pass the '
-                    "draws of a frame, as posterior.samples[name]."
-                )
-            axis, grid = given.dims.get("frame", [axis])[0], given.info.get("grid")
-            labels, given = given.labels(axis), given.samples["frame"]
-        frames = from_array(given)
-        check_tall("frames", frames)
+            frames, dims = matrix_site(given, site)
+            axis = dims[0] if dims else "feature"
+            labels: Sequence[object] | None = given.labels(axis)
+            is_on_grid = axis == given.dims.get("frame", [axis])[0]
+            grid = given.info.get("grid") if is_on_grid else None
+        else:
+            check_no_site(site)
+            frames, axis, labels, grid = from_array(given), "feature", labels_of(given, 0), None
+            check_tall("frames", frames)
         frames = frames.detach().reshape(-1, *frames.shape[-2:])
         return cls(frames, labels, axis, grid or range(frames.shape[1]))
 
@@ -195,7 +201,7 @@ class _Draws(NamedTuple):
     def like(self, name: str, value: Any) -> Tensor:
         """One more frame of the same rows."""
         frame, shape = from_array(self.in_order(name, value)), tuple(self.frames.shape[1:])
-        check_tall(name, frame)
+        frame = frame[:, None] if frame.dim() == 1 else frame
         if frame.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, but has {tuple(frame.shape)}.")
         return frame.detach().to(self.frames)

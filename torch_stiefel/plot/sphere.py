@@ -10,6 +10,7 @@ from torch_stiefel._utils.labels import matching_order
 from torch_stiefel.geometry.observations import in_order_of, read_frames, row_labels
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models import Cones, LangevinMixture, LangevinModel
+from torch_stiefel.plot._sites import check_no_site, matrix_site
 from torch_stiefel.plot._text import literal
 
 _MOST_DRAWS = 2000
@@ -18,6 +19,7 @@ _MOST_DRAWS = 2000
 def frames_on_sphere(
     frames: Any,
     *,
+    site: str | None = None,
     credible: Cones | Posterior | None = None,
     predictive: Cones | Posterior | None = None,
     groups: Any = None,
@@ -31,6 +33,7 @@ def frames_on_sphere(
     Args:
         frames: Shape (N, 3, p), or a `Posterior`, for up to 2000 of its draws of the mode. Each
             column gets its own marker.
+        site: The posterior's frames or unit vectors to show, as in `loadings`.
         credible: Cones to outline with a solid line, or a `LangevinModel`'s posterior for its own.
         predictive: The same, with a dashed line.
         groups: N numbers or names to colour by instead of by column, or a `LangevinMixture`'s
@@ -42,11 +45,10 @@ def frames_on_sphere(
         The axes.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    points = (
-        read_frames(_modes(frames) if isinstance(frames, Posterior) else frames, minimum=1)
-        .frames.cpu()
-        .numpy()
-    )
+    if not isinstance(frames, Posterior):
+        check_no_site(site)
+    given = _modes(frames, site) if isinstance(frames, Posterior) else frames
+    points = read_frames(given, minimum=1).frames.cpu().numpy()
     if isinstance(credible, Posterior):
         credible = LangevinModel(free_axes="axes" in credible.samples).credible_cones(credible)
     if isinstance(predictive, Posterior):
@@ -86,16 +88,18 @@ def frames_on_sphere(
     return ax
 
 
-def _modes(posterior: Posterior) -> Tensor:
-    """Evenly spaced draws of the site "frame", turned by "axes"; of a mixture, those in use."""
+def _modes(posterior: Posterior, site: str | None) -> Tensor:
+    """Evenly spaced draws of a site. By default turned by "axes"; of a mixture, those in use."""
     draws = posterior.pooled()
-    if "frame" not in draws:
-        raise ValueError(f"The posterior has no site 'frame', only {list(draws)}. Pass its draws.")
-    modes = draws["frame"].double()
-    if "axes" in draws:
-        modes = modes @ draws["axes"].double().mT
-    if modes.dim() == 4 and "concentration" in draws:
-        modes = modes[draws["concentration"].any(-1)]
+    if site is None and "frame" in draws:
+        modes = draws["frame"].double()
+        if "axes" in draws:
+            modes = modes @ draws["axes"].double().mT
+        if modes.dim() == 4 and draws.get("concentration", modes).dim() == 3:
+            modes = modes[draws["concentration"].any(-1)]
+    else:
+        modes = matrix_site(posterior, site, takes_plates=True)[0]
+    modes = modes.flatten(0, -3)
     return modes[:: -(-len(modes) // _MOST_DRAWS)]
 
 
