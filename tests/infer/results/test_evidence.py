@@ -12,7 +12,7 @@ from pyro.infer import config_enumerate
 from sklearn.datasets import load_wine
 
 from tests.support.targets import short_sample, tilted
-from torch_stiefel import ApproximationWarning, ConvergenceWarning, infer
+from torch_stiefel import ApproximationWarning, ConvergenceWarning, infer, models
 from torch_stiefel.distributions import (
     GrassmannUniform,
     MatrixBingham,
@@ -102,7 +102,7 @@ def from_prior(model, *args, count=60_000):
     """The log evidence with its error, and posterior draws, by weighting draws from the prior."""
     prior = infer.sample_prior(model, *args, num_samples=count)
     latent = {name: prior.samples[name] for name in prior.info["sites"]["latent"]}
-    terms = Posterior(latent).log_likelihood(model, *args).values()
+    terms = Posterior(latent, method="prior").log_likelihood(model, *args).values()
     logs = sum(x.reshape(count, -1).sum(1) for x in terms).double()
     weights = logs.softmax(0)
     chosen = weights.multinomial(1000, replacement=True).view(2, 500)
@@ -140,6 +140,15 @@ def test_moving_supports_simplices_and_enumerated_labels():
     y = torch.tensor([0.0, 0.3, 2.0, 4.5])
     *expected, samples = from_prior(model, y, count=20_000)
     assert_near(estimate(model, samples, y), *expected)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [models.Eigenmodel, models.BilinearModel])
+def test_the_network_models_keep_their_constants(kind):
+    edges = torch.tensor([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 1], [0, 0, 1, 0]], **DOUBLE)
+    model = kind(2, intercept_prior=dist.Normal(edges.new_zeros(()), 1.0))
+    *expected, samples = from_prior(model, edges, count=20_000)
+    assert_near(estimate(model, samples, edges), *expected, most=0.15)
 
 
 def line(x, y, prior=None, mask=None):

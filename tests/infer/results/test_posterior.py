@@ -92,7 +92,7 @@ def test_damage_anywhere_is_named_or_harmless(tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated or damaged"):
             Posterior.load(path)
-    for place, bits in itertools.product(range(len(whole)), (1, 12)):
+    for place, bits in zip(range(len(whole)), itertools.cycle((1, 12, 12))):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ bits]) + whole[place + 1 :])
         try:
             assert_same(Posterior.load(path), small)

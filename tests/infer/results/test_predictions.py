@@ -269,3 +269,6 @@ def test_prior_draws_of_frames_and_what_they_cannot_follow():
     for prior in (flat, dist.Normal(0.0, 1.0).mask(False)):
         with pytest.raises(ValueError, match="'x' is improper"):
             infer.sample_prior(model, prior)
+    wide = dist.Normal(0.0, 1e9), dist.HalfCauchy(1e9), dist.Uniform(-1e9, 1e9)
+    for prior in (*wide, dist.Dirichlet(torch.ones(3)), dist.ProjectedNormal(torch.zeros(3))):
+        infer.sample_prior(lambda prior=prior: pyro.sample("x", prior), num_samples=1)

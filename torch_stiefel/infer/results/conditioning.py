@@ -21,6 +21,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from torch_stiefel._upstream.sites import own_mask
+from torch_stiefel.constraints import frame_support
 from torch_stiefel.infer.density.sites import OBSERVED, UNOBSERVED, Nodes, point_in_support
 from torch_stiefel.infer.results.simulation import draw_from
 
@@ -163,18 +164,20 @@ def is_improper(node: Mapping[str, Any]) -> bool:
         transform = biject_to(fn.support)
     except NotImplementedError:  # As for a discrete site.
         return False
-    ones = value.new_ones(transform.inverse_shape(value.shape))
-    first, *others = (fn.log_prob(transform(x * ones)) for x in (-0.7, 0.3, 1.9))
-    if any((first != other).any() for other in others):
-        return False
-    least, low, high, most = (transform(x * ones) for x in (-60, -30, 30, 60))
-    if max((low - least).abs().max(), (most - high).abs().max()) > 9 + (high - low).abs().max() / 9:
-        return True
     support = fn.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    log_mass = first.sum() + (most - least).log().sum()
-    return hasattr(support, "upper_bound") and bool(log_mass.abs() > 1e-3 * value.numel())
+    if frame_support(support):
+        return False
+    ones = value.new_ones(transform.inverse_shape(value.shape))
+    first = fn.log_prob(transform(0.3 * ones))
+    for x in (-0.7, 1.9, 40, 1e15):  # Near 1, a wide prior is flat to within rounding.
+        if (point := transform(x * ones)).isfinite().all() and (fn.log_prob(point) != first).any():
+            return False
+    if not hasattr(support, "upper_bound"):
+        return bool((transform(60 * ones) - transform(30 * ones)).abs().max() > 9)
+    widths = (support.upper_bound - getattr(support, "lower_bound", -math.inf)) + 0 * value
+    return bool((first.sum() + widths.log().sum()).abs() > 1e-3 * value.numel())
 
 
 def is_unnormalised(node: Mapping[str, Any]) -> bool:
