@@ -2,7 +2,7 @@
 
 Draw parameters from the prior and data from them, and fit. If `fit` gives the true posterior, the
 rank of each true value among the draws is uniform. The simulators here share no code with the
-models. The log likelihood is ranked too, since that also catches a fit that ignores its data.
+models. A function of the data is ranked too, which catches a fit that ignores them.
 """
 
 import warnings
@@ -41,7 +41,7 @@ def ppca_replicate(**options: Any) -> tuple[Values, Values]:
     truth = {"frame": uniform_frame(features, rank), "variances": variance.sample([rank])}
     truth |= {"noise_variance": noise.sample(), "mean": mean.sample([features])}
 
-    def law(values: Values) -> dist.MultivariateNormal:
+    def distribution(values: Values) -> dist.MultivariateNormal:
         diagonal = values["noise_variance"][..., None, None] * torch.eye(features)
         covariance = low_rank(values["frame"], values["variances"]) + diagonal
         return dist.MultivariateNormal(values["mean"][..., None, :], covariance[..., None, :, :])
@@ -52,10 +52,10 @@ def ppca_replicate(**options: Any) -> tuple[Values, Values]:
             "smaller variance": values["variances"].amin(-1),
             "noise variance": values["noise_variance"],
             "one covariance": low_rank(values["frame"], values["variances"])[..., 0, 1],
-            "log likelihood": law(values).log_prob(data).sum(-1),
+            "log likelihood": distribution(values).log_prob(data).sum(-1),
         }
 
-    data = law(truth).sample([rows])[:, 0]
+    data = distribution(truth).sample([rows])[:, 0]
     model = PPCA(rank, variance_prior=variance, noise_prior=noise, mean_prior=mean)
     return watched(truth), watched(model.fit(data, **options).pooled())
 
@@ -112,7 +112,7 @@ def rich_network_replicate(directed: bool, outcome: str, **options: Any) -> tupl
     observed = (torch.rand(nodes, nodes) < 0.9).fill_diagonal_(False)
     rows, columns = (observed if directed else observed.tril()).nonzero().T
 
-    def law(values: Values) -> Any:
+    def distribution(values: Values) -> Any:
         mean = values[scales] * values[frames[0]][..., rows, 0] * values[frames[1]][..., columns, 0]
         mean = (
             mean
@@ -141,10 +141,10 @@ def rich_network_replicate(directed: bool, outcome: str, **options: Any) -> tupl
             "coefficient": values["coefficients"][..., 0],
             "variance of effects": values[f"{sides[1]}_variance"],
             last.replace("_", " "): values[last].reshape(values["intercept"].shape),
-            "log likelihood": law(values).log_prob(outcomes).sum(-1),
+            "log likelihood": distribution(values).log_prob(outcomes).sum(-1),
         }
 
-    outcomes = law(truth).sample()
+    outcomes = distribution(truth).sample()
     if outcome == "ordinal" and len(outcomes.unique()) < 3:  # Choosing by the data alone is fair.
         return rich_network_replicate(directed, outcome, **options)
     matrix = one.new_full((nodes, nodes), torch.nan).index_put((rows, columns), outcomes.double())
@@ -157,6 +157,40 @@ def rich_network_replicate(directed: bool, outcome: str, **options: Any) -> tupl
     return watched(truth), watched(model.fit(data, covariates=covariate, **options).pooled())
 
 
+def reciprocal_replicate(outcome: str, **options: Any) -> tuple[Values, Values]:
+    """A directed network with correlated errors, in which a third of the pairs lack a direction."""
+    nodes, one = 10, torch.ones((), dtype=torch.float64)
+    scale, normal = dist.LogNormal(1.5 * one, 0.2), dist.Normal(0.3 * one, 0.3)
+    noise = dist.LogNormal(-0.5 * one, 0.3) if outcome == "continuous" else None
+    truth = {name: uniform_frame(nodes, 1) for name in ("left_frame", "right_frame")}
+    truth |= {"singular_values": scale.sample([1]), "intercept": normal.sample()}
+    truth["reciprocity"] = rho = 2 * dist.Beta(2 * one, 2.0).sample() - 1  # The default prior.
+
+    def predictor(values: Values) -> Tensor:
+        pairs = values["left_frame"] * values["singular_values"][..., None, :]
+        return pairs @ values["right_frame"].mT + values["intercept"][..., None, None]
+
+    def watched(values: Values) -> Values:
+        residuals = (matrix - predictor(values)).nan_to_num()
+        return {
+            "reciprocity": values["reciprocity"],
+            "scale": values["singular_values"][..., 0],
+            "intercept": values["intercept"],
+            "one pair's predictor": predictor(values)[..., 0, 1],
+            "reciprocity × residuals": values["reciprocity"]
+            * (residuals * residuals.mT).tril(-1).sum((-2, -1)),
+        }
+
+    first, other = torch.randn(2, nodes, nodes, dtype=torch.float64).tril(-1)
+    errors = first + (rho * first + (1 - rho**2).sqrt() * other).T
+    matrix = predictor(truth) + (noise.sample().sqrt() if noise else 1) * errors
+    matrix = matrix if noise else (matrix > 0).double()
+    matrix[torch.rand(nodes, nodes) < 0.2] = torch.nan
+    priors = {"singular_value_prior": scale, "intercept_prior": normal, "outcome_prior": noise}
+    model = BilinearModel(1, outcome=outcome, reciprocity=True, **priors)
+    return watched(truth), watched(model.fit(matrix, **options).pooled())
+
+
 REPLICATES: dict[str, Replicate] = {
     "ppca": ppca_replicate,
     "eigenmodel": eigenmodel_replicate,
@@ -164,6 +198,8 @@ REPLICATES: dict[str, Replicate] = {
     "bilinear_binary": partial(rich_network_replicate, True, "binary"),
     "bilinear_count": partial(rich_network_replicate, True, "count"),
     "bilinear_continuous": partial(rich_network_replicate, True, "continuous"),
+    "reciprocal_binary": partial(reciprocal_replicate, "binary"),
+    "reciprocal_continuous": partial(reciprocal_replicate, "continuous"),
 }
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from pyro import poutine
 
+from torch_stiefel.infer import Posterior
 from torch_stiefel.models import BilinearModel, Eigenmodel, Network
 
 KINDS = ("undirected", "directed", "bipartite")
@@ -18,7 +19,10 @@ OUTCOMES = {
 def random_problem(
     kind, outcome, n, link="probit", pairs=True, nodes=True, effects=True, zeros=3, dtype=None
 ):
-    """A model of rank 2, a network with unobserved pairs, and moderate values for two chains."""
+    """A model of rank 2, a network with unobserved pairs, and moderate values for two chains.
+
+    The kind "reciprocal" is a directed network with reciprocity.
+    """
     like, m = {"dtype": dtype or torch.float64}, n + 2 * (kind == "bipartite")
     pool = torch.tensor([*OUTCOMES[outcome], *[0] * zeros, torch.nan], **like)
     matrix, covariates = pool[torch.randint(len(pool), (n, m))], torch.randn(n, m, 2, **like)
@@ -32,15 +36,25 @@ def random_problem(
     )
     link = link if outcome in ("binary", "ordinal") else "probit"
     model = Eigenmodel if kind == "undirected" else BilinearModel
-    model = model(2, outcome=outcome, link=link, node_effects=effects)
+    options = {"reciprocity": True} if kind == "reciprocal" else {"link": link}
+    model = model(2, outcome=outcome, node_effects=effects, **options)
     values = {}
     for name, site in poutine.trace(model).get_trace(network).iter_stochastic_nodes():
         if name.endswith("frame"):
             values[name] = site["fn"].sample((2,))
+        elif name == "reciprocity":
+            values[name] = torch.tensor([0.8, -0.6], **like)
         elif name != "dyads":
             noise = torch.randn(2, *site["value"].shape, **like) / 3
             values[name] = noise if site["fn"].support.check(-noise.abs()).all() else noise.exp()
     return model, network, values
+
+
+def as_posterior(model, network, values):
+    posterior = Posterior(
+        {name: x[None] for name, x in values.items()}, info=model._identity(network)
+    )
+    return model._finish(posterior, network)
 
 
 def plain_predictor(draw, network):

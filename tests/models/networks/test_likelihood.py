@@ -20,7 +20,6 @@ from tests.support.networks import KINDS, OUTCOMES, plain_predictor, random_prob
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models import Eigenmodel
 from torch_stiefel.models.networks.likelihood import blocks
-from torch_stiefel.models.networks.likelihood.batches import PairBatches
 from torch_stiefel.models.networks.outcomes.links import LINKS
 
 ALONE = Processes(distributed=False)
@@ -43,7 +42,7 @@ def flattened(density, gradients):
 @pytest.mark.parametrize("outcome", OUTCOMES)
 @settings(max_examples=12)
 @given(
-    kind=st.sampled_from(KINDS),
+    kind=st.sampled_from([*KINDS, "reciprocal"]),
     n=st.integers(6, 11),
     link=st.sampled_from(list(LINKS)),
     extras=st.tuples(*[st.booleans()] * 4),
@@ -52,14 +51,15 @@ def flattened(density, gradients):
 )
 def test_the_hand_written_density_equals_pyro(outcome, kind, n, link, extras, dtype, strength):
     torch.manual_seed(n)
+    kind = "directed" if kind == "reciprocal" and outcome in ("count", "ordinal") else kind
     model, network, values = random_problem(kind, outcome, n, link, *extras[:3], dtype=dtype)
     values[model._scales] *= strength
     if extras[3]:
         model.intercept_prior = dist.StudentT(torch.tensor(4.0, dtype=dtype))
     tolerance = 3000 * torch.finfo(dtype).eps
-    for batch in (None, PairBatches(network, 12).draw(0, 0, ALONE)):
-        fused = model._handwritten_density(network, batch)
-        (density, gradients), rough = fused(values, True), fused(values, False)[1]
+    for batch in (None, model._minibatches(network, "vi", 12).draw(0, 0, ALONE)):
+        by_hand = model._handwritten_density(network, batch)
+        (density, gradients), rough = by_hand(values, True), by_hand(values, False)[1]
         expected, derivatives = by_pyro(model, values, network, batch)
         torch.testing.assert_close(density, expected, rtol=tolerance, atol=100 * tolerance)
         for name, derivative in derivatives.items():
@@ -98,6 +98,8 @@ def test_the_likelihood_is_scipys(kind, outcome):
         ("directed", "count", 12, 0.6),
         ("bipartite", "continuous", 12, 1.0),
         ("bipartite", "ordinal", 0, 0.6),
+        ("reciprocal", "binary", 24, 1.0),
+        ("reciprocal", "continuous", 0, 0.6),
     ],
 )
 def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(
@@ -106,8 +108,9 @@ def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(
     model, network, values = random_problem(kind, outcome, 11, zeros=zeros)
     monkeypatch.setattr(blocks, "_MOST_PLACES", 16)  # So that the mask misses some pairs.
     network._zero_weight = zero_weight
-    batches, whole = PairBatches(network, 24), flattened(*by_pyro(model, values, network))
-    assert batches.uses_blocks == bool(zeros)
+    batches = model._minibatches(network, "vi", 24)
+    whole = flattened(*by_pyro(model, values, network))
+    assert getattr(batches, "undirected", batches).uses_blocks == bool(zeros)
 
     def estimate(batch):
         return flattened(*model._handwritten_density(network, batch)(values, True))
@@ -125,6 +128,10 @@ def test_the_model_runs_under_a_plate_of_particles():
         assert model(network).shape == (network.num_dyads,)
     with pyro.plate("particles", 3, dim=-2):
         assert poutine.uncondition(Eigenmodel(1, outcome="ordinal"))(network).shape[0] == 3
+    model, network, _ = random_problem("reciprocal", "binary", 6)
+    for dim, shape in ((-1, (3,)), (-2, (3, 1))):
+        with pyro.plate("particles", 3, dim=dim):
+            assert poutine.uncondition(model)(network).shape == (*shape, network.num_dyads)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support.montecarlo import assert_mean
-from tests.support.networks import KINDS, OUTCOMES, plain_predictor, random_problem
+from tests.support.networks import KINDS, OUTCOMES, as_posterior, plain_predictor, random_problem
 from torch_stiefel.infer import Posterior
 from torch_stiefel.models import BilinearModel, Eigenmodel, Network
 from torch_stiefel.models.networks.held_out import folds
@@ -15,13 +15,6 @@ from torch_stiefel.models.networks.statistics import shape_statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 MODE = {"method": "map", "seed": 0, "progress": False, "tolerance": 0.01}
-
-
-def as_posterior(model, network, values):
-    posterior = Posterior(
-        {name: x[None] for name, x in values.items()}, info=model._identity(network)
-    )
-    return model._finish(posterior, network)
 
 
 @pytest.mark.parametrize(
@@ -73,6 +66,20 @@ def test_the_predictive_check_notices_missing_triangles():
     checks = model.predictive_check(model.fit(graph, **MODE), graph, seed=0)
     assert checks["triangles"].observed[0] == 60 and checks["triangles"].pvalue < 0.01
     assert 0.05 < checks["edges"].pvalue < 0.95
+
+
+def test_the_predictive_check_notices_weights_that_the_model_cannot_give():
+    counts = np.random.default_rng(0).poisson(3, (15, 15)).astype(float)
+    counts[0, 1], model = np.nan, BilinearModel(1, outcome="count")
+    mode, seen = model.fit(counts, **MODE), ~np.eye(15, dtype=bool) & ~np.isnan(counts)
+    checks, both = model.predictive_check(mode, counts, seed=0), seen & seen.T
+    names = "total", "outcome_sd", "max_outcome", "reverse_correlation"
+    correlation = np.corrcoef(counts[both], counts.T[both])[0, 1]
+    expected = counts[seen].sum(), counts[seen].std(), counts[seen].max(), correlation
+    assert [checks[name].observed[0].item() for name in names] == pytest.approx(expected)
+    assert 0.05 < checks["total"].pvalue < 0.95
+    mode.samples["intercept"] += 0.3  # Nearly all pairs are edges either way.
+    assert model.predictive_check(mode, counts, seed=0)["total"].pvalue > 0.99
 
 
 @pytest.fixture(scope="module")

@@ -183,7 +183,11 @@ def _node_table(table: Any, nodes: Nodes, axis: int, like: Mapping[str, Any]) ->
 
 def has_rows(given: Any, count: int, k: int, nodes: Nodes) -> bool:
     """Whether this is a row of k covariates for each of `count` pairs, and no matrix of all."""
-    if isinstance(given, Mapping) or _is_list_of_tables(given) or _is_table_of_pairs(given):
+    if (
+        isinstance(given, Mapping | Covariates)
+        or _is_list_of_tables(given)
+        or _is_table_of_pairs(given)
+    ):
         return False
     shape = tuple(np.shape(to_numpy(given)))
     return shape == (count, k) and not (k == 1 and shape == nodes.shape)

@@ -7,27 +7,38 @@ from typing import Any, NamedTuple
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.infer.density.prior_gradients import prior_terms
 from torch_stiefel.infer.density.tuned import JointDensity, Values
 from torch_stiefel.models.networks.likelihood.all_pairs import AllPairs
-from torch_stiefel.models.networks.likelihood.batches import LISTED_COST, Batch, observed_pairs
+from torch_stiefel.models.networks.likelihood.batches import (
+    LISTED_COST,
+    Batch,
+    in_twos,
+    observed_pairs,
+)
 from torch_stiefel.models.networks.likelihood.sampled_pairs import SampledPairs
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
+from torch_stiefel.models.networks.outcomes.reciprocal import Reciprocal, Reciprocated
 from torch_stiefel.models.networks.predictor import Predictor, Side
 
 
 class Joint(NamedTuple):
-    """`priors` has the distributions of all sites but the frames and the nodes' effects."""
+    """`priors` has the distributions of all sites but the frames and the nodes' effects.
+
+    `reciprocal` replaces `outcome` in the likelihood, if a pair's two directions are correlated.
+    """
 
     network: Network
     predictor: Predictor
     outcome: Outcome
     priors: dict[str, Any]
     rank: int
+    reciprocal: Reciprocal | None = None
 
     @property
     def sides_with_effects(self) -> list[Side]:
@@ -58,24 +69,29 @@ class Joint(NamedTuple):
 
     def observe(self, values: Values, batch: Batch | None) -> Tensor:
         """The Pyro code of the likelihood."""
-        network, outcome = self.network, self.outcome
-
-        def distribution(rows: Tensor, columns: Tensor, known: Tensor | None) -> Any:
-            return outcome._at(self.predictor.at(values, rows, columns, known), values)
-
+        network, outcome = self.network, self.reciprocal or self.outcome
+        if batch is None and self.reciprocal and network._zero_weight != 1:
+            batch = self._whole_batch()
         if batch is not None:
             total = torch.zeros((), dtype=torch.float64, device=network.device)
             for rows, columns, outcomes, weights in batch.parts(network):
                 known = None if network.covariates is None else network.covariates[rows, columns]
-                terms = distribution(rows, columns, known).log_prob(outcome._encoded(outcomes))
-                total = total + (weights * terms).double().sum(-1)
+                predictor = self.predictor.at(values, rows, columns, known)
+                terms = outcome._weighted(predictor, values, outcome._encoded(outcomes), weights)
+                total = total + terms.double().sum(-1)
             pyro.factor("edges", total)
             return total
         rows, columns, outcomes, known = network._dyads
+        if self.reciprocal:
+            if (lead := values["intercept"].dim()) and all(x.dim < -1 for x in get_plates()):
+                values = {name: x.unsqueeze(lead) for name, x in values.items()}  # The spare one.
+            predictor = self.predictor.at(values, rows, columns, known)
+            edges: Any = Reciprocated(self.reciprocal, predictor, values, network._twos)
+            return pyro.sample("edges", edges, obs=outcomes)
         scale: Any = network._zero_weight
         if scale != 1:
             scale = torch.ones_like(outcomes).masked_fill_(outcomes == 0, scale)
-        edges = distribution(rows, columns, known)
+        edges = outcome._at(self.predictor.at(values, rows, columns, known), values)
         plate = pyro.plate("dyads", len(rows), dim=-1, device=str(network.device))
         with plate, pyro.poutine.scale(scale=scale):
             return pyro.sample("edges", edges, obs=outcome._encoded(outcomes))
@@ -89,13 +105,18 @@ class Joint(NamedTuple):
 
     def likelihood(self, batch: Batch | None) -> JointDensity:
         """The log likelihood of a batch, or of all the data by the cheaper route."""
-        network = self.network
+        network, outcome = self.network, self.reciprocal or self.outcome
         if batch is None:
             is_thin = LISTED_COST * network.num_dyads < network._nodes.num_pairs
             if not is_thin and (network._nodes.allow_all_pairs or network._zeros is None):
-                return AllPairs(network, self.predictor, self.outcome)
-            batch = observed_pairs(network, slice(None), 1.0)
-        return SampledPairs(network, self.predictor, self.outcome, batch)
+                return AllPairs(network, self.predictor, outcome)
+            batch = self._whole_batch()
+        return SampledPairs(network, self.predictor, outcome, batch)
+
+    def _whole_batch(self) -> Batch:
+        if self.reciprocal:
+            return in_twos(observed_pairs(self.network._skeleton, slice(None), 1.0), self.network)
+        return observed_pairs(self.network, slice(None), 1.0)
 
     def density(self, batch: Batch | None) -> JointDensity:
         """The same with the priors."""

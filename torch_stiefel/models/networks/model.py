@@ -7,7 +7,7 @@ from typing import Any, Self
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, biject_to
 
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.checks import check_choice, check_count
@@ -30,12 +30,14 @@ from torch_stiefel.models.networks.joint import Joint
 from torch_stiefel.models.networks.likelihood.batches import (
     Batch,
     PairBatches,
+    ReciprocalBatches,
     default_batch_size,
     is_worth_sampling,
 )
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome, outcome_of
-from torch_stiefel.models.networks.prediction import Fit, bound_outcome, nodes_of
+from torch_stiefel.models.networks.outcomes.reciprocal import RECIPROCITY, reciprocal_kind
+from torch_stiefel.models.networks.prediction import Fit, bound_outcome, lone_pairs, nodes_of
 from torch_stiefel.models.networks.predictor import Predictor, Side
 from torch_stiefel.models.networks.rough_fit import rough_fit
 from torch_stiefel.models.networks.spectrum import remedy_for_close_call
@@ -59,9 +61,10 @@ class NetworkModel(ReadyModel):
     _scale_remedy: str
     # The defaults serve models that were pickled before these attributes existed.
     outcome: str | Outcome = "binary"
-    node_effects = False
+    node_effects = reciprocity = False
     variance_prior: Distribution | None = None
     outcome_prior: Distribution | None = None
+    reciprocity_prior: Distribution | None = None
 
     def __init__(
         self,
@@ -154,7 +157,8 @@ class NetworkModel(ReadyModel):
     ) -> Tensor:
         """Posterior mean probabilities of edges, unobserved pairs included.
 
-        An edge is a count above 0, or an ordinal level above the lowest.
+        An edge is a count above 0, or an ordinal level above the lowest. With reciprocity, a pair
+        that was unobserved in the fit is predicted given its reverse, if that was observed.
 
         Args:
             posterior: The result of `fit`.
@@ -220,7 +224,7 @@ class NetworkModel(ReadyModel):
     ) -> Tensor:
         """New networks on the same nodes, shape (num_networks, n, m), with 0 on a diagonal."""
         check_count("num_networks", num_networks, maximum=_MOST_SIMULATIONS)
-        forecast = self._fit(posterior).forecast(None, None, covariates, node_covariates)
+        forecast = self._fit(posterior).replicates(None, covariates, node_covariates)
         with seeded(seed):
             return forecast.networks(num_networks)
 
@@ -234,7 +238,7 @@ class NetworkModel(ReadyModel):
         seed: int | None = None,
         **description: Any,
     ) -> dict[str, PredictiveCheck]:
-        """The data's degrees and triangles, beside those of networks drawn from the fit.
+        """The data's degrees, triangles and weights, beside those of networks drawn from the fit.
 
         Unobserved pairs are left out of both. A continuous outcome is an edge where it is above
         the data's mean. A directed triangle is i → j → k with i → k.
@@ -249,13 +253,14 @@ class NetworkModel(ReadyModel):
         Returns:
             By name, checks of the count of "edges", the degrees' standard deviation and maximum,
             and "triangles" (or "four_cycles" if bipartite), and "mutual_pairs" if directed.
+            Outcomes that are not binary add their "total", "outcome_sd" and "max_outcome", and if
+            directed the "reverse_correlation" of a pair's two directions.
         """
         check_count("num_samples", num_samples, maximum=_MOST_SIMULATIONS)
         network = self._parse(data, **description)
         self._check_fitted(posterior, network)
         network._nodes.check_all_pairs("Compare edge_probabilities on a sample of pairs instead.")
-        pairs = torch.stack(network._dyads[:2], 1)
-        forecast = self._fit(posterior).forecast(pairs, None, network, None)
+        forecast = self._fit(posterior).replicates(torch.stack(network._dyads[:2], 1), network)
         with seeded(seed):
             return predictive_checks(forecast, network._dyads.labels, num_samples)
 
@@ -327,8 +332,11 @@ class NetworkModel(ReadyModel):
                 if own is None
                 else dist.Independent(own.expand(distribution.shape()), distribution.event_dim)
             )
+        reciprocal = reciprocal_kind(outcome)(outcome, one) if self.reciprocity else None
+        if reciprocal:
+            priors[RECIPROCITY] = self.reciprocity_prior or reciprocal._priors[RECIPROCITY]
         predictor = Predictor(self._scales, self._sides, tables)
-        return Joint(network, predictor, outcome, priors, self.rank)
+        return Joint(network, predictor, outcome, priors, self.rank, reciprocal)
 
     def _handwritten_density(self, data: Any, batch: Batch | None = None) -> JointDensity:
         return self._joint(self._parse(data)).density(batch)
@@ -346,7 +354,8 @@ class NetworkModel(ReadyModel):
         return {"batch_size": data.num_dyads} if is_shared else {}
 
     def _minibatches(self, data: Network, method: str, batch_size: int | None) -> Any:
-        return None if batch_size is None else PairBatches(data, batch_size)
+        kind = ReciprocalBatches if self.reciprocity else PairBatches
+        return None if batch_size is None else kind(data, batch_size)
 
     def _plain_plan(self, data: Network, method: str, options: Mapping[str, Any]) -> Plan:
         """It searches for a start, unless the user's has the frames."""
@@ -381,12 +390,18 @@ class NetworkModel(ReadyModel):
         size = options.get("batch_size") or default_batch_size(network)
         batches = PairBatches(network, int(size)) if is_sampled else None
         processes = Processes(options.get("distributed", False))
-        rough = rough_fit(joint, batches, processes, options.get("progress", True))
+        # Reciprocity leaves each direction's own distribution as it is, so the start ignores it.
+        independent = joint._replace(reciprocal=None)
+        rough = rough_fit(independent, batches, processes, options.get("progress", True))
         start = joint.allowed(rough.values)
+        is_whole = len(start) == len(rough.values)
+        if joint.reciprocal:
+            middle = biject_to(joint.priors[RECIPROCITY].support)(torch.zeros((), **network._like))
+            start[RECIPROCITY] = middle
         if num_starts:
             best = optima(ModelDensity(self, (network,), {}), start, 1, num_starts)[0]
             return {name: value[0] for name, value in best.items()}, {}
-        if method == "vi" and len(start) == len(rough.values):
+        if method == "vi" and is_whole:
             start = WarmStart(start, rough.stds)
         note = (
             "The sign of the weakest eigenvalue is too close to call: a direction of the other "
@@ -404,6 +419,8 @@ class NetworkModel(ReadyModel):
             posterior.info["coords"] = coords
         facts = data._outcome_facts[type(self._outcome(data)).__name__]
         posterior.info["network"] = {"kind": data.kind, **facts}
+        if self.reciprocity:
+            posterior.info["lone_pairs"] = lone_pairs(data)
         posterior.info.setdefault("notes", [])
         variational.note_weak_components(posterior, self._sides[0].frame)
         return posterior
@@ -411,7 +428,8 @@ class NetworkModel(ReadyModel):
     def _settings(self) -> dict[str, Any]:
         outcome = self.outcome if isinstance(self.outcome, str) else type(self.outcome).__name__
         settings = {"rank": int(self.rank), "outcome": outcome}
-        return settings | {"link": self.link, "node_effects": self.node_effects}
+        settings |= {"link": self.link, "node_effects": self.node_effects}
+        return settings | {RECIPROCITY: True} if self.reciprocity else settings
 
     def _data_parts(self, data: Network) -> Values:
         parts = {"covariates": data.covariates}
@@ -422,7 +440,7 @@ class NetworkModel(ReadyModel):
         }
 
     def _watched_priors(self, data: Network) -> dict[str, WatchedPrior]:
-        _, _, outcome, priors, _ = self._joint(data)
+        outcome, priors = (joint := self._joint(data)).outcome, joint.priors
         remedies = {
             self._scales: self._scale_remedy,
             "intercept": "Centre the covariates, or pass a wider intercept_prior.",
@@ -431,7 +449,7 @@ class NetworkModel(ReadyModel):
             if name.endswith("coefficients"):
                 remedies[name] = "Centre the covariates, or pass a wider coefficient_prior."
             else:
-                argument = "outcome" if name in outcome._priors else "variance"
+                argument = "outcome" if name in outcome._priors else name.rpartition("_")[2]
                 remedies[name] = f"Pass a wider {argument}_prior."
         return {
             name: WatchedPrior(priors[name], remedy) for name, remedy in sorted(remedies.items())
@@ -440,6 +458,10 @@ class NetworkModel(ReadyModel):
     def _check_fitted(self, posterior: Posterior, data: Any = None) -> None:
         super()._check_fitted(posterior, data)
         samples, needed = posterior.samples, {self._scales, "intercept"}
+        if self.reciprocity:
+            needed.add(RECIPROCITY)
+        elif posterior.info.get("model", {}).get(RECIPROCITY):
+            raise ValueError("The posterior has reciprocity. Use the model that was fitted.")
         for side in self._sides:
             needed |= {side.frame, side.effects} if self.node_effects else {side.frame}
         for part in set(posterior.info.get("data", ())) - {"edges"}:
@@ -461,7 +483,10 @@ class NetworkModel(ReadyModel):
 
     def _fit(self, posterior: Posterior) -> Fit:
         self._check_fitted(posterior)
-        return Fit(posterior, self._scales, self._sides, outcome_of(self.outcome, self.link))
+        outcome = bound_outcome(outcome_of(self.outcome, self.link), posterior)
+        one = posterior.samples["intercept"].new_ones(())
+        reciprocal = reciprocal_kind(outcome)(outcome, one) if self.reciprocity else None
+        return Fit(posterior, self._scales, self._sides, outcome, reciprocal)
 
     def _observations(self, posterior: Posterior, data: Any, **description: Any) -> Observations:
         if self._is_changed:
@@ -469,7 +494,7 @@ class NetworkModel(ReadyModel):
         network = self._parse(data, **description)
         rows, columns, outcomes, _ = network._dyads
         pairs = torch.stack([rows, columns], 1)
-        return self._fit(posterior).forecast(pairs, None, network, None).observations(outcomes)
+        return self._fit(posterior).replicates(pairs, network).observations(outcomes)
 
     def _held_out_splits(
         self, data: Network, num_folds: int, generator: torch.Generator

@@ -17,7 +17,7 @@ from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks import reading
-from torch_stiefel.models.networks.nodes import Nodes
+from torch_stiefel.models.networks.nodes import Nodes, Twos, looked_up
 
 
 class Dyads(NamedTuple):
@@ -200,7 +200,7 @@ class Network:
     def _copy(self) -> "Network":
         """One whose edges may be replaced."""
         other = copy.copy(self)
-        for cache in ("_counts", "_dyads", "_presence"):
+        for cache in ("_counts", "_dyads", "_presence", "_listed", "_twos", "_skeleton"):
             vars(other).pop(cache, None)
         return other
 
@@ -287,6 +287,44 @@ class Network:
         covariates = None if self.covariates is None else self.covariates[*pairs]
         rows, columns = pairs.contiguous()
         return Dyads(rows, columns, values, covariates)
+
+    @cached_property
+    def _listed(self) -> tuple[Tensor, Tensor]:
+        """The sorted keys of the pairs that are not left out, and their outcomes or NaN."""
+        zeros = self.edges[:, :0] if self._zeros is None else self._zeros
+        rows, columns = torch.cat([self.edges, self.missing, zeros], 1)
+        blanks = self._values.new_full(self.missing.shape[1:], math.nan)
+        values = torch.cat([self._values, blanks, blanks.new_zeros(zeros.shape[1])])
+        keys, order = (rows * self.shape[1] + columns).sort()
+        return keys, values[order]
+
+    def _outcomes_at(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Those of any pairs of two nodes, with NaN where there is none."""
+        if self.kind == "undirected":
+            rows, columns = rows.maximum(columns), rows.minimum(columns)
+        (keys, values), unlisted = self._listed, 0 if self._zeros is None else math.nan
+        if not len(keys):
+            return values.new_full(rows.shape, unlisted)
+        places, is_listed = looked_up(keys, rows * self.shape[1] + columns)
+        return values[places].where(is_listed, unlisted)
+
+    @cached_property
+    def _twos(self) -> Twos:
+        """Of the `_dyads` of a directed network."""
+        return Twos.of(self._dyads.rows, self._dyads.columns, self.n)
+
+    @cached_property
+    def _skeleton(self) -> "Network":
+        """The network without directions: an edge is a pair that is not 0 or NaN both ways."""
+        rows, columns = self._listed[0] // self.n, self._listed[0] % self.n
+        keys = (rows.maximum(columns) * self.n + rows.minimum(columns)).unique()
+        pairs, plain = torch.stack([keys // self.n, keys % self.n]), self._copy()
+        both = self._outcomes_at(pairs, pairs.flip(0))
+        is_missing, is_zero = both.isnan().all(0), (both == 0).all(0)
+        plain.kind, plain.weights = "undirected", None
+        plain.edges, plain.missing = pairs[:, ~is_missing & ~is_zero], pairs[:, is_missing]
+        plain._zeros = None if self._zeros is None else pairs[:, is_zero]
+        return plain
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, self.shape)) if self._columns else self.n

@@ -16,6 +16,32 @@ _END_NAMES = ("source", "target"), ("from", "to"), ("sender", "receiver"), ("src
 Names = Sequence[Hashable] | None
 
 
+class Twos(NamedTuple):
+    """A list of directed pairs, in twos of opposite directions.
+
+    Attributes:
+        places: Shape (twos, 2): where in the list the two are.
+        seen: Of the same shape. False for a direction that the list lacks.
+    """
+
+    places: Tensor
+    seen: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, n: int) -> "Twos":
+        """For distinct pairs in row order."""
+        back, is_listed = looked_up(rows * n + columns, columns * n + rows)
+        own = ((rows > columns) | ~is_listed).nonzero()[:, 0]
+        places = torch.stack([own, back[own].where(is_listed[own], own)], -1)
+        return cls(places, torch.stack([torch.ones_like(is_listed[own]), is_listed[own]], -1))
+
+
+def looked_up(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The places of `wanted` among one or more sorted keys, and which of them are there."""
+    places = torch.searchsorted(keys, wanted.contiguous()).clamp_(max=len(keys) - 1)
+    return places, keys[places] == wanted
+
+
 class Nodes(NamedTuple):
     """The rows and the columns of a network's matrix."""
 

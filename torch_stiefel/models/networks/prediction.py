@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +16,19 @@ from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.predictions import OneSite
 from torch_stiefel.models.networks import covariates as tables
 from torch_stiefel.models.networks.network import Network
-from torch_stiefel.models.networks.nodes import Nodes
+from torch_stiefel.models.networks.nodes import Nodes, Twos, looked_up
 from torch_stiefel.models.networks.outcomes import Outcome
+from torch_stiefel.models.networks.outcomes.reciprocal import Reciprocal, Reciprocated
 from torch_stiefel.models.networks.predictor import Predictor, Side
 
 _BLOCK_ENTRIES = 2**20
 
 
 class Forecast(NamedTuple):
-    """Pooled draws, and the pairs (2, m) for which to use them."""
+    """Pooled draws, and the pairs (2, m) for which to use them.
+
+    `distribution` gives that of their outcomes, from their predictors and the draws.
+    """
 
     draws: Values
     nodes: Nodes
@@ -31,6 +36,7 @@ class Forecast(NamedTuple):
     outcome: Outcome
     pairs: Tensor
     covariates: Tensor | None  # (m, k)
+    distribution: Callable[[Tensor, Values], Any]
 
     def blocks(self) -> Iterator[Any]:
         """The outcomes' distributions, of shape (draws, m), for a few draws at a time."""
@@ -45,16 +51,20 @@ class Forecast(NamedTuple):
         """The site "edges", with these outcomes of the pairs."""
         outcomes = self._checked(outcomes.to(self.draws["intercept"]))
         encoded = self.outcome._encoded(outcomes)
+
+        def log_density(draws: Values) -> Tensor:
+            edges = self._at(draws)
+            return (edges.log_conditionals if edges.event_shape else edges.log_prob)(encoded)
+
         return OneSite(
-            "edges",
-            outcomes,
-            lambda draws: self._at(draws).log_prob(encoded),
-            lambda draws: self.outcome._decoded(self._at(draws).sample()),
+            "edges", outcomes, log_density, lambda x: self.outcome._decoded(self._at(x).sample())
         )
 
+    def predictors(self, draws: Values) -> Tensor:
+        return self.predictor.at(draws, self.pairs[0], self.pairs[1], self.covariates)
+
     def _at(self, draws: Values) -> Any:
-        rows, columns = self.pairs
-        return self.outcome._at(self.predictor.at(draws, rows, columns, self.covariates), draws)
+        return self.distribution(self.predictors(draws), draws)
 
     def _checked(self, outcomes: Tensor) -> Tensor:
         wrong, quality = self.outcome._refused(outcomes)
@@ -113,10 +123,46 @@ class Fit(NamedTuple):
     scales: str
     sides: tuple[Side, Side]
     outcome: Outcome
+    reciprocal: Reciprocal | None
 
     def forecast(self, pairs: Any, names: Any, covariates: Any, node_covariates: Any) -> Forecast:
-        """From the arguments of `edge_probabilities`."""
-        posterior, scales, sides, outcome = self
+        """Of single pairs, from the arguments of `edge_probabilities`."""
+        forecast = self._independent(pairs, names, covariates, node_covariates)
+        keys, outcomes = self.posterior.info.get("lone_pairs", ([], []))
+        if not keys or (reciprocal := self.reciprocal) is None:
+            return forecast
+        (rows, columns), like = forecast.pairs, forecast.draws["intercept"]
+        found, is_lone = looked_up(rows.new_tensor(keys), columns * forecast.nodes.shape[0] + rows)
+        if not len(places := is_lone.nonzero()[:, 0]):
+            return forecast
+        k = 0 if forecast.covariates is None else forecast.covariates.shape[-1]
+        if k and tables.has_rows(covariates, len(rows), k, forecast.nodes):
+            raise ValueError(
+                "These pairs are predicted given their reverses, which have covariates too. Pass "
+                "the fitted network as covariates, or the matrices."
+            )
+        back = self._independent(
+            forecast.pairs.flip(0).T[places], None, covariates, node_covariates
+        )
+        seen = like.new_tensor(outcomes)[found[places]]
+        return forecast._replace(
+            distribution=lambda x, draws: reciprocal.given(
+                x, draws, places, (back.predictors(draws), seen)
+            )
+        )
+
+    def replicates(self, pairs: Any, covariates: Any, node_covariates: Any = None) -> Forecast:
+        """Of new outcomes for all of these pairs together. They are distinct, and in row order."""
+        forecast = self._independent(pairs, None, covariates, node_covariates)
+        if self.reciprocal is None:
+            return forecast
+        twos = Twos.of(forecast.pairs[0], forecast.pairs[1], forecast.nodes.shape[0])
+        return forecast._replace(distribution=partial(Reciprocated, self.reciprocal, twos=twos))
+
+    def _independent(
+        self, pairs: Any, names: Any, covariates: Any, node_covariates: Any
+    ) -> Forecast:
+        posterior, scales, sides, outcome, _ = self
         nodes, draws = nodes_of(posterior, sides), posterior.pooled()
         if isinstance(network := covariates, Network):
             _check_same_nodes(network, nodes)
@@ -125,9 +171,23 @@ class Fit(NamedTuple):
                 covariates = tables.Covariates(covariates, network._covariate_names)
         chosen = chosen_pairs(nodes, pairs, names, draws["intercept"].device)
         found = node_covariates_of(posterior, nodes, sides, node_covariates)
-        predictor, outcome = Predictor(scales, sides, found), bound_outcome(outcome, posterior)
+        predictor = Predictor(scales, sides, found)
         known = covariates_at(posterior, nodes, covariates, chosen)
-        return Forecast(draws, nodes, predictor, outcome, chosen, known)
+        return Forecast(draws, nodes, predictor, outcome, chosen, known, outcome._at)
+
+
+def lone_pairs(network: Network) -> list[list[Any]]:
+    """The sorted keys and the outcomes of the observed pairs whose reverse is unobserved."""
+    if network._zero_weight != 1:  # Its held-out zeros are not marked, so edges must not be either.
+        return [[], []]
+    if network._zeros is None:
+        columns, rows = network.missing
+    else:
+        rows, columns = network._dyads[:2]
+    outcomes = network._outcomes_at(rows, columns)
+    is_lone = ~outcomes.isnan() & network._outcomes_at(columns, rows).isnan()
+    keys, order = (rows * network.n + columns)[is_lone].sort()
+    return [keys.tolist(), outcomes[is_lone][order].tolist()]
 
 
 def bound_outcome(outcome: Outcome, posterior: Posterior) -> Outcome:
@@ -174,10 +234,7 @@ def covariates_at(posterior: Posterior, nodes: Nodes, given: Any, pairs: Tensor)
     draws = posterior.samples["coefficients"]
     like: dict[str, Any] = {"dtype": draws.dtype, "device": draws.device}
     k = draws.shape[-1]
-    is_by_row = not isinstance(given, tables.Covariates) and tables.has_rows(
-        given, pairs.shape[1], k, nodes
-    )
-    if is_by_row:
+    if tables.has_rows(given, pairs.shape[1], k, nodes):
         found = tables.by_row(given, like)
     else:
         unwanted = torch.ones(nodes.shape, dtype=torch.bool, device=draws.device)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.models.networks.nodes import Twos
 from torch_stiefel.models.networks.prediction import Forecast
 from torch_stiefel.models.predictive_check import PredictiveCheck
 
@@ -13,9 +14,17 @@ def predictive_checks(forecast: Forecast, data: Tensor, count: int) -> dict[str,
     outcome, data = forecast.outcome, data.to(forecast.draws["intercept"])
     threshold = 0 if outcome._support(data.new_ones(())).is_discrete else data.mean()
 
+    kind, (rows, columns), both = forecast.nodes.kind, forecast.pairs, None
+    if kind == "directed":
+        twos = Twos.of(rows, columns, forecast.nodes.shape[0])
+        both = twos.places[twos.seen.all(-1)]
+
     def statistics(outcomes: Tensor) -> Values:
         edges = forecast.as_matrix((outcome._encoded(outcomes) > threshold).double())
-        return shape_statistics(edges, forecast.nodes.kind)
+        found = shape_statistics(edges, kind)
+        return (
+            found | _weight_statistics(outcomes.double(), both) if outcome._has_weights else found
+        )
 
     blocks, checks = [statistics(outcomes) for outcomes in forecast.simulated(count)], {}
     for name, observed in statistics(data[None]).items():
@@ -23,6 +32,17 @@ def predictive_checks(forecast: Forecast, data: Tensor, count: int) -> dict[str,
         pvalue = (replicated >= observed).double().mean().item()
         checks[name] = PredictiveCheck(observed.expand(count), replicated, pvalue)
     return checks
+
+
+def _weight_statistics(outcomes: Tensor, both: Tensor | None) -> Values:
+    """Of outcomes (networks, m). `both` (twos, 2) has the places of opposite directions."""
+    found = {"total": outcomes.sum(-1), "outcome_sd": outcomes.std(-1, correction=0)}
+    found["max_outcome"] = outcomes.amax(-1)
+    if both is not None and len(both):
+        centred = outcomes[:, both] - outcomes[:, both].mean((-2, -1), keepdim=True)
+        correlation = centred.prod(-1).mean(-1) / centred.square().mean((-2, -1))
+        found["reverse_correlation"] = correlation.nan_to_num(0)
+    return found
 
 
 def shape_statistics(edges: Tensor, kind: str) -> Values:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
+from torch_stiefel.models.networks.outcomes.reciprocal import Reciprocal
 from torch_stiefel.models.networks.predictor import Predictor
 
 
@@ -23,7 +24,8 @@ class AllPairs:
     """
 
     def __init__(self, network: Network, predictor: Predictor, outcome: Outcome) -> None:
-        kind = _Folded if network.kind == "undirected" else _Rectangle
+        directed = _InTwos if isinstance(outcome, Reciprocal) else _Rectangle
+        kind = _Folded if network.kind == "undirected" else directed
         self.predictor, self.exact = predictor, kind(network, outcome, network.dtype)
         dtype = outcome._gradient_dtype(network)
         self.rough = self.exact if dtype == network.dtype else kind(network, outcome, dtype)
@@ -41,13 +43,18 @@ class _Rectangle:
 
     def __init__(self, network: Network, outcome: Outcome, dtype: torch.dtype) -> None:
         self.dtype, matrix = dtype, network._matrix()
-        weights = (~matrix.isnan()).to(dtype).masked_fill_(matrix == 0, network._zero_weight)
+        weights = (
+            (~matrix.isnan()).to(dtype).masked_fill_(self._zeros(matrix), network._zero_weight)
+        )
         outcomes = outcome._encoded(matrix.nan_to_num_(0)).to(dtype)
         self.terms = outcome._terms(self._flat(outcomes), self._flat(weights), reused=True)
         self.covariates = None
         if network.covariates is not None:
             self.covariates = self._flat(network.covariates.permute(2, 0, 1)).to(dtype)
         self._room = weights.new_empty(0)
+
+    def _zeros(self, matrix: Tensor) -> Tensor:
+        return matrix == 0
 
     def _flat(self, matrices: Tensor) -> Tensor:
         return matrices.flatten(-2)
@@ -78,6 +85,33 @@ class _Rectangle:
     ) -> tuple[Tensor | None, Tensor, Tensor, Values]:
         matrix = self._products(left, right)
         total, gradients = self._to_gradients(matrix.flatten(1), values, with_density)
+        return total, right.bmm(matrix.mT), left.bmm(matrix), gradients
+
+
+class _InTwos(_Rectangle):
+    """The work over a square matrix, with each entry beside its mirror image."""
+
+    def __init__(self, network: Network, outcome: Outcome, dtype: torch.dtype) -> None:
+        n, device = network.n, network.device
+        ends = torch.tril_indices(n, n, -1, device=device)
+        self.order = (ends * n + ends.flip(0)).T.flatten()
+        # The diagonal reads a zero from beyond the end.
+        self.back = self.order.new_full((n * n,), len(self.order))
+        self.back[self.order] = torch.arange(len(self.order), device=device)
+        super().__init__(network, outcome, dtype)
+
+    def _zeros(self, matrix: Tensor) -> Tensor:
+        return (matrix == 0) & (matrix.T == 0)
+
+    def _flat(self, matrices: Tensor) -> Tensor:
+        return matrices.flatten(-2).index_select(-1, self.order)
+
+    def __call__(
+        self, left: Tensor, right: Tensor, values: Values, with_density: bool
+    ) -> tuple[Tensor | None, Tensor, Tensor, Values]:
+        flat = self._flat(products := self._products(left, right))
+        total, gradients = self._to_gradients(flat, values, with_density)
+        matrix = pad(flat, (0, 1)).index_select(-1, self.back).view_as(products)
         return total, right.bmm(matrix.mT), left.bmm(matrix), gradients
 
 

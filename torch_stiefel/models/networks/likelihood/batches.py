@@ -159,6 +159,36 @@ class PairBatches:
         return [one for one in lists if one[0].numel()]
 
 
+class ReciprocalBatches:
+    """The same for a directed network, where each pair must be followed by its reverse."""
+
+    def __init__(self, network: Network, batch_size: int) -> None:
+        size = -(-batch_size * network._skeleton.num_dyads // network.num_dyads)
+        self.network, self.undirected = network, PairBatches(network._skeleton, size)
+
+    def trial(self) -> Batch:
+        return in_twos(self.undirected.trial(), self.network)
+
+    def draw(self, seed: int, step: int, processes: Processes) -> Batch:
+        return in_twos(self.undirected.draw(seed, step, processes), self.network)
+
+    def sweep(self, processes: Processes) -> Iterator[Batch]:
+        return (in_twos(batch, self.network) for batch in self.undirected.sweep(processes))
+
+
+def in_twos(batch: Batch, network: Network) -> Batch:
+    """Both directions of a batch of the network's skeleton. An unobserved one has weight 0."""
+    listed = []
+    for rows, columns, marks, weight in batch.parts(network._skeleton):
+        ends = torch.stack([rows, columns], -1)
+        rows, columns = ends.flatten(), ends.flip(-1).flatten()
+        # A part with a single outcome stands for zeros, whatever the network has there.
+        outcomes = network._outcomes_at(rows, columns) if marks.dim() else marks.expand(len(rows))
+        weights = (marks.new_ones(len(ends)) * weight).repeat_interleave(2) * ~outcomes.isnan()
+        listed.append(Listed(rows, columns, outcomes.nan_to_num(0), weights))
+    return Batch(tuple(listed))
+
+
 def _tiled(pairs: Tensor) -> tuple[Tensor, Tensor]:
     """Pairs in an order that keeps their nodes in the processor's cache, and that order."""
     rows, columns = pairs // _TILE

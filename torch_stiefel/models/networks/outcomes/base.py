@@ -139,6 +139,12 @@ class Outcome:
         is_enough = self._allows_float32_gradient and not reduced_precision(network.device.type)
         return torch.float32 if is_enough else network.dtype
 
+    def _weighted(
+        self, predictor: Tensor, values: Values, outcomes: Tensor, weights: Any, exact: bool = True
+    ) -> Tensor:
+        """The terms of the log likelihood. If not `exact`, only their gradient is wanted."""
+        return weights * self._at(predictor, values).log_prob(outcomes)
+
     def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         """For encoded outcomes and weights of shape (pairs,) or (). A subclass may be faster."""
         if outcomes.dim() and weights.dim():  # An unobserved pair's 0 may be impossible.
@@ -150,7 +156,7 @@ class Outcome:
             with torch.enable_grad():
                 sites = {name: values[name].detach().requires_grad_() for name in self._priors}
                 leaves = predictor.detach().requires_grad_(), *sites.values()
-                weighted = weights * self._at(leaves[0], sites).log_prob(outcomes)
+                weighted = self._weighted(leaves[0], sites, outcomes, weights, with_density)
                 total = weighted.sum(-1, dtype=torch.float64)
                 first, *rest = torch.autograd.grad(total.sum(), leaves, materialize_grads=True)
             gradients = dict(zip(sites, rest, strict=True))

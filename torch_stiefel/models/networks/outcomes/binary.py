@@ -24,9 +24,6 @@ class Linked(Outcome):
     def _spread(self) -> float:
         return self.link.spread
 
-    def _edge_probability(self, distribution: Any) -> Tensor:
-        return self.link.cdf(distribution.predictor)
-
 
 class Binary(Linked):
     _has_weights = False
@@ -39,6 +36,9 @@ class Binary(Linked):
 
     def distribution(self, predictor: Tensor) -> Any:
         return LinkedBernoulli(predictor, self.link_name)
+
+    def _edge_probability(self, distribution: Any) -> Tensor:
+        return distribution.mean
 
     def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         link, signs = self.link, 2 * outcomes - 1

@@ -75,6 +75,9 @@ class Ordinal(Linked):
     def distribution(self, predictor: Tensor, cutpoint_gaps: Tensor) -> Any:
         return LinkedLevels(predictor, _cutpoints(cutpoint_gaps), self.link)
 
+    def _edge_probability(self, distribution: Any) -> Tensor:
+        return self.link.cdf(distribution.predictor)
+
     def _mean(self, distribution: Any) -> Tensor:
         total = torch.full_like(distribution.predictor, self.levels[0])
         for level, cutpoint in enumerate(distribution.cutpoints.split(1, -1)):
