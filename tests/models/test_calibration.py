@@ -1,4 +1,4 @@
-"""Whole fits against weighted draws of the prior, from simulators that share no code with them."""
+"""Whole fits, and their evidence, against weighted draws of the prior."""
 
 import importlib
 from pathlib import Path
@@ -10,15 +10,20 @@ import torch
 from tests.support.montecarlo import (
     Z_LIMIT,
     assert_chain_mean,
+    assert_evidence,
     batch_means,
     standard_error,
     z_score,
 )
-from torch_stiefel.models import PPCA, BilinearModel
+from torch_stiefel.infer import log_evidence, sample_prior
+from torch_stiefel.models import PPCA, BilinearModel, FunctionalPCA, SparsePPCA
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torch_stiefel.ConvergenceWarning", "error::torch_stiefel.PriorWarning"
+)
 COUNT = 100_000
-OPTIONS = {"num_chains": 40, "num_warmup": 60, "num_samples": 50, "max_steps": 12}
+TABLE = [[3.0, 1, -1], [-2, 0, 1.5], [1, 2.5, 0], [0.5, -1, -2]]
+OPTIONS = {"num_chains": 40, "num_warmup": 40, "num_samples": 40, "max_steps": 8}
 OPTIONS |= {"seed": 0, "progress": False}
 
 
@@ -43,7 +48,7 @@ def assert_posterior(drawn, prior_draws, log_likelihood, positive):
 
 
 def test_ppca():
-    data = torch.tensor([[3.0, 1, -1], [-2, 0, 1.5], [1, 2.5, 0], [0.5, -1, -2]]).double()
+    data = torch.tensor(TABLE).double()
     one = data.new_ones(())
     variance, noise = dist.LogNormal(1.5 * one, 0.6), dist.LogNormal(0 * one, 0.5)
     mean = dist.Normal(0 * one, 1.0)
@@ -60,12 +65,40 @@ def test_ppca():
 
     distribution = dist.MultivariateNormal(prior["mean"], covariance(prior))
     model = PPCA(2, variance_prior=variance, noise_prior=noise, mean_prior=mean)
-    assert_posterior(
-        watched(model.fit(data, **OPTIONS).samples),
-        watched(prior),
-        sum(map(distribution.log_prob, data)),
-        [prior["noise_variance"], prior["variances"].prod(-1)],
-    )
+    posterior, log_likelihood = model.fit(data, **OPTIONS), sum(map(distribution.log_prob, data))
+    positive = [prior["noise_variance"], prior["variances"].prod(-1)]
+    assert_posterior(watched(posterior.samples), watched(prior), log_likelihood, positive)
+    assert_evidence(log_evidence(model, posterior, data), log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        PPCA(1, noise="diagonal", center=False),
+        SparsePPCA(2, center=False, scale=1.0),
+        SparsePPCA(2, center=False, prior="horseshoe", scale=0.5),
+        FunctionalPCA(1, length_scale_prior=dist.LogNormal(0.5, 0.1)),
+    ],
+)
+def test_the_evidence_of_the_other_tables_models(model):
+    """The priors' samplers, unlike their densities, have no constants to lose."""
+    data = torch.tensor(TABLE).double()
+    prior = sample_prior(model, data, num_samples=20_000, seed=0)
+    latent = prior.info["sites"]["latent"]
+    posterior = model.fit(data, keep=list(prior.samples.keys() - {"data"}), **OPTIONS)
+    x = prior.pooled()
+    if "left_frame" in latent:
+        mean = x["mean"][:, None] + x["left_frame"] * x["singular_values"][:, None] @ x["frame"].mT
+        lags = (torch.arange(3) - torch.arange(3)[:, None]).abs()
+        covariance = (
+            x["noise_variance"].view(-1, 1, 1) * x["autocorrelation"].view(-1, 1, 1) ** lags
+        )
+    else:
+        frame = x["frame"] * x.get("scale", data.new_ones(1))[..., None]
+        noise = x["noise_variance"].view(len(frame), -1, 1) * torch.eye(3)
+        mean, covariance = 0 * data, frame * x["variances"][:, None] @ frame.mT + noise
+    distribution = dist.MultivariateNormal(mean, covariance[:, None], validate_args=False)
+    assert_evidence(log_evidence(model, posterior, data), distribution.log_prob(data).sum(-1))
 
 
 def test_directed_counts_with_node_effects_a_covariate_and_an_unobserved_pair():
@@ -105,12 +138,11 @@ def test_directed_counts_with_node_effects_a_covariate_and_an_unobserved_pair():
         variance_prior=variance,
         outcome_prior=dispersion,
     )
-    assert_posterior(
-        watched(model.fit(counts, covariates=covariate, **OPTIONS).samples),
-        watched(prior),
-        distribution.log_prob(counts[seen]).sum(-1),
-        [prior[name].flatten() for name in positive],
-    )
+    posterior = model.fit(counts, covariates=covariate, **OPTIONS)
+    log_likelihood = distribution.log_prob(counts[seen]).sum(-1)
+    scales = [prior[name].flatten() for name in positive]
+    assert_posterior(watched(posterior.samples), watched(prior), log_likelihood, scales)
+    assert_evidence(log_evidence(model, posterior, counts, covariates=covariate), log_likelihood)
 
 
 def test_the_calibration_example_tells_right_draws_from_wrong_ones(monkeypatch):

@@ -36,3 +36,12 @@ def assert_mean(draws, expected, expected_error=0.0):
 def assert_chain_mean(chains, expected, expected_error=0.0):
     """Markov chains, shaped (chains, draws, ...), have this mean."""
     assert_mean(batch_means(chains), expected, expected_error)
+
+
+def assert_evidence(evidence, log_likelihood):
+    """It is the likelihood's mean over independent prior draws, and a factor of 2 would show."""
+    peak = log_likelihood.max()
+    weights = (log_likelihood - peak).exp()
+    expected = (weights.mean().log() + peak).item()
+    error = (evidence.error**2 + (standard_error(weights) / weights.mean()).item() ** 2) ** 0.5
+    assert abs(evidence.value - expected) < Z_LIMIT * error < 0.69, (evidence, expected, error)

@@ -12,7 +12,8 @@ from torch_stiefel.infer.results.posterior import Posterior
 
 # Mere shrinkage passes one of these tests, and so does a prior on which the data say nothing.
 _LEAST_STDS, _LEAST_SHARE = 2.0, 1 / 3
-# A posterior with more than this share of its prior's variance has several modes.
+# The posterior variance times the curvature of the log prior. Past this, the posterior has several
+# modes or a heavy tail, and a first-order shift means nothing.
 _MOST_VARIANCE = 1.5
 
 
@@ -57,7 +58,7 @@ def first_order_influences(
         if moments := _moments(posterior, name):
             mean, std = moments
             gradient, curvature = _derivatives(prior, mean)
-            stds = -std * gradient * (-curvature * std.square() < _MOST_VARIANCE)
+            stds = -std * gradient * (curvature.abs() * std.square() < _MOST_VARIANCE)
             yield Influence(repr(name), mean, stds * std, stds, remedy)
 
 

@@ -12,7 +12,7 @@ from tests.support.orientations import uniform_frames
 from torch_stiefel import ApproximationWarning, ConvergenceWarning
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry import complete_rotation
-from torch_stiefel.infer import Posterior
+from torch_stiefel.infer import Posterior, log_evidence
 from torch_stiefel.models import LangevinMixture, TruncatedExponential
 from torch_stiefel.models.langevin.mixture import restaurant
 from torch_stiefel.special import log_langevin_normalizer
@@ -218,6 +218,8 @@ def test_limits_and_bad_input_are_explained():
         assert (alone.samples["num_clusters"] == 1).all()
     with pytest.raises(ValueError, match="limit is 20000"):
         LangevinMixture().co_clustering(Posterior({"assignments": torch.zeros(1, 1, 20_001).int()}))
+    with pytest.raises(ValueError, match="cannot find its evidence"):
+        log_evidence(LangevinMixture(), Posterior({"weights": torch.ones(1, 100, 1)}), frames)
     with pytest.raises(ValueError, match="alpha must be positive"):
         LangevinMixture(alpha=0)
     with pytest.raises(ValueError, match="transposed"):

@@ -10,12 +10,12 @@ from pyro import poutine
 from pytest import approx
 from scipy.spatial.transform import Rotation
 
-from tests.support.montecarlo import assert_chain_mean
+from tests.support.montecarlo import assert_chain_mean, assert_evidence
 from tests.support.orientations import uniform_frames, vectorcardiogram
 from torch_stiefel import PriorWarning, stats
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin, StiefelUniform
 from torch_stiefel.geometry import polar
-from torch_stiefel.infer import Posterior
+from torch_stiefel.infer import Posterior, log_evidence
 from torch_stiefel.models import LangevinMixture, LangevinModel
 from torch_stiefel.models.prior_conflict import warn_of_conflicts
 
@@ -50,11 +50,14 @@ def test_rotations_against_weighted_draws_of_the_pyro_prior(n, method, free_axes
     error = (weights * (values - mean)).sum(1).square().sum(0).sqrt() / weights.sum()
 
     options = SHORT | {"num_warmup": 12, "num_samples": 12}
-    draws = model.fit(frames, method=method, **options).samples
+    draws = (posterior := model.fit(frames, method=method, **options)).samples
     drawn = draws["frame"] * draws["concentration"].unsqueeze(-2)
     drawn = drawn @ draws["axes"].mT if free_axes else drawn
     assert_chain_mean(drawn.flatten(-2), mean, error)
     assert (draws["frame"].det() > 0).all()
+    if method != "exchange" and n < 4:  # At 4 the weighted draws are too rough for this.
+        evidence = log_evidence(model, posterior, frames, num_proposals=1000)
+        assert_evidence(evidence, log_weights.exp().mean(1).log())
 
     name = "concentration" if n == 4 else "axis_concentration"
     point = {name: strength[0, 0], "frame": frame[0, 0], "axes": axes[0, 0]}

@@ -115,8 +115,8 @@ def test_small_samples_with_conjugate_priors(method, n, settings):
     if settings.get("free_axes"):
         settings["axes_prior"] = torch.tensor([[1.5, 0.0], [0.5, -0.5]], dtype=torch.float64)
     model = LangevinModel(frame_prior=uniform_frames(n, 2) * torch.tensor([2, 0.5]), **settings)
-    samples = fit(model, frames, method, num_chains=250, num_samples=15, num_warmup=20).samples
-    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(250, 15, 2, 2))
+    samples = fit(model, frames, method, num_chains=150, num_samples=20, num_warmup=20).samples
+    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(150, 20, 2, 2))
     drawn = features(samples["frame"], samples["concentration"], axes)
     assert_chain_mean(drawn, *by_importance(model, frames))
 

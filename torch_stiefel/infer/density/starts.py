@@ -33,6 +33,8 @@ def starting_positions(
     """`count` positions with a finite density and gradient, random but for the sites in `init`."""
     init = _checked(space, init, count)
     target = Target(space, PyroJoint(model, space, vectorised=False))
+    if len(init) == len(space.sites) and not any(value.stride(0) for value in init.values()):
+        return _start(target, {name: x[0] for name, x in init.items()}).repeat(count, 1)
     rows = ({name: value[index] for name, value in init.items()} for index in range(count))
     return torch.cat([_start(target, given) for given in rows])
 
