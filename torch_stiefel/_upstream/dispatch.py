@@ -182,6 +182,21 @@ def is_batching() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def decomposition_of(call: Call) -> Callable[..., Any] | None:
+    """Torch's own account of the operator in terms of others, if it has one."""
+    table = getattr(getattr(torch, "_decomp", None), "decomposition_table", {})
+    return table.get(call.operator)
+
+
+def without_primitives(run: Callable[[Call], Any], call: Call) -> Any:
+    """`run(call)`, but for the primitives that decompositions use, the operators behind them."""
+    if call.operator.namespace != "prims":
+        return run(call)
+    with watching(run, lambda *_: None):
+        key = torch._C.DispatchKey.CompositeExplicitAutograd
+        return call.operator._op_dk(key, *call.args, **call.kwargs)
+
+
 def add_missing_batching_rules() -> None:
     """`vmap` would loop over the chains for log_ndtr, which is most of a probit model's work."""
     name = "aten::special_log_ndtr"

@@ -1,5 +1,7 @@
 """Compiled targets against the model's own."""
 
+import signal
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -40,7 +42,7 @@ def test_compiled_models_have_the_right_posterior_and_share_code_across_data(tmp
         assert posterior.info["route"] == "compiled" and posterior.info["route_reason"] is None
         assert_chain_mean(posterior.samples["q"][..., 0], (0.9 * direction).tolist())
     assert len(runs) < 400  # Two fits have over a thousand iterations.
-    assert len(list(tmp_path.rglob("*.so"))) <= 1
+    assert len(list(tmp_path.rglob("*.so"))) <= 3  # The runtime, and the kernels in two parts.
 
 
 @pytest.mark.usefixtures("on_the_cpu")
@@ -76,7 +78,7 @@ def walled():
     x = pyro.sample("x", dist.Normal(torch.tensor(0.0, **DOUBLE), 1.0))
     pyro.factor("wall", torch.linalg.cholesky((5 - x).reshape(1, 1)).sum())
     pyro.deterministic("square", x * x), pyro.deterministic("is_positive", x[None] > 0)
-    pyro.factor("has no C++ form", torch.special.i0e(x))
+    pyro.factor("has no C++ form", torch.special.zeta(3, x.exp()))
 
 
 def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
@@ -86,6 +88,36 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
     assert fast(beyond)[0].isnan().tolist() == [False, True]
     assert "values" in vars(fast) or not beyond.is_cpu
     torch.testing.assert_close(fast.values(beyond - 3), plain.values(beyond - 3))
+
+
+@pytest.mark.usefixtures("on_the_cpu")
+def test_ctrl_c_is_not_lost_in_a_call_to_torch():
+    _, fast, position = compiled(walled, rows=1)
+    many = torch.zeros_like(position).expand(10**6, 1)
+    earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        for delay in (0.001, 0.002, 0.003, 0.005, 0.008):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_VIRTUAL, delay)
+                fast(many)
+    finally:
+        signal.signal(signal.SIGVTALRM, earlier)
+    assert fast(many[:1])[0].isfinite()
+
+
+@pytest.mark.usefixtures("on_the_cpu")
+def test_float32_gives_way_where_the_units_defeat_it():
+    times = torch.linspace(-1, 1, 3000, **DOUBLE)
+    data = 1e9 + 2 * times + torch.randn_like(times)
+
+    def line():
+        level, trend = pyro.sample("b", dist.Normal(0 * times[:2], 1e10).to_event(1))
+        pyro.sample("y", dist.Normal(level + trend * times, 1.0).to_event(1), obs=data)
+
+    posterior = short_sample(line, compile=True, num_warmup=200, num_samples=300)
+    assert posterior.info["route"] == "compiled" and posterior.info["mean_steps"] < 8
+    fitted = [data.mean().item(), ((data - data.mean()) @ times / (times @ times)).item()]
+    assert_chain_mean(posterior.samples["b"], fitted)
 
 
 @pytest.mark.parametrize("read", [bool, lambda x: x.tolist()], ids=["if", "tolist"])

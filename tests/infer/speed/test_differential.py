@@ -103,6 +103,8 @@ def judged(program, x):
 
     tries = [program.results(x, lambda x: program.value(x, round_off)) for _ in range(3)]
     spread = (torch.stack(tries) - expected).abs().amax(0)
+    if "matrix_exp" in names:  # In float32 torch's is worse than its arguments' rounding explains.
+        spread = spread + (program.results(x.double()) - expected).abs().to(x.dtype)
     is_steady = torch.stack(tries).isclose(expected, equal_nan=True).all(0)
     size, count = expected.abs().nan_to_num(0, 0), len(x) // 3
     terms = size.max().clamp(min=1).expand_as(size).clone()

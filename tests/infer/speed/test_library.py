@@ -1,5 +1,8 @@
 """The cache of compiled code."""
 
+import ctypes
+import subprocess
+
 import pytest
 
 from torch_stiefel.infer.speed.native import library
@@ -7,8 +10,9 @@ from torch_stiefel.infer.speed.native import library
 pytestmark = pytest.mark.usefixtures("on_the_cpu")
 
 
-def answer(number):
-    return library.load(f'extern "C" int answer() {{ return {number}; }}').answer()
+def answer(number, **changes):
+    compiler = library.find_compiler()._replace(**changes)
+    return library.load([f'extern "C" int answer() {{ return {number}; }}'], compiler)[0].answer()
 
 
 @pytest.fixture
@@ -19,23 +23,39 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def builds(monkeypatch):
-    commands, run = [], library._run
+    commands, start = [], subprocess.Popen
 
-    def counted(command, source):
+    def counted(command, **options):
         commands.extend(command[:1] if "-shared" in command else [])
-        return run(command, source)
+        return start(command, **options)
 
-    monkeypatch.setattr(library, "_run", counted)
+    monkeypatch.setattr(subprocess, "Popen", counted)
     return commands
 
 
-def test_an_entry_serves_only_its_source_flags_and_compiler(cache, builds, monkeypatch):
+def test_an_entry_serves_only_its_source_flags_and_compiler(cache, builds):
     assert [answer(1), answer(2), answer(1)] == [1, 2, 1] and len(builds) == 2
-    monkeypatch.setattr(library, "_FLAGS", library._FLAGS + " -O1")
-    assert answer(1) == 1 and len(builds) == 3
-    command = library._compiler()[0]
-    monkeypatch.setattr(library, "_compiler", lambda: (command, "another version or processor"))
-    assert answer(1) == 1 and len(builds) == 4
+    assert answer(1, command=library.find_compiler(is_safe=True).command) == 1 and len(builds) == 3
+    assert answer(1, identity="another version or processor") == 1 and len(builds) == 4
+
+
+def test_a_cache_on_a_disk_that_runs_nothing_still_saves_the_build(cache, builds, monkeypatch):
+    load = ctypes.CDLL
+
+    def refusing(name, *args):
+        if name.startswith(str(cache)):
+            raise OSError(f"{name}: failed to map segment from shared object")
+        return load(name, *args)
+
+    monkeypatch.setattr(ctypes, "CDLL", refusing)
+    assert [answer(4), answer(4)] == [4, 4] and len(builds) == 1
+
+
+def test_a_build_that_takes_too_long_is_stopped_and_leaves_nothing(cache):
+    slow = library.find_compiler()._replace(command=("sh", "-c", "sleep 600; true"))
+    with pytest.raises(library.CompilerError, match="took too long"):
+        library.load([""], slow, timeout=0.05)
+    assert not any(cache.iterdir())
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "another's"])

@@ -1,6 +1,5 @@
 """Each operator's C++ form against torch. One source holds many, since compiling is slow."""
 
-import ctypes
 import random
 
 import pytest
@@ -9,37 +8,27 @@ import torch.nn.functional as F
 from torch import linalg, special
 
 from tests.support.programs import STATEMENTS, function_of
-from torch_stiefel.infer.speed.native import library, source
+from torch_stiefel.infer.speed.native.executable import Executable
+from torch_stiefel.infer.speed.native.library import find_compiler
 from torch_stiefel.infer.speed.native.pointwise import EXPRESSIONS
-from torch_stiefel.infer.speed.native.runner import Thread
+from torch_stiefel.infer.speed.native.runner import Runner
+from torch_stiefel.infer.speed.native.translation import translate
 from torch_stiefel.infer.speed.program import record
 from torch_stiefel.infer.speed.pruning import pruned
 
 pytestmark = pytest.mark.usefixtures("on_the_cpu")
 
 
-def compiled(function, example, monkeypatch):
-    """The function in C++, with its results joined, and the names of the operators in it."""
-    program = pruned(record(function, example), keep_checks=True)
-    code = source.Source({"function": program})
-    assert not code.left_to_torch
-    pointers = ", ".join(f"p[{k}]" for k in range(1 + len(program.outputs)))
-    entry = f'extern "C" int entry(Thread* t, void** p) {{ return function(*t, {pointers}); }}'
-    monkeypatch.setattr(library, "_FLAGS", library._FLAGS.replace("-O3", "-O1"))
-    loaded = library.load(code.text + entry)
-    memory = torch.full((code.bytes,), 255, dtype=torch.uint8)  # NaN, if it is ever read.
-
-    def run(x):
-        x, outputs = x.clone(), [one.new_empty(one.shape) for one in program.outputs]
-        table, tensors = (
-            (ctypes.c_void_p * len(some))(*(one.untyped_storage().data_ptr() for one in some))
-            for some in (code.constants, [x, *outputs])
-        )
-        thread = Thread(memory.data_ptr(), ctypes.addressof(table))
-        assert not loaded.entry(ctypes.byref(thread), tensors)
-        return outputs
-
-    return run, {call.name.removesuffix("_") for call in program.calls}
+def compiled(function, example, is_safe=False, may_narrow=False):
+    """The function in C++, and the names of the operators in it."""
+    program = pruned(record(lambda x: [y[None] for y in function(x[0])], example[None]), True)
+    translation, compiler = translate(program), find_compiler(is_safe)
+    assert not translation.left_to_torch
+    executable = Executable(compiler.vector_bytes)
+    executable.add("function", translation, may_narrow)
+    runner = Runner(executable, example[None], 1, compiler, 600)
+    names = {call.name.removesuffix("_") for call in program.calls}
+    return lambda x: [y[0] for y in runner("function", x[None])], names
 
 
 def with_gradient(function):
@@ -58,10 +47,11 @@ def entry_by_entry(x):
     mask, other = a > 0, b < 0.5
     unary = "acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor lgamma "
     unary += "log log10 log1p log2 sin sinh sqrt tan tanh trunc abs neg reciprocal rsqrt sign sgn "
-    unary += "isnan relu sigmoid digamma nan_to_num"
+    unary += "isnan relu sigmoid digamma nan_to_num erfinv round isinf isposinf isneginf"
     binary = (
         "eq ne lt le gt ge add sub rsub mul div pow atan2 hypot maximum minimum logaddexp xlogy"
     )
+    binary += " copysign fmod remainder floor_divide"
     logical = [f"{kind}_{name}" for kind in ("logical", "bitwise") for name in ("and", "or", "xor")]
     aten = torch.ops.aten
     return [
@@ -85,13 +75,18 @@ def entry_by_entry(x):
         *(aten.threshold_backward(b, a, 0), aten.sigmoid_backward(b, a), aten.tanh_backward(b, a)),
         *(aten.softplus_backward(b, a, 2, 5), aten.log_sigmoid_backward(b, a, (-a.abs()).exp())),
         *(special.ndtri(a), special.ndtri(b.sigmoid()), special.ndtri((-a.square()).exp() ** 60)),
+        *(special.erfcx(a), special.i0e(a), special.i1e(a), a.abs().polygamma(1), F.elu(a, 0.7)),
+        *(aten.gelu_backward(b, a), aten.leaky_relu_backward(b, a, 0.1, False), F.leaky_relu(a)),
+        *(aten.elu_backward(b, 0.7, 1.5, 2, is_result, a) for is_result in (False, True)),
+        F.gelu(a.nan_to_num(0, 0, 0)),
         *(a.exp().zero_(), a.cos().fill_(b[0, 0]), a.sin().copy_(b)),
     ]
 
 
-def test_pointwise_operators(monkeypatch):
+@pytest.mark.parametrize("is_safe", [False, True])
+def test_pointwise_operators(is_safe):
     first, second = 2 * torch.randn(2, 2, 8, 8, dtype=torch.float64)
-    run, names = compiled(entry_by_entry, first, monkeypatch)
+    run, names = compiled(entry_by_entry, first, is_safe)
     assert names >= EXPRESSIONS.keys()
     odd = first.new_tensor([0, 1, -3, 0.5, -40, torch.inf, -torch.inf, torch.nan])
     for x in (second, torch.stack(torch.meshgrid(odd, odd, indexing="ij"))):
@@ -172,23 +167,73 @@ def matrices(x):
     ]
 
 
+def taken_apart(x):
+    square, points = x[0, :, :3], x[1].mT
+    factor = linalg.cholesky(square @ square.mT + torch.eye(3))
+    return [
+        *(*linalg.qr(points), *linalg.qr(x[0]), linalg.qr(points.detach(), "complete")[0]),
+        *(linalg.matrix_exp(square), factor.cholesky_inverse(), x.cholesky_solve(factor)),
+        *(
+            torch.cdist(points, points[:4] + 1),
+            torch.cdist(points, x[0].mT, p=1),
+            x.logcumsumexp(2),
+        ),
+        *((x.abs() + 2).mvlgamma(3), *x.topk(3), *x.median(2), x.median(), x.norm(3, dim=1)),
+        *(
+            F.layer_norm(x, (11,)),
+            F.silu(x),
+            F.mish(x),
+            F.hardtanh(x),
+            F.gelu(x, approximate="tanh"),
+        ),
+        *(x[:, x[0, 0, :3].argsort()], x.mT[x[0, 0, :2].argsort(), :, x[1, 0, :2].argsort() - 2]),
+    ]
+
+
 @pytest.mark.parametrize(
     ("function", "dtype", "tolerance"),
     [
         (along_dimensions, torch.float64, 1e-10),
         (matrices, torch.float64, 1e-9),
         (matrices, torch.float32, 5e-3),
+        (taken_apart, torch.float64, 1e-8),
     ],
 )
-def test_operators_and_their_derivatives(function, dtype, tolerance, monkeypatch):
+def test_operators_and_their_derivatives(function, dtype, tolerance):
     inputs = torch.randn(3, 2, 3, 11, dtype=dtype)
     function = with_gradient(function)
-    run, _ = compiled(function, inputs[0], monkeypatch)
+    run, _ = compiled(function, inputs[0])
     for x in inputs[1:]:
         torch.testing.assert_close(run(x), function(x), rtol=tolerance, atol=tolerance)
 
 
-def test_factorisations_of_awkward_matrices(monkeypatch):
+def tall_and_fused(x):
+    """Lengths that no vector divides, with tall matrices, repeated places and in-place work."""
+    left, right, data = x[:77], x[77:], torch.arange(77 * 37, dtype=x.dtype).view(77, 37).sin()
+    rows, columns = torch.tril_indices(77, 37, -1)
+    scores = left * x[0] @ right.mT + data
+    picked = scores[rows, columns].sigmoid()
+    shuffled = scores[rows.flip(0) // 2, columns].tanh() / x[1, 1].exp()
+    batch = x[:36].view(12, 3, 3)
+    halved = scores.clone()
+    halved[3:70].mul_(0.5)
+    return [
+        *(picked.mean(), (picked * shuffled).mean(), scores.square().mean(0), scores.amax(1)),
+        *(scores.logsumexp(0), halved.mT @ scores / 99, halved @ right / 9, left.flatten()[5:-7]),
+        *(linalg.eigvalsh(batch @ batch.mT), left.mT @ left / 9, x.var(0), x.cumsum(0).std(1)),
+    ]
+
+
+@pytest.mark.parametrize(("may_narrow", "tolerance"), [(False, 1e-10), (True, 2e-3)])
+def test_fused_loops_in_vectors(may_narrow, tolerance):
+    first, second = torch.randn(2, 77 + 37, 3, dtype=torch.float64)
+    function = with_gradient(tall_and_fused)
+    found, expected = compiled(function, first, may_narrow=may_narrow)[0](second), function(second)
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+    assert may_narrow == ((found[-1] - expected[-1]).abs().max() > 1e-9)
+
+
+def test_factorisations_of_awkward_matrices():
     def function(x):
         left, values, right = linalg.svd(x, full_matrices=False)
         spectrum, vectors = linalg.eigh(x[:, :3] + x[:, :3].mT)
@@ -197,7 +242,7 @@ def test_factorisations_of_awkward_matrices(monkeypatch):
         return [left.mT @ left, vectors.mT @ vectors, *(one / scale for one in rebuilt)]
 
     x = torch.randn(6, 5, 3, dtype=torch.float64)
-    run, _ = compiled(function, x, monkeypatch)
+    run, _ = compiled(function, x)
     x[0], x[1], x[2, :, 2] = 0, torch.eye(5, 3), x[2, :, 0]
     x[3:] *= x.new_tensor([1e200, 1e-200, 1])[:, None, None]
     x[5, :, 1] *= 1e-12
@@ -205,7 +250,7 @@ def test_factorisations_of_awkward_matrices(monkeypatch):
     assert run(x * torch.nan)[2].isnan().all()
 
 
-def test_the_series_of_the_normaliser(monkeypatch):
+def test_the_series_of_the_normaliser():
     def function(kappa):
         series = torch.ops.torch_stiefel.langevin_normalizer
         signed = kappa * kappa.new_tensor([1, 1, 1, -1])
@@ -216,11 +261,11 @@ def test_the_series_of_the_normaliser(monkeypatch):
         ]
 
     kappa = torch.tensor([[0, 0, 0, 0], [9, 4, 2, 1], [5e3, 900, 30, 30]], dtype=torch.float64)
-    run, _ = compiled(function, kappa + 1, monkeypatch)
+    run, _ = compiled(function, kappa + 1)
     torch.testing.assert_close(run(kappa), function(kappa), rtol=1e-10, atol=1e-10)
 
 
-def test_generated_programs_keep_no_state(monkeypatch):
+def test_generated_programs_keep_no_state():
     draw = random.Random(0)
     scripts = [
         [(name, draw.randrange(4), draw.randrange(4)) for name in draw.choices([*STATEMENTS], k=14)]
@@ -232,6 +277,6 @@ def test_generated_programs_keep_no_state(monkeypatch):
         return [output for one in functions for output in one(x)]
 
     inputs = torch.randn(3, 3, 3, dtype=torch.float64)
-    run, _ = compiled(function, inputs[0], monkeypatch)
+    run, _ = compiled(function, inputs[0])
     for x in inputs[[1, 2, 1, 1, 0]]:
         torch.testing.assert_close(run(x), function(x))

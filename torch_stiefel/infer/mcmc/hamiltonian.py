@@ -74,6 +74,8 @@ class Hamiltonian(Adaptive):
     def learn(self, window: Window, history: list[Values]) -> None:
         super().learn(window, history)
         self._steps, self._most_steps = 0.0, math.inf
+        if history and (check := getattr(self.density, "check_surrogate", None)):
+            check(history[-1]["position"], lambda x: (2 * self.metric.kinetic_energy(x)).sqrt())
         if self._learns_length and window.purpose in ("learn", "length"):
             self._share_step_size()
             pairs = math.ceil((24 if window.purpose == "length" else 8) / len(self.step_size))
@@ -91,12 +93,16 @@ class Hamiltonian(Adaptive):
 
     def tuning(self) -> Values:
         length = torch.tensor(self.length, dtype=torch.float64, device="cpu")
-        walls = {"has_walls": torch.ones((), device="cpu")} if self.has_walls else {}
-        return super().tuning() | {"length": length} | walls
+        is_exact = not getattr(self.density, "uses_surrogate", True)
+        flags = {"has_walls": self.has_walls, "is_exact": is_exact}
+        raised = {name: torch.ones((), device="cpu") for name in flags if flags[name]}
+        return super().tuning() | {"length": length} | raised
 
     def restore(self, tuning: Values) -> None:
         super().restore(tuning)
         self.length, self.has_walls = tuning["length"].item(), "has_walls" in tuning
+        if hasattr(self.density, "uses_surrogate"):
+            self.density.uses_surrogate = "is_exact" not in tuning
 
     def _move(self, state: Values, iteration: int) -> Values:
         given = {name: state[name] for name in State._fields} | self._luck(state["position"])

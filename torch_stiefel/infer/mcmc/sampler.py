@@ -196,6 +196,7 @@ def _route(run: Run, target: Target, position: Tensor, compile: bool | str) -> R
         gradients=(options.num_warmup + options.num_samples) * steps,
         progress=options.progress and not processes.rank,
         faults=run.file.fields.get("faults") if run.file else None,
+        narrow=True,
     )
     route = choose(compile=compile)
     return route if len(set(processes.gather(route.name))) == 1 else choose(compile=False)

@@ -16,9 +16,9 @@ from torch_stiefel._utils.modes import TURN
 from torch_stiefel.infer.speed.replay import Density
 
 # Seconds, on a desktop core. Only their ratios matter.
-_REPLAYED_CALL, _COMPILED_CALL = 2e-6, 2e-8  # The second is paid for each row.
-_SAVED_PER_ENTRY = 3e-10
-_LEAST_BUILD, _BUILD_PER_CALL = 1.0, 2e-3
+_REPLAYED_CALL, _COMPILED_CALL = 2e-6, 1e-8  # The second is paid for each row.
+_SAVED_PER_ENTRY = 4e-10
+_LEAST_BUILD, _BUILD_PER_CALL = 0.7, 1e-3
 _KEPT_SHARE = 0.6  # Of a run's operators, those that a recording cannot fold or drop.
 
 

@@ -5,12 +5,19 @@ every piece of memory that a call reads is such a copy or was written earlier in
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.dispatch import Call, memory_of, tensors_in, watching
+from torch_stiefel._upstream.dispatch import (
+    Call,
+    memory_of,
+    tensors_in,
+    watching,
+    without_primitives,
+)
 from torch_stiefel._utils.modes import TURN
 from torch_stiefel._utils.warnings import users_line
 
@@ -63,6 +70,18 @@ def record(function: Function, example: Tensor) -> Program:
     return Program(x, recorder.calls, [recorder.own(output) for output in outputs])
 
 
+def record_parts(
+    function: Callable[[], Any], varying: Sequence[Tensor]
+) -> tuple[list[Call], list[Tensor]]:
+    """The calls of a function that depend on the `varying` tensors, and its results."""
+    recorder = _Recorder(*varying)
+    with TURN, watching(partial(without_primitives, recorder.run), recorder.note_export):
+        results = tensors_in(function())
+    if recorder.failure:
+        raise recorder.failure
+    return recorder.calls, [recorder.own(result) for result in results]
+
+
 def depends_on_input(call: Call, varies: Callable[[Tensor], bool]) -> bool:
     """Whether a call reads or writes what `varies`. It raises for one that cannot be repeated."""
     if call.is_random:
@@ -110,11 +129,12 @@ def _all_memory(tensor: Tensor) -> Tensor:
 
 
 class _Recorder:
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, *inputs: Tensor) -> None:
         self.calls: list[Call] = []
         self.failure: UnrecordableError | None = None
         # For memory that depends on the input: a tensor that keeps it alive, and our own copy.
-        self._varying: dict[int, tuple[Tensor, Tensor | None]] = {memory_of(x): (x, None)}
+        self._varying: dict[int, tuple[Tensor, Tensor | None]]
+        self._varying = {memory_of(x): (x, None) for x in inputs}
         self._constants: dict[object, Tensor] = {}
         self._bytes = 0
 

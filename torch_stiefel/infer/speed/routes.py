@@ -59,6 +59,7 @@ class _Request:
     progress: bool
     # What has been found wrong, with the cause: "density", "optimised", "compiled" or "recording".
     faults: dict[str, str]
+    narrow: bool
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,7 @@ def fastest_route(
     progress: bool = False,
     reference: Density | None = None,
     faults: Mapping[str, str] | None = None,
+    narrow: bool = False,
 ) -> Route[AnyDensity]:
     """The fastest route for positions of the shape of `position`. It warns of one that it misses.
 
@@ -157,10 +159,11 @@ def fastest_route(
         progress: Show that a long compilation is under way.
         reference: The judge. By default a `Target`'s Pyro code, and otherwise `target` itself.
         faults: Those of an earlier route.
+        narrow: Allow a surrogate gradient in float32, for a `Hamiltonian` kernel to watch.
     """
     judge = reference or _own_code(target)
     return _choose(
-        _Request(target, judge, position, compile, gradients, progress, dict(faults or {}))
+        _Request(target, judge, position, compile, gradients, progress, dict(faults or {}), narrow)
     )
 
 
@@ -233,7 +236,7 @@ def _gain_from_compiling(request: _Request) -> float:
 def _compiled(request: _Request) -> Route[Any]:
     """Wrong code may be the C++ compiler's fault, so it is built once more with safer flags."""
     is_safe, is_unasked = "optimised" in request.faults, request.compile == "auto"
-    options: dict[str, Any] = {"safe": True} if is_safe else {}
+    options: dict[str, Any] = {"safe": is_safe, "narrow": request.narrow}
     is_native = not uses_inductor(request.position)
 
     def build(plain: Density, example: Tensor) -> CompiledDensity:

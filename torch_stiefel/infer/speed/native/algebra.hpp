@@ -1,89 +1,52 @@
-// Products of any strides, and factorisations of small contiguous matrices in row-major order.
+// Sorting, and factorisations of small contiguous matrices in row-major order.
 // Outputs come first, and each is wholly written whatever the input, NaN included.
 
 template <class T> INLINE void exchange(T& a, T& b) { const T kept = a; a = b; b = kept; }
 
-template <long N, class T> INLINE T dot(const T* a, const T* b) {
-  T sum = 0;
-  if constexpr (N < 8) {
-    for (long i = 0; i < N; ++i) sum += a[i] * b[i];
-  } else {
-#pragma omp simd reduction(+ : sum)
-    for (long i = 0; i < N; ++i) sum += a[i] * b[i];
-  }
+template <bool Descending, class T> INLINE bool precedes(T a, T b) {
+  return Descending ? a > b || (a != a && b == b) : a < b || (a == a && b != b);
+}
+
+// The stable order of a[0], a[step], ..., by Shell's method.
+template <bool Descending, class T>
+static void sort(long n, const T* a, long step, int64_t* order, long order_step) {
+  for (long k = 0; k < n; ++k) order[k * order_step] = k;
+  for (long gap = n / 3 + 1, last = 0; last != 1; last = gap, gap = gap / 3 + 1)
+    for (long k = gap; k < n; ++k) {
+      const long moved = order[k * order_step];
+      long j = k;
+      for (; j >= gap; j -= gap) {
+        const long other = order[(j - gap) * order_step];
+        const T x = a[moved * step], y = a[other * step];
+        if (!precedes<Descending>(x, y) && (precedes<Descending>(y, x) || other < moved)) break;
+        order[j * order_step] = other;
+      }
+      order[j * order_step] = moved;
+    }
+}
+
+// The place of the first largest or smallest entry, or of the first NaN.
+template <bool Largest, class T> INLINE long first(long n, const T* a, long step) {
+  long best = 0;
+  for (long k = 1; k < n && a[best * step] == a[best * step]; ++k)
+    if (a[k * step] != a[k * step] || precedes<Largest>(a[k * step], a[best * step])) best = k;
+  return best;
+}
+
+template <long N> INLINE double dot(const double* a, const double* b) {
+  constexpr long W = LANES<Doubles>, WHOLE = N - N % W;
+  Doubles sums = {};
+  for (long i = 0; i < WHOLE; i += W) sums += load<Doubles>(a + i) * load<Doubles>(b + i);
+  double sum = WHOLE ? across_plus(sums) : 0;
+  for (long i = WHOLE; i < N; ++i) sum += a[i] * b[i];
   return sum;
 }
 
-// out (M × N) = a (M × K) b (K × N), where OI and OJ are the strides of out, and so on.
-#define PRODUCT class T, long M, long N, long K, long OI, long OJ, long AI, long AK
-
-template <PRODUCT, long BK, long BJ> INLINE void small_product(T* out, const T* a, const T* b) {
-  T sums[M][N] = {};
-  if constexpr (AK == 1 && BK == 1 && K >= 16) {
-    for (long i = 0; i < M; ++i)
-      for (long j = 0; j < N; ++j) sums[i][j] = dot<K>(a + i * AI, b + j * BJ);
-  } else {
-    for (long k = 0; k < K; ++k)
-      for (long i = 0; i < M; ++i)
-        for (long j = 0; j < N; ++j) sums[i][j] += a[i * AI + k * AK] * b[k * BK + j * BJ];
-  }
-  for (long i = 0; i < M; ++i)
-    for (long j = 0; j < N; ++j) out[i * OI + j * OJ] = sums[i][j];
-}
-
-// A panel is K rows of two vectors. Here up to five rows of `a` meet one, all in registers.
-template <class T> constexpr long WIDTH = 64 / sizeof(T);
-
-template <PRODUCT> INLINE void tile(T* out, const T* a, const T* panel) {
-  typedef T Vector __attribute__((vector_size(32), aligned(sizeof(T)), may_alias));
-  const Vector* b = (const Vector*)panel;
-  Vector sums[M][2];
-#pragma GCC unroll 5
-  for (long i = 0; i < M; ++i) sums[i][0] = sums[i][1] = Vector{};
-  for (long k = 0; k < K; ++k)
-#pragma GCC unroll 5
-    for (long i = 0; i < M; ++i) {
-      sums[i][0] += a[i * AI + k * AK] * b[2 * k];
-      sums[i][1] += a[i * AI + k * AK] * b[2 * k + 1];
-    }
-#pragma GCC unroll 5
-  for (long i = 0; i < M; ++i) {
-    if constexpr (OJ == 1 && N == WIDTH<T>) {
-      ((Vector*)(out + i * OI))[0] = sums[i][0], ((Vector*)(out + i * OI))[1] = sums[i][1];
-    } else {
-#pragma GCC unroll 16
-      for (long j = 0; j < N; ++j)
-        out[i * OI + j * OJ] = sums[i][j / (WIDTH<T> / 2)][j % (WIDTH<T> / 2)];
-    }
-  }
-}
-
-template <PRODUCT> INLINE void tiles(T* out, const T* a, const T* panel) {
-#pragma GCC unroll 1
-  for (long i = 0; i + 5 <= M; i += 5)
-    tile<T, 5, N, K, OI, OJ, AI, AK>(out + i * OI, a + i * AI, panel);
-  if constexpr (constexpr long done = M - M % 5; done < M)
-    tile<T, M - done, N, K, OI, OJ, AI, AK>(out + done * OI, a + done * AI, panel);
-}
-
-// For a constant b, which has been cut into panels.
-template <PRODUCT> INLINE void packed_product(T* out, const T* a, const T* b) {
-  constexpr long W = WIDTH<T>, done = N - N % W;
-#pragma GCC unroll 1
-  for (long j = 0; j < done; j += W) tiles<T, M, W, K, OI, OJ, AI, AK>(out + j * OJ, a, b + j * K);
-  if constexpr (done < N) tiles<T, M, N - done, K, OI, OJ, AI, AK>(out + done * OJ, a, b + done * K);
-}
-
-// The last panel overlaps the one before it.
-template <PRODUCT, long BK, long BJ> INLINE void product(T* out, const T* a, const T* b, T* panel) {
-  constexpr long W = WIDTH<T>;
-#pragma GCC unroll 1
-  for (long start = 0; start < N; start += W) {
-    const long j = start < N - W ? start : N - W;
-    for (long k = 0; k < K; ++k)
-      for (long w = 0; w < W; ++w) panel[k * W + w] = b[k * BK + (j + w) * BJ];
-    tiles<T, M, W, K, OI, OJ, AI, AK>(out + j * OJ, a, panel);
-  }
+// x += factor y
+template <long N> INLINE void add_multiple(double* x, double factor, const double* y) {
+  constexpr long W = LANES<Doubles>, WHOLE = N - N % W;
+  for (long i = 0; i < WHOLE; i += W) store(x + i, load<Doubles>(x + i) + factor * load<Doubles>(y + i));
+  for (long i = WHOLE; i < N; ++i) x[i] += factor * y[i];
 }
 
 template <long N> static void cholesky(double* l, int32_t* status, const double* a) {
@@ -93,7 +56,7 @@ template <long N> static void cholesky(double* l, int32_t* status, const double*
       double rest = j <= i ? a[i * N + j] : 0;
       for (long k = 0; k < j && j <= i; ++k) rest -= l[i * N + k] * l[j * N + k];
       if (j == i && !(rest > 0) && !*status) *status = i + 1;
-      l[i * N + j] = j < i ? rest / l[j * N + j] : std::sqrt(rest);
+      l[i * N + j] = j < i ? rest / l[j * N + j] : sqrt(rest);
     }
 }
 
@@ -103,8 +66,7 @@ INLINE void substitute(double* x, const double* a) {
   for (long step = 0; step < N; ++step) {
     const long i = Upper ? N - 1 - step : step;
     for (long k = Upper ? i + 1 : 0; k < (Upper ? N : i); ++k)
-      for (long c = 0; c < C; ++c)
-        x[i * C + c] -= a[Transposed ? k * N + i : i * N + k] * x[k * C + c];
+      add_multiple<C>(x + i * C, -a[Transposed ? k * N + i : i * N + k], x + k * C);
     if (!Unit)
       for (long c = 0; c < C; ++c) x[i * C + c] /= a[i * N + i];
   }
@@ -124,7 +86,7 @@ static void lu_factor(double* lu, int32_t* pivots, int32_t* status, const double
   for (long k = 0; k < N; ++k) {
     long best = k;
     for (long i = k + 1; i < N; ++i)
-      if (std::abs(lu[i * N + k]) > std::abs(lu[best * N + k])) best = i;
+      if (fabs(lu[i * N + k]) > fabs(lu[best * N + k])) best = i;
     pivots[k] = best + 1;
     for (long j = 0; j < N; ++j) exchange(lu[k * N + j], lu[best * N + j]);
     if (lu[k * N + k] == 0 && !*status) *status = k + 1;
@@ -138,7 +100,7 @@ static void lu_factor(double* lu, int32_t* pivots, int32_t* status, const double
 template <long N, long C, bool Transposed>
 static void lu_solve(double* x, const double* lu, const int32_t* pivots, const double* b) {
   const auto swap_row = [&](long k) {
-    bool is_outside = false;
+    int is_outside = 0;
     const long other = inside(pivots[k] - 1, N, is_outside);
     for (long c = 0; c < C; ++c) exchange(x[k * C + c], x[other * C + c]);
   };
@@ -159,21 +121,24 @@ static void slogdet(double* sign, double* size, const double* lu, const int32_t*
   *sign = 1, *size = 0;
   for (long k = 0; k < N; ++k) {
     const double entry = pivots[k] == k + 1 ? lu[k * N + k] : -lu[k * N + k];
-    *sign *= (entry > 0) - (entry < 0), *size += std::log(std::abs(entry));
+    *sign *= (entry > 0) - (entry < 0), *size += log(fabs(entry));
   }
 }
 
 // The plane rotation of Jacobi's methods, which makes [first, between; between, second] diagonal.
-struct Turn {
-  double tangent, cosine, sine;
-  Turn(double first, double second, double between) {
-    const double ratio = (second - first) / (2 * between);
-    tangent = std::copysign(1 / (std::abs(ratio) + std::sqrt(1 + ratio * ratio)), ratio);
-    cosine = 1 / std::sqrt(1 + tangent * tangent), sine = cosine * tangent;
+template <class V> struct Turn {
+  V cosine, sine, tangent;
+  template <class Mask> Turn(V first, V second, V between, Mask is_wanted) {
+    const V gap = (second - first) * Lane<V>(0.5), radius = sqrt(gap * gap + between * between);
+    const V adjacent = fabs(gap) + radius, opposite = gap < 0 ? -between : between;
+    const V inverse = 1 / sqrt(2 * radius * adjacent);
+    cosine = is_wanted ? adjacent * inverse : splat<V>(1);
+    sine = is_wanted ? opposite * inverse : V{}, tangent = is_wanted ? opposite / adjacent : V{};
   }
-  template <long N, long Step = 1> void apply(double* x, double* y) const {
-    for (long k = 0; k < N * Step; k += Step) {
-      const double old = x[k];
+  template <long N> __attribute__((always_inline)) void apply(V* x, V* y) const {
+#pragma GCC unroll 4
+    for (long k = 0; k < N; ++k) {
+      const V old = x[k];
       x[k] = cosine * old - sine * y[k], y[k] = sine * old + cosine * y[k];
     }
   }
@@ -181,45 +146,53 @@ struct Turn {
 
 constexpr int MOST_SWEEPS = 40;
 
-// Scales x by a power of two, so that no square overflows, and returns it. NaN if x is not finite.
-template <long N> INLINE double take_scale(double* x) {
-  double most = 0;
-  for (long i = 0; i < N; ++i) most = larger(most, std::abs(x[i]));
-  if (most == 0 || (1e-60 < most && most < 1e60)) return 1;
-  const double scale = most < INFINITY ? std::ldexp(1.0, std::ilogb(most)) : NAN;
+// Scales x so that no square overflows, and returns the scale. NaN if x is not finite.
+template <long N, class V> INLINE V take_scale(V* x) {
+  V most = {};
+  for (long i = 0; i < N; ++i) most = larger(most, fabs(x[i]));
+  const V scale = most == 0 ? splat<V>(1) : most + (most - most);
   for (long i = 0; i < N; ++i) x[i] /= scale;
   return scale;
 }
 
-template <long N> INLINE void set_identity(double* a) {
-  for (long i = 0; i < N * N; ++i) a[i] = i % (N + 1) == 0;
+template <long N, class V> INLINE void set_identity(V* a) {
+  for (long i = 0; i < N * N; ++i) a[i] = V{};
+  for (long i = 0; i < N; ++i) a[i * N + i] = splat<V>(1);
 }
 
-// Ascending eigenvalues, and eigenvectors as rows, from the lower triangle.
-template <long N> static void eigh(double* values, double* rows, const double* lower) {
-  double a[N * N];
+// Ascending eigenvalues, and eigenvectors as rows, from the lower triangle. Each lane is a matrix.
+// The vectors' signs are not LAPACK's.
+template <long N, class V> static void eigh(V* values, V* rows, const V* lower) {
+  constexpr Lane<V> NEGLIGIBLE = IS_DOUBLE<V> ? 1e-32 : 1e-15;
+  V a[N * N];
   for (long i = 0; i < N; ++i)
-    for (long j = 0; j < N; ++j) a[i * N + j] = lower[j <= i ? i * N + j : j * N + i];
-  const double scale = take_scale<N * N>(a);
+    for (long j = 0; j <= i; ++j) a[i * N + j] = a[j * N + i] = lower[i * N + j];
+  const V scale = take_scale<N * N>(a);
   set_identity<N>(rows);
   for (int sweep = 0, turned = 1; turned && sweep < MOST_SWEEPS; ++sweep) {
     turned = 0;
     for (long i = 0; i < N; ++i)
       for (long j = i + 1; j < N; ++j) {
-        const double first = a[i * N + i], second = a[j * N + j], between = a[i * N + j];
-        if (!(between * between > 1e-32 * std::abs(first * second))) continue;
-        const Turn turn(first, second, between);
-        turn.apply<N>(a + i * N, a + j * N), turn.apply<N, N>(a + i, a + j);
-        turn.apply<N>(rows + i * N, rows + j * N);
-        a[i * N + j] = a[j * N + i] = 0, turned = 1;
+        const V first = a[i * N + i], second = a[j * N + j], between = a[i * N + j];
+        const auto is_wanted = between * between > NEGLIGIBLE * (fabs(first * second) + NEGLIGIBLE);
+        if (!any<V>(is_wanted)) continue;
+        const Turn<V> turn(first, second, between, is_wanted);
+        turn.template apply<N>(a + i * N, a + j * N);
+        turn.template apply<N>(rows + i * N, rows + j * N);
+#pragma GCC unroll 4
+        for (long k = 0; k < N; ++k) a[k * N + i] = a[i * N + k], a[k * N + j] = a[j * N + k];
+        a[i * N + i] = first - turn.tangent * between, a[j * N + j] = second + turn.tangent * between;
+        a[i * N + j] = a[j * N + i] = V{}, turned = 1;
       }
   }
   for (long i = 0; i < N; ++i) values[i] = a[i * N + i] * scale;
-  for (long i = 0; i < N; ++i) {
-    const long best = i + first<false>(N - i, values + i, 1);
-    exchange(values[i], values[best]);
-    for (long k = 0; k < N; ++k) exchange(rows[i * N + k], rows[best * N + k]);
-  }
+  for (long i = 0; i < N; ++i)
+    for (long j = i + 1; j < N; ++j) {
+      const auto is_less = values[j] < values[i];
+      const auto order = [&](V& x, V& y) { const V old = x; x = is_less ? y : x, y = is_less ? old : y; };
+      order(values[i], values[j]);
+      for (long k = 0; k < N; ++k) order(rows[i * N + k], rows[j * N + k]);
+    }
 }
 
 // Replaces row i of `rows` (… × N) by a unit vector orthogonal to those before it.
@@ -229,10 +202,10 @@ template <long N> static void complete(double* rows, long i) {
     for (long k = 0; k < N; ++k) row[k] = k == axis;
     for (long j = 0; j < 2 * i; ++j) {
       const double* other = rows + j % i * N, overlap = dot<N>(row, other);
-      for (long k = 0; k < N; ++k) row[k] -= overlap * other[k];
+      add_multiple<N>(row, -overlap, other);
     }
     if (const double square = dot<N>(row, row); square > 0.5 / N) {
-      for (long k = 0; k < N; ++k) row[k] /= std::sqrt(square);
+      for (long k = 0; k < N; ++k) row[k] /= sqrt(square);
       return;
     }
   }
@@ -251,11 +224,11 @@ static void svd(double* left, double* values, double* right, const double* colum
         double *x = left + i * N, *y = left + j * N;
         const double first = dot<N>(x, x), second = dot<N>(y, y), between = dot<N>(x, y);
         if (!(between * between > 1e-31 * N * first * second)) continue;
-        const Turn turn(first, second, between);
+        const Turn<double> turn(first, second, between, true);
         turn.apply<N>(x, y), turn.apply<P>(right + i * P, right + j * P), turned = 1;
       }
   }
-  for (long i = 0; i < P; ++i) values[i] = std::sqrt(dot<N>(left + i * N, left + i * N));
+  for (long i = 0; i < P; ++i) values[i] = sqrt(dot<N>(left + i * N, left + i * N));
   for (long i = 0; i < P; ++i) {
     const long best = i + first<true>(P - i, values + i, 1);
     exchange(values[i], values[best]);
@@ -267,29 +240,72 @@ static void svd(double* left, double* values, double* right, const double* colum
   for (long i = 0; i < P; ++i) values[i] *= scale;
 }
 
+// Qᵀ (C × N) and Rᵀ (P × C) of the matrix whose columns are the rows of `columns`, with LAPACK's signs.
+template <long N, long P, long C> static void qr(double* q, double* r, const double* columns) {
+  double a[P * N], v[N];
+  for (long i = 0; i < P * N; ++i) a[i] = columns[i];
+  const double scale = take_scale<P * N>(a);
+  constexpr long STEPS = N < P ? N : P;
+  double weights[STEPS];
+  const auto reflect = [&](long k, double* first, long count) {
+    for (long i = 0; i < N; ++i) v[i] = i < k ? 0 : i == k ? 1 : a[k * N + i];
+    for (double* x = first; x < first + count * N; x += N) add_multiple<N>(x, -weights[k] * dot<N>(x, v), v);
+  };
+  for (long k = 0; k < STEPS; ++k) {
+    double *x = a + k * N, below = 0;
+    for (long i = k + 1; i < N; ++i) below += x[i] * x[i];
+    const double diagonal = below == 0 ? x[k] : -copysign(sqrt(x[k] * x[k] + below), x[k]);
+    weights[k] = below == 0 ? 0 : (diagonal - x[k]) / diagonal;
+    for (long i = k + 1; i < N && below != 0; ++i) x[i] /= x[k] - diagonal;
+    x[k] = diagonal;
+    reflect(k, x + N, P - k - 1);
+  }
+  for (long j = 0; j < P; ++j)
+    for (long i = 0; i < C; ++i) r[j * C + i] = i <= j ? a[j * N + i] * scale : 0;
+  for (long i = 0; i < C * N; ++i) q[i] = i / N == i % N;
+  for (long k = STEPS - 1; k >= 0; --k) reflect(k, q + k * N, C - k);
+}
+
+// Taylor's series of a matrix that has been halved until its norm is under 1, squared back.
+template <long N> static void matrix_exp(double* out, const double* a) {
+  double norm = 0, old[N * N];
+  for (long i = 0; i < N * N; ++i) norm += a[i] * a[i];
+  const int halvings = norm > 1 && norm < INFINITY ? __builtin_ilogb(norm) / 2 + 1 : 0;
+  const auto multiply = [&](const double* left, double factor, double diagonal) {
+    for (long i = 0; i < N * N; ++i) old[i] = out[i], out[i] = 0;
+    for (long i = 0; i < N; ++i) {
+      for (long k = 0; k < N; ++k) add_multiple<N>(out + i * N, factor * left[i * N + k], old + k * N);
+      out[i * N + i] += diagonal;
+    }
+  };
+  set_identity<N>(out);
+  for (int order = 18; order; --order) multiply(a, __builtin_ldexp(1.0 / order, -halvings), 1);
+  for (int k = 0; k < halvings; ++k) multiply(old, 1, 0);
+}
+
 // The recurrence of special/_series.py for one row of κ. False where it would take too long.
 template <long N, long P, bool Special>
 static bool langevin_series(double* value, double* gradient, const double* kappa) {
   constexpr long BITS = P - Special, SETS = 1 << BITS;
   double size = 0, term[SETS] = {1}, total[SETS] = {1}, following[SETS], damping[SETS];
-  for (long i = 0; i < P; ++i) size += std::abs(kappa[i]);
+  for (long i = 0; i < P; ++i) size += fabs(kappa[i]);
   if (!(size <= 2e4)) return false;
   for (long s = 0; s < SETS; ++s) damping[s] = __builtin_popcountl(s) * (N - __builtin_popcountl(s));
   const auto toggle = [](long i) { return i < BITS ? 1L << i : SETS - 1; };
   const double shift = Special && kappa[P - 1] < 0 ? -2 * kappa[P - 1] : 0;
   *value = -shift;
-  for (double m = 1, count = size + 8 * std::sqrt(size) + 13; m < count; ++m) {
+  for (double m = 1, count = size + 8 * sqrt(size) + 13; m < count; ++m) {
     for (long s = 0; s < SETS; ++s) {
       following[s] = shift * term[s];
       for (long i = 0; i < P; ++i) following[s] += kappa[i] * term[s ^ toggle(i)];
     }
     for (long s = 0; s < SETS; ++s) total[s] += term[s] = following[s] * (1 / (m + damping[s]));
     if (const double scale = total[0]; scale > 1e100) {
-      *value += std::log(scale);
+      *value += log(scale);
       for (long s = 0; s < SETS; ++s) term[s] /= scale, total[s] /= scale;
     }
   }
-  *value += std::log(total[0]);
+  *value += log(total[0]);
   for (long i = 0; i < P; ++i) gradient[i] = total[toggle(i)] / total[0];
   return true;
 }

@@ -1,6 +1,6 @@
-"""Products and small factorisations, as calls to the routines in `algebra.hpp`.
+"""Small factorisations, as calls to the routines in `algebra.hpp`.
 
-For a small matrix, a call to BLAS or LAPACK costs far more than its arithmetic.
+For a small matrix, a call to LAPACK costs far more than its arithmetic.
 """
 
 from collections.abc import Callable
@@ -9,70 +9,29 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_stiefel.infer.speed.native.loops import TYPES, UnsupportedError, Writer
-from torch_stiefel.infer.speed.program import distinct
+from torch_stiefel._upstream.dispatch import Call
+from torch_stiefel.infer.speed.native.statements import UnsupportedError, Writer
 
 Given = dict[str, Any]
 
-_PANEL_BYTES = 64  # Two vectors.
 # Past these sizes torch's libraries are faster.
-_LARGEST_SQUARE_PRODUCT, _LARGEST_ELIMINATION, _LARGEST_JACOBI = 96, 64, 12
+_LARGEST_ELIMINATION, _LARGEST_JACOBI, _LARGEST_EXPONENTIAL, _MOST_QR_ENTRIES = 64, 12, 32, 2**14
+_LARGEST_IN_LANES, _LEAST_BATCH = 4, 4  # Such matrices are decomposed a vector's worth at a time.
 _MOST_SERIES_COLUMNS = 8
 
 
-def _product(writer: Writer, left: Tensor, right: Tensor, out: Tensor) -> None:
-    if (
-        not out.is_floating_point()
-        or min(*left.shape[-2:], right.shape[-1]) > _LARGEST_SQUARE_PRODUCT
-    ):
-        raise UnsupportedError
-    if (out.shape[-2], out.stride(-1)) > (out.shape[-1], out.stride(-2)):
-        left, right, out = right.mT, left.mT, out.mT  # Vectors run along the longer side.
-    (m, k), n, width = left.shape[-2:], right.shape[-1], _PANEL_BYTES // out.itemsize
-    if (m, n) == (1, 1) or k == 0:
-        return writer.total(out.unsqueeze(-2), "a * b", a=left.unsqueeze(-1), b=right.unsqueeze(-3))
-    sizes = [TYPES[out.dtype], m, n, k, *out.stride()[-2:], *left.stride()[-2:]]
-    operands = {"out": (out, 2), "a": (left, 2)}
-    if n < width:
-        arguments = ", ".join(map(str, [*sizes, *right.stride()[-2:]]))
-        return writer.each(f"small_product<{arguments}>(out, a, b);", **operands, b=(right, 2))
-    if writer.is_constant(right):
-        right = distinct(right).expand(*distinct(right).shape[:-2], k, n)
-        panels = pad(right, (0, -n % width)).unflatten(-1, (-1, width)).transpose(-2, -3)
-        call = f"packed_product<{', '.join(map(str, sizes))}>(out, a, b);"
-        return writer.each(call, **operands, b=(panels.contiguous(), 3))
-    panel = writer.temporary((k, width), out.dtype)
-    call = f"product<{', '.join(map(str, [*sizes, *right.stride()[-2:]]))}>(out, a, b, outp);"
-    return writer.each(call, **operands, b=(right, 2), outp=(panel, 2))
-
-
-def _any_product(writer: Writer, given: Given, out: Tensor) -> None:
-    """mm, bmm, mv and dot, and the forms that add to a first argument."""
-    *added, left, right = (one for one in given.values() if isinstance(one, Tensor))
-    result = writer.temporary(out.shape, out.dtype) if added else out
-    matrix = result.unsqueeze(-1) if right.dim() == 1 else result
-    right = right.unsqueeze(-1) if right.dim() == 1 else right
-    _product(writer, torch.atleast_2d(left), right, torch.atleast_2d(matrix))
-    if added:
-        alpha, beta = (out.new_tensor(given[name]) for name in ("alpha", "beta"))
-        statement = f"out = alpha * a{' + beta * b' * (given['beta'] != 0)};"
-        writer.each(statement, out=out, a=result, b=added[0], alpha=alpha, beta=beta)
-
-
-def _cross(writer: Writer, given: Given, out: Tensor) -> None:
-    outs, a, b = (one.unbind(given["dim"]) for one in (out, given["self"], given["other"]))
-    for i in range(3):
-        writer.each(
-            "out = a * b - c * d;", out=outs[i], a=a[i - 2], b=b[i - 1], c=a[i - 1], d=b[i - 2]
-        )
-
-
 def _routine(
-    writer: Writer, name: str, inputs: list[tuple[Tensor, int]], outputs: list[tuple[Tensor, int]]
+    writer: Writer,
+    name: str,
+    inputs: list[tuple[Tensor, int]],
+    outputs: list[tuple[Tensor, int]],
+    fallback: tuple[Any, ...] = (),
 ) -> None:
-    """Call `name(outputs..., inputs...)` on contiguous doubles, or on integers as they are."""
+    """Call `name(outputs..., inputs...)` on contiguous doubles, or on integers as they are.
+
+    A routine that may return false has as `fallback` an operator and its arguments past the inputs.
+    """
 
     def is_ready(tensor: Tensor, dims: int) -> bool:
         if not tensor.numel() or tensor.is_complex():
@@ -89,7 +48,12 @@ def _routine(
     for (stage, _), (tensor, _) in zip(read.values(), inputs, strict=True):
         if stage is not tensor:
             writer.copy(stage, tensor)
-    writer.each(f"{name}({', '.join(written | read)});", **written, **read)
+    code, call = f"{name}({', '.join(written | read)});", None
+    if fallback:
+        arguments, results = ([x for x, _ in some.values()] for some in (read, written))
+        code = f"status |= 2 * !{code}"
+        call = Call(fallback[0], (*arguments, *fallback[1:]), {}, results)
+    writer.each(code, call, **written, **read)
     for (stage, _), (tensor, _) in zip(written.values(), outputs, strict=True):
         if stage is not tensor:
             writer.copy(tensor, stage)
@@ -170,9 +134,16 @@ def _determinant(routine: str, writer: Writer, given: Given, *outs: Tensor) -> N
 def _eigh(writer: Writer, given: Given, values: Tensor, vectors: Tensor) -> None:
     matrix = given["A"] if given["UPLO"].upper() == "L" else given["A"].mT
     rows = vectors.mT if given["compute_v"] else writer.temporary(matrix.shape, torch.float64)
-    _routine(
-        writer, f"eigh<{_order(matrix, _LARGEST_JACOBI)}>", [(matrix, 2)], [(values, 1), (rows, 2)]
-    )
+    n = _order(matrix, _LARGEST_JACOBI)
+    if n > _LARGEST_IN_LANES or values.numel() < max(1, n) * _LEAST_BATCH:
+        return _routine(writer, f"eigh<{n}>", [(matrix, 2)], [(values, 1), (rows, 2)])
+    pairs = [(i, j) for i in range(n) for j in range(n)]
+    reads = {f"a{i}{j}": matrix[..., i, j] for i, j in pairs if j <= i}
+    entries = ", ".join(f"a{max(i, j)}{min(i, j)}" for i, j in pairs)
+    code = f"V made[{n + n * n}]; {{ V in[] = {{{entries}}}; eigh<{n}>(made, made + {n}, in); }}"
+    outs = [*values.unbind(-1), *(rows[..., i, j] for i, j in pairs)]
+    writes = [(out, f"made[{k}]") for k, out in enumerate(outs)]
+    return writer.compute(writes, matrix.dtype, reads, code=code)
 
 
 def _svd(writer: Writer, given: Given, left: Tensor, values: Tensor, right: Tensor) -> None:
@@ -191,21 +162,36 @@ def _svd(writer: Writer, given: Given, left: Tensor, values: Tensor, right: Tens
 
 
 def _check_status(writer: Writer, given: Given) -> None:
-    writer.each("failed |= status != 0;", status=given["info"])
+    writer.each("status |= *info != 0;", info=given["info"])
+
+
+def _qr(writer: Writer, given: Given, q: Tensor, r: Tensor) -> None:
+    matrix = given["A"]
+    (n, p), columns = matrix.shape[-2:], r.shape[-2]
+    if n * max(p, columns) > _MOST_QR_ENTRIES:
+        raise UnsupportedError
+    if given["mode"] == "r":
+        q = writer.temporary((*matrix.shape[:-1], columns), torch.float64)
+    _routine(writer, f"qr<{n}, {p}, {columns}>", [(matrix.mT, 2)], [(q.mT, 2), (r.mT, 2)])
+
+
+def _matrix_exp(writer: Writer, given: Given, out: Tensor) -> None:
+    name = f"matrix_exp<{_order(out, _LARGEST_EXPONENTIAL)}>"
+    _routine(writer, name, [(given["self"], 2)], [(out, 2)])
 
 
 def _langevin_normalizer(writer: Writer, given: Given, value: Tensor, gradient: Tensor) -> None:
     kappa = given["kappa"]
     sizes = f"{given['n']}, {_order(kappa, _MOST_SERIES_COLUMNS)}, {given['special']:d}"
-    writer.may_decline = True
+    fallback = torch.ops.torch_stiefel.langevin_normalizer.default, given["n"], given["special"]
     _routine(
-        writer, f"declined |= !langevin_series<{sizes}>", [(kappa, 1)], [(value, 0), (gradient, 1)]
+        writer, f"langevin_series<{sizes}>", [(kappa, 1)], [(value, 0), (gradient, 1)], fallback
     )
 
 
 ALGEBRA: dict[str, Callable[..., None]] = {
-    **dict.fromkeys(["mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"], _any_product),
-    "linalg_cross": _cross,
+    "linalg_qr": _qr,
+    "linalg_matrix_exp": _matrix_exp,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
     "linalg_lu_solve": _lu_solve,

@@ -8,53 +8,101 @@ from torch import Tensor
 
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.speed.native.library import load
-from torch_stiefel.infer.speed.native.loops import TYPES
-from torch_stiefel.infer.speed.native.runner import Runner
-from torch_stiefel.infer.speed.native.source import Source, header
-from torch_stiefel.infer.speed.program import Function, Program, UnrecordableError, record
+from torch_stiefel.infer.speed.native.executable import Executable
+from torch_stiefel.infer.speed.native.library import find_compiler
+from torch_stiefel.infer.speed.native.runner import Runner, ready
+from torch_stiefel.infer.speed.native.signs import depends_on_signs, has_signs
+from torch_stiefel.infer.speed.native.statements import TYPES
+from torch_stiefel.infer.speed.native.translation import Translation, translate
+from torch_stiefel.infer.speed.program import Program, TooLargeError, UnrecordableError, record
 from torch_stiefel.infer.speed.pruning import pruned
-from torch_stiefel.infer.speed.replay import CompiledDensity, Density
+from torch_stiefel.infer.speed.replay import CompiledDensity, Density, recorded
 
-_MOST_QUICK_BYTES = 2**24
+_MOST_QUICK_BYTES = 2**25
+_HARMLESS_ERROR, _HARMLESS_SHARE = 0.03, 1e-3
 
 
 class Native(CompiledDensity):
-    """It is recorded for one chain, so any number can run, and threads do not change the result."""
+    """It is recorded for one chain, so any number can run, and threads do not change the result.
 
-    def __init__(self, plain: Density, example: Tensor, only_if_quick: bool = False) -> None:
+    Args:
+        plain: The density.
+        example: Positions (rows, size) at which to record it.
+        only_if_quick: Refuse a model that might run faster in torch.
+        timeout: Seconds that the compiler may take.
+        safe: Compile for the plainest processor, with no fused operations.
+        narrow: Let the surrogate gradient do its long loops in float32. The caller must then
+            `check_surrogate` wherever its chains have moved.
+    """
+
+    def __init__(
+        self,
+        plain: Density,
+        example: Tensor,
+        only_if_quick: bool = False,
+        *,
+        timeout: float = 600,
+        safe: bool = False,
+        narrow: bool = False,
+    ) -> None:
         super().__init__(plain)
+        compiler = find_compiler(safe)
         rows, example = len(example), example[:1]
         self._dtype, self._size = example.dtype, example.shape[1]
-        self._programs = programs = {
-            "steer": _program(lambda x: [plain.gradient(x)], example),
-            "evaluate": _program(plain, example),
-        }
-        found = [(x.dtype, x.numel()) for one in programs.values() for x in one.outputs]
+        surrogate, exact = recorded(plain, example)
+        if isinstance(exact, UnrecordableError):
+            raise exact
+        programs = [pruned(one, keep_checks=True) for one in (surrogate, exact)]
+        found = [(x.dtype, x.numel()) for one in programs for x in one.outputs]
         if found != [(self._dtype, self._size), (torch.float64, 1), (self._dtype, self._size)]:
             raise UnrecordableError("its density or gradient has another type than the position")
-        calls = sum(len(one.calls) for one in programs.values())
-        if isinstance(plain, Target):
-            self._add_sites("mapped", plain.mapped, example)
-            self._add_sites("values", plain.values, example)
-        source = Source(programs)
+        needs_signs = depends_on_signs(programs[1])
+        translations = [_translated(one, needs_signs) for one in programs]
+        left = [name for one in translations for name in one.left_to_torch]
         # Torch is called for each chain, where a replay calls it once for all, at half the cost.
-        if 2 * rows * len(left := source.left_to_torch) > (0 if only_if_quick else calls):
+        if 2 * rows * len(left) > (0 if only_if_quick else sum(len(x.calls) for x in programs)):
             raise UnrecordableError(
                 f"too many of its operators have no C++ form, such as {left[0]}"
             )
-        if only_if_quick and source.bytes > _MOST_QUICK_BYTES:
-            raise UnrecordableError("it is so large that torch's own kernels may be faster")
+        executable = Executable(compiler.vector_bytes)
+        executable.add("surrogate", translations[0], may_narrow=narrow and not safe)
+        executable.add("density", translations[1])
+        self.uses_surrogate, self.is_narrow = True, executable.is_narrow
+        if isinstance(plain, Target):
+            self._add_sites(executable, "mapped", plain.mapped, example)
+            self._add_sites(executable, "values", plain.values, example)
+        if only_if_quick and executable.bytes > _MOST_QUICK_BYTES:
+            raise TooLargeError("it is so large that torch's own kernels may be faster")
         # Threads would fight over Python's lock, and torch brings its own.
         threads = 1 if left else torch.get_num_threads()
-        self._runner = Runner(source, load(self._text(source)), threads, 2 * example.nbytes)
+        self._runner = Runner(executable, example, threads, compiler, timeout)
+        self.check_surrogate(example, lambda gradient: gradient.norm(dim=-1))
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        density, gradient = self._run("evaluate", position)
+        density, gradient = self._runner("density", position)
         return density, gradient
 
     def gradient(self, position: Tensor) -> Tensor:
-        return self._run("steer", position)[0]
+        if self.uses_surrogate:
+            (gradient,) = self._runner("surrogate", position)
+            if not self.is_narrow or gradient.isfinite().all():
+                return gradient
+        return self(position)[1]
+
+    def check_surrogate(self, position: Tensor, norm: Callable[[Tensor], Tensor]) -> None:
+        """Use the exact gradient in its place while float32 loses too much, as in odd units.
+
+        `norm` measures a gradient in nats for each posterior standard deviation.
+        """
+
+        def agrees(expected: Tensor) -> bool:
+            allowed = _HARMLESS_ERROR + _HARMLESS_SHARE * norm(expected)
+            return not (norm(found - expected) > allowed).any()
+
+        if self.is_narrow:
+            self.uses_surrogate = True
+            found = self.gradient(position)
+            self.uses_surrogate = agrees(self(position)[1]) or agrees(self.plain.gradient(position))
 
     def trajectory(
         self,
@@ -71,31 +119,35 @@ class Native(CompiledDensity):
         keep_path: bool,
     ) -> tuple[Tensor | None, ...]:
         """`hmc.propose` in one call: the end's state, the energy, its error, and the path."""
-        rows, rank, size, dtype = position.shape[0], stretch.shape[0], self._size, self._dtype
+        rows, size, dtype = position.shape[0], self._size, self._dtype
+        *own, rank = stretch.shape  # Each chain may have its own metric.
         inputs = [
-            position := _ready(position, dtype, rows, size),
-            _ready(gradient, dtype, rows, size),
-            _ready(noise, dtype, rows, size),
-            _ready(scale, dtype, size),
-            _ready(directions, dtype, rank, size),
-            _ready(stretch, dtype, rank),
-            _ready(step_size, dtype, rows, 1),
-            log_density := _ready(log_density, torch.float64, rows),
+            position := ready(position, dtype, rows, size),
+            ready(gradient, dtype, rows, size),
+            ready(noise, dtype, rows, size),
+            ready(scale, dtype, *own, size),
+            ready(directions, dtype, *own, rank, size),
+            ready(stretch, dtype, *own, rank),
+            ready(step_size, dtype, rows, 1),
+            log_density := ready(log_density, torch.float64, rows),
         ]
         likes = position, log_density, position, log_density, log_density
         path = position.new_empty(num_steps, rows, size) if keep_path else None
         outputs = *map(torch.empty_like, likes), path
-        self._runner.run("integrate_rows", [*inputs, *outputs], rows, num_steps, rank, light_kick)
+        self._runner.integrate(
+            [*inputs, *outputs],
+            "surrogate" if self.uses_surrogate else "density",
+            rows=rows,
+            num_steps=num_steps,
+            rank=rank,
+            metrics=own[0] if own else 1,
+            light_kick=light_kick,
+        )
         return outputs
 
-    def _run(self, name: str, position: Tensor) -> list[Tensor]:
-        rows, examples = position.shape[0], self._programs[name].outputs
-        outputs = [one.new_empty(rows, *one.shape[1:]) for one in examples]
-        tensors = [_ready(position, self._dtype, rows, self._size), *outputs]
-        self._runner.run(f"{name}_rows", tensors, rows)
-        return outputs
-
-    def _add_sites(self, name: str, method: Callable[[Tensor], Values], example: Tensor) -> None:
+    def _add_sites(
+        self, executable: Executable, name: str, method: Callable[[Tensor], Values], example: Tensor
+    ) -> None:
         """Compile a method that gives sites' values too, if it needs nothing from torch."""
         sites: Values = {}
 
@@ -105,30 +157,15 @@ class Native(CompiledDensity):
 
         # Discrete sites are drawn at random, which must leave the generator as it was.
         with contextlib.suppress(UnrecordableError), torch.random.fork_rng([]):
-            program = _program(listed, example)
-            is_typed = all(one.dtype in TYPES for one in program.outputs)
-            if is_typed and not Source({name: program}).left_to_torch:
-                self._programs[name] = program
-                setattr(self, name, lambda x: dict(zip(sites, self._run(name, x), strict=True)))
-
-    def _text(self, source: Source) -> str:
-        sizes = f"constexpr long SIZE = {self._size}, PROGRAM_BYTES = {source.bytes};"
-        lines = [source.text, f"using Real = {TYPES[self._dtype]};", sizes, header("trajectory")]
-        for name, program in list(self._programs.items())[2:]:
-            tensors = enumerate([program.input, *program.outputs])
-            places = ", ".join(f"job.at<char>({k}, row * {one.nbytes})" for k, one in tensors)
-            parameters = "const Job& job, const Thread& thread, long row"
-            lines.append(f"static void {name}_row({parameters}) {{ {name}(thread, {places}); }}")
-            lines.append(f"ENTRY({name}_row)")
-        return "\n".join(lines)
+            program = pruned(record(listed, example), keep_checks=True)
+            if all(one.dtype in TYPES for one in program.outputs):
+                translation = _translated(program, depends_on_signs(program))
+                if not translation.left_to_torch:
+                    executable.add(name, translation)
+                    setattr(
+                        self, name, lambda x: dict(zip(sites, self._runner(name, x), strict=True))
+                    )
 
 
-def _program(function: Function, example: Tensor) -> Program:
-    return pruned(record(function, example), keep_checks=True)
-
-
-def _ready(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
-    """The compiled code trusts its pointers."""
-    if tensor.shape == shape and tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous():
-        return tensor
-    return tensor.to("cpu", dtype).expand(shape).contiguous()
+def _translated(program: Program, needs_signs: bool) -> Translation:
+    return translate(program, lambda call: needs_signs and has_signs(call))
