@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_stiefel._utils.checks import check_choice
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.starts import optima
@@ -23,7 +24,11 @@ from torch_stiefel.models.networks.model import NetworkModel
 from torch_stiefel.models.networks.network import Network
 from torch_stiefel.models.networks.outcomes import Outcome
 from torch_stiefel.models.networks.predictor import Side
-from torch_stiefel.models.networks.spectrum import compare_modes, starts_by_sign
+from torch_stiefel.models.networks.spectrum import (
+    compare_modes,
+    remedy_for_close_call,
+    starts_by_sign,
+)
 from torch_stiefel.models.plan import Plan
 
 _FEW_PAIRS = 50_000
@@ -97,6 +102,15 @@ class Eigenmodel(NetworkModel):
             return self.eigenvalue_prior
         is_hoffs = not outcome._has_weights and self.eigenvalue_prior is None
         return dist.Normal(0 * unit, (math.sqrt(network.n) if is_hoffs else network.n) * unit)
+
+    def _check_evidence(self, posterior: Posterior, data: Network) -> None:
+        if any("too close to call" in note for note in posterior.info.get("notes", ())):
+            warn(
+                "This evidence is that of the mode in which the chains ran. Another, with other "
+                "signs of the eigenvalues, may hold as much, so it may be too low. "
+                + remedy_for_close_call(self.rank),
+                ConvergenceWarning,
+            )
 
     def _plan(self, data: Network, method: str, options: Mapping[str, Any]) -> Plan:
         if method != "gibbs":

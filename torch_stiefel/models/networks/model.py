@@ -35,6 +35,7 @@ from torch_stiefel.models.networks.likelihood.batches import (
     is_worth_sampling,
 )
 from torch_stiefel.models.networks.network import Network
+from torch_stiefel.models.networks.new_nodes import with_new_nodes
 from torch_stiefel.models.networks.outcomes import Outcome, outcome_of
 from torch_stiefel.models.networks.outcomes.reciprocal import RECIPROCITY, reciprocal_kind
 from torch_stiefel.models.networks.prediction import Fit, bound_outcome, lone_pairs, nodes_of
@@ -264,6 +265,51 @@ class NetworkModel(ReadyModel):
         with seeded(seed):
             return predictive_checks(forecast, network._dyads.labels, num_samples)
 
+    @isolated
+    def add_nodes(
+        self,
+        posterior: Posterior,
+        data: Any,
+        *,
+        num_samples: int = 100,
+        seed: int | None = None,
+        **description: Any,
+    ) -> Posterior:
+        """Place new nodes by their ties to fitted ones, without refitting.
+
+        It is an approximation to a refit: the fitted sites stay as they are in each draw, and ties
+        between two new nodes are not used. A new node costs O(draws · rank²) for each fitted node
+        that it has been observed with.
+
+        Args:
+            posterior: The result of `fit`, or of this method.
+            data: A network with new nodes, in any form that `fit` takes. Nodes are matched by name;
+                with no names the fitted ones come first. Make the pairs that you want predicted
+                NaN, or pass a list with `unlisted="missing"`. A fitted node that the data leave out
+                counts as unlisted. Ties between fitted nodes are ignored.
+            num_samples: About how many of the posterior's draws to keep.
+            seed: The same seed gives the same result.
+            description: `covariates`, `unlisted` and the like, as for `Network`.
+
+        Returns:
+            A `Posterior` for `edge_probabilities` and the other predictions. Its frames and effects
+            have the new nodes after the old, so the frames are no longer orthonormal.
+        """
+        check_count("num_samples", num_samples)
+        fit, like = self._fit(posterior), posterior.samples["intercept"]
+        kind = nodes_of(posterior, self._sides).kind
+        if not isinstance(data, Network):
+            description = {"dtype": like.dtype, "device": like.device} | description
+            description.setdefault("bipartite", kind == "bipartite")
+        network = self._network(data, description)
+        if network.kind != kind or network._is_share:
+            raise ValueError(f"The fit is of a {kind} network. Pass one such, and not a share.")
+        if network._doubt and fit.outcome._has_weights:
+            warn(network._doubt, UserWarning)
+        fit.outcome._check(network)
+        with seeded(seed), torch.no_grad(), validation_off():
+            return with_new_nodes(fit, network, num_samples)
+
     def _scale_prior(self, network: Network, outcome: Outcome, unit: Tensor) -> Any:
         """The distribution of one eigenvalue or singular value, for a predictor in this unit."""
         raise NotImplementedError
@@ -272,17 +318,20 @@ class NetworkModel(ReadyModel):
         """Refuse a network that is for the other model."""
         raise NotImplementedError
 
-    def _parse(self, data: Any, **description: Any) -> Network:
+    def _network(self, data: Any, description: Mapping[str, Any]) -> Network:
         if not isinstance(data, Network):
-            description.setdefault("directed", self._directed)
-            data = Network(data, **description)
+            data = Network(data, **{"directed": self._directed, **description})
         else:
             given = [name for name, x in description.items() if x is not None and x is not False]
             if given and (given != ["presence_only"] or data.weights is not None):
                 raise ValueError(f"Give {given[0]} to Network(...) when you build it.")
         self._check_kind(data)
         if data._is_binary_each_way and not outcome_of(self.outcome, self.link)._has_weights:
-            data = data._presence
+            return data._presence
+        return data
+
+    def _parse(self, data: Any, **description: Any) -> Network:
+        data = self._network(data, description)
         if self.rank >= (size := min(data.shape)):
             raise ValueError(
                 f"rank={self.rank} is too high for a network of {size} nodes. It must be below "
@@ -488,9 +537,9 @@ class NetworkModel(ReadyModel):
         reciprocal = reciprocal_kind(outcome)(outcome, one) if self.reciprocity else None
         return Fit(posterior, self._scales, self._sides, outcome, reciprocal)
 
-    def _observations(self, posterior: Posterior, data: Any, **description: Any) -> Observations:
-        if self._is_changed:
-            return super()._observations(posterior, data, **description)
+    def _direct_observations(
+        self, posterior: Posterior, data: Any, **description: Any
+    ) -> Observations:
         network = self._parse(data, **description)
         rows, columns, outcomes, _ = network._dyads
         pairs = torch.stack([rows, columns], 1)

@@ -190,6 +190,12 @@ class Network:
         ones = torch.ones((), **self._like).expand(self.edges.shape[1])
         return ones if self.weights is None else self.weights
 
+    @property
+    def _pair_table(self) -> tables.Covariates | None:
+        if self.covariates is None:
+            return None
+        return tables.Covariates(self.covariates, self._covariate_names)
+
     @cached_property
     def _presence(self) -> "Network":
         """The same with every weight 1."""

@@ -167,8 +167,7 @@ class Fit(NamedTuple):
         if isinstance(network := covariates, Network):
             _check_same_nodes(network, nodes)
             node_covariates = network if node_covariates is None else node_covariates
-            if (covariates := network.covariates) is not None:
-                covariates = tables.Covariates(covariates, network._covariate_names)
+            covariates = network._pair_table
         chosen = chosen_pairs(nodes, pairs, names, draws["intercept"].device)
         found = node_covariates_of(posterior, nodes, sides, node_covariates)
         predictor = Predictor(scales, sides, found)
@@ -237,16 +236,13 @@ def covariates_at(posterior: Posterior, nodes: Nodes, given: Any, pairs: Tensor)
     if tables.has_rows(given, pairs.shape[1], k, nodes):
         found = tables.by_row(given, like)
     else:
-        unwanted = torch.ones(nodes.shape, dtype=torch.bool, device=draws.device)
-        unwanted[*pairs] = False
-        if nodes.kind == "undirected":
-            unwanted[*pairs.flip(0)] = False
-        whole = (
-            given
-            if isinstance(given, tables.Covariates)
-            else tables.pair_covariates(given, nodes, unwanted, **like)
-        )
-        found = whole._replace(values=whole.values[*pairs].to(**like))
+        if not isinstance(given, tables.Covariates):
+            unwanted = torch.ones(nodes.shape, dtype=torch.bool, device=draws.device)
+            unwanted[*pairs] = False
+            if nodes.kind == "undirected":
+                unwanted[*pairs.flip(0)] = False
+            given = tables.pair_covariates(given, nodes, unwanted, **like)
+        found = given._replace(values=given.values[*pairs].to(**like))
     return _as_fitted(found, posterior.labels("covariate"), k, "covariates")
 
 

@@ -66,7 +66,23 @@ class Predictor(NamedTuple):
             total = (first @ second.mT)[..., rows, columns]
         else:
             total = (first[..., rows, :] * second[..., columns, :]).sum(-1)
-        total = total + values["intercept"].unsqueeze(-1)
+        return self.apart_from_frames(values, rows, columns, covariates, total)
+
+    def apart_from_frames(
+        self,
+        values: Values,
+        rows: Tensor,
+        columns: Tensor,
+        covariates: Tensor | None,
+        total: Tensor | None = None,
+    ) -> Tensor:
+        """The other terms of `at`, added to `total`."""
+        intercept = values["intercept"].unsqueeze(-1)
+        total = (
+            intercept.expand(*intercept.shape[:-1], len(rows))
+            if total is None
+            else total + intercept
+        )
         for axis, ends in enumerate((rows, columns)):
             if (offsets := self.offsets(values, axis)) is not None:
                 total = total + offsets[..., ends]
