@@ -101,7 +101,7 @@ def test_densities_synchronise_only_for_factorisations_and_the_exact_normaliser(
     for law in every_law(make, validate_args=False):
         frames = make.frames(*law.event_shape).requires_grad_()
         found = syncs(lambda: (law.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
-        has_series = hasattr(law, "concentration") and law.n > 3 and law.p > 1
+        has_series = hasattr(law, "log_normalizer") and law.n > 3 and law.p > 1
         assert found.pop("read", 0) == 2 * has_series, law
         assert found in ({}, {"svd": 1}, {"eigh": 1}), law
 
@@ -110,7 +110,7 @@ def test_draws_synchronise_for_each_round_of_rejection_and_not_for_each_draw(syn
     for law in every_law(make, validate_args=False):
         found = syncs(lambda: law.sample((200,)))  # noqa: B023
         rounds = found["size"]  # Each round picks out the proposals that it keeps.
-        assert found.total() <= (1 if law.has_rsample else 15 + 5 * rounds), law
+        assert found.total() <= (15 + 5 * rounds if rounds else 1), law
         assert rounds < 50, law
 
 

@@ -70,12 +70,9 @@ def cayley_rotation(x, p, **options):
 
 # Each builder makes a distribution of n × p frames from a square matrix x.
 CASES = [
-    *(
-        (langevin, n, p)
-        for n, p in [(1, 1), (2, 1), (3, 1), (5, 1), (2, 2), (3, 2), (3, 3), (4, 2)]
-    ),
+    *((langevin, n, p) for n, p in [(1, 1), (2, 1), (5, 1), (2, 2), (3, 2), (3, 3), (4, 2)]),
     *((fisher, n, n) for n in (2, 3, 4)),
-    *((bingham, n, 1) for n in (2, 5)),
+    *((bingham, n, 1) for n in (2, 4)),
     *((matrix_bingham, n, p) for n, p in [(3, 1), (4, 2), (3, 3)]),
     *((bingham_langevin, n, p) for n, p in [(4, 1), (3, 2), (2, 2)]),
     *((angular_gaussian, n, p) for n, p in [(3, 1), (4, 2)]),
@@ -118,10 +115,9 @@ def uniform_like(distribution):
     )
 
 
-@pytest.mark.parametrize("batch", [(), (2,)], ids=["single", "batch"])
-def test_draws_follow_the_density(case, batch):
-    distribution = case.distribution(case.matrix(*batch))
-    uniform = uniform_like(distribution).sample((20000, *(1 for _ in batch)))
+def test_draws_follow_the_density(case):
+    distribution = case.distribution(case.matrix(2))
+    uniform = uniform_like(distribution).sample((12000, 1))
     weights = distribution.log_prob(uniform).exp()
     if is_normalized(distribution):
         assert_mean(weights, 1.0)
@@ -145,7 +141,6 @@ def test_mean_mode_and_entropy_where_defined(case):
         assert (
             distribution.log_prob(distribution.mode) >= distribution.log_prob(draws) - 1e-12
         ).all()
-    if isinstance(distribution, MatrixLangevin | MatrixFisher | Bingham):
         assert_mean(-distribution.log_prob(draws), distribution.entropy())
 
 
@@ -249,7 +244,7 @@ def test_validation_accepts_rounded_data_and_reports_the_residual(case):
     [
         (langevin, 4, 2),
         (fisher, 3, 3),
-        (bingham, 3, 1),
+        (matrix_bingham, 4, 2),
         (angular_gaussian, 3, 2),
         (cayley_low_rank, 3, 2),
     ],

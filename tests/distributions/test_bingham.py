@@ -1,9 +1,11 @@
+import warnings
+
 import pyro
 import pytest
 import torch
 
-from tests.support.montecarlo import assert_mean, standard_error
-from torch_stiefel import ApproximationWarning
+from tests.support.montecarlo import assert_chain_mean, assert_mean, standard_error
+from torch_stiefel import ApproximationWarning, ConvergenceWarning, infer
 from torch_stiefel.distributions import (
     Bingham,
     BinghamLangevin,
@@ -92,18 +94,54 @@ def test_concentrated_draws_say_they_are_approximate():
     assert_mean(distribution.log_prob(distribution.mode) - distribution.log_prob(draws), 7 / 2)
 
 
+@pytest.mark.parametrize("eigenvalues", [(0, 0, 0, 0), (2, 2, -1, -1), (3, 1, 0, -2)])
+@pytest.mark.parametrize("weights", [(1.5,), (2, 2)])
+def test_two_derivatives_in_both_parameters_survive_ties(eigenvalues, weights):
+    axes = StiefelUniform(4, 4, dtype=torch.float64).sample()
+    matrix = axes * axes.new_tensor(eigenvalues) @ axes.T
+    inputs = matrix.requires_grad_(), axes.new_tensor(weights).requires_grad_()
+
+    def function(matrix, weights):
+        return MatrixBingham(matrix, weights, validate_args=False).log_normalizer
+
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True, eps=1e-4, rtol=1e-4)
+    hessian = torch.autograd.functional.hessian(lambda x: function(x, inputs[1]), matrix)
+    torch.testing.assert_close(torch.func.hessian(function)(*inputs), hessian)
+
+
+def test_the_sampler_finds_the_posterior_of_a_weight():
+    quadratic = torch.tensor([2.0, 1.0, 0.0, -1.0]).double().diag()
+    frames = MatrixBingham(quadratic, quadratic.new_tensor([1.5, 1.0])).sample((20,))
+
+    def likelihood(weight):
+        return MatrixBingham(quadratic, torch.stack([weight, torch.ones_like(weight)], -1))
+
+    def model():
+        weight = pyro.sample("weight", pyro.distributions.Normal(quadratic.new_zeros(()), 2.0))
+        with pyro.plate("data", len(frames)):
+            pyro.sample("frames", likelihood(weight), obs=frames)
+
+    options = {"num_warmup": 40, "num_samples": 40, "num_chains": 8, "max_steps": 3}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        posterior = infer.sample(model, **options, compile=False, seed=0, progress=False)
+    grid = torch.linspace(-3, 7, 101).double()
+    masses = (likelihood(grid).log_prob(frames[:, None]).sum(0) - grid.square() / 8).softmax(0)
+    assert_chain_mean(posterior.samples["weight"], masses @ grid)
+
+
 def test_an_unnormalised_distribution_says_so_and_refuses_to_learn():
     data = StiefelUniform(3, 2).sample((4,))
 
     def model():
         weights = pyro.sample("weights", pyro.distributions.Normal(torch.zeros(2), 1).to_event(1))
         with pyro.plate("data", 4):
-            pyro.sample("frames", MatrixBingham(torch.eye(3), weights), obs=data)
+            pyro.sample("frames", BinghamLangevin(torch.eye(3), weights, data[0]), obs=data)
 
     with pytest.raises(ValueError, match="not normalised"):
         pyro.infer.MCMC(pyro.infer.NUTS(model), 1, disable_progbar=True).run()
-    assert "unnormalised" in repr(MatrixBingham(torch.eye(3), torch.ones(2)))
-    assert Bingham(torch.eye(3)).is_normalized
+    assert "unnormalised" in repr(BinghamLangevin(torch.eye(3), torch.ones(2), data[0]))
+    assert MatrixBingham(torch.eye(3), torch.ones(2)).is_normalized
 
 
 def test_bad_shapes_name_their_remedy():

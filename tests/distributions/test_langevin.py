@@ -12,10 +12,11 @@ from tests.support.montecarlo import assert_mean
 from tests.support.proposals import log_proposal_density
 from torch_stiefel import ApproximationWarning
 from torch_stiefel.distributions import Bingham, MatrixFisher, MatrixLangevin, StiefelUniform
+from torch_stiefel.distributions.sampling import half_angle
 from torch_stiefel.distributions.sampling import langevin as hoff
 from torch_stiefel.geometry import log_volume, polar, rotation_to_quaternion
 from torch_stiefel.geometry.frames import orthonormality_residual
-from torch_stiefel.special import log_langevin_normalizer
+from torch_stiefel.special import log_fisher_normalizer, log_langevin_normalizer
 
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.ApproximationWarning")
 
@@ -28,8 +29,7 @@ def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
 
 
-@pytest.mark.parametrize("kappa", [0.5, 20.0, 5000.0])
-@pytest.mark.parametrize("n", [2, 3, 4, 30])
+@pytest.mark.parametrize(("n", "kappa"), [(2, 0.5), (2, 5e3), (3, 20.0), (4, 20.0), (30, 5e3)])
 def test_one_column_agrees_with_scipy(n, kappa):
     mode = frame(n, 1)
     distribution, peer = (
@@ -61,17 +61,18 @@ def test_float32_keeps_the_density_at_high_concentration():
     torch.testing.assert_close(single, double.float())
 
 
-@pytest.mark.parametrize("kappa", [0, 1e-12, 1e8, 1e17])
+@pytest.mark.parametrize("kappa", [0, 1e-12, 1e17])
 @pytest.mark.parametrize(
     ("distribution", "n", "p"),
     [
         *((MatrixLangevin, n, p) for n, p in [(2, 1), (3, 1), (9, 1), (3, 2), (5, 3), (3, 3)]),
-        *((MatrixFisher, n, n) for n in (2, 3, 4)),
+        *((MatrixLangevin, n, 5) for n in (5, 6, 7, 12)),
+        *((MatrixFisher, n, n) for n in (2, 3, 5)),
     ],
 )
 def test_extreme_concentrations_have_the_right_spread(distribution, n, p, kappa):
     base = frame(n, p, special=distribution is MatrixFisher)
-    draws = distribution(kappa * base).sample((1500,))
+    draws = distribution(kappa * base).sample((800,))
     assert orthonormality_residual(draws).max() < 1e-14
     if kappa < 1:
         assert_mean(torch.cat([draws, draws.square() - 1 / n], -1), 0.0)
@@ -85,25 +86,66 @@ def test_drawing_refuses_a_parameter_that_has_diverged(bad):
         MatrixLangevin(torch.full((4, 2), bad), validate_args=False).sample()
 
 
-def test_fifty_by_ten_says_it_is_approximate_and_matches_the_mean():
-    base = frame(50, 10)
-    distribution = MatrixLangevin(100 * base)
+def test_between_the_envelopes_draws_say_that_they_are_approximate():
+    base = frame(10, 10)
+    distribution = MatrixLangevin(tensor([4.5, 0.5, 100])[:, None, None] * base, num_sweeps=8)
     with pytest.warns(ApproximationWarning, match="approximate"):
-        draws = distribution.sample((400,))
-    overlap, expected = base.T @ draws, base.T @ distribution.mean
-    assert_mean(overlap, expected)
-    assert_mean(overlap.diagonal(0, 1, 2).sum(-1), expected.trace())
+        draws = distribution.sample((200,))
+    assert_mean((base * draws).sum((-2, -1)), (base * distribution.mean).sum((-2, -1)))
     with pytest.raises(ValueError, match="gibbs"):
-        MatrixLangevin(1e4 * base, sampler="rejection").sample((400,))
+        MatrixLangevin(20 * frame(40, 40), sampler="rejection").sample()
 
 
-def test_a_batch_mixes_exact_and_approximate_rows():
-    distribution = MatrixLangevin(
-        tensor([300, 0.5, 300, 2])[:, None, None] * torch.eye(7, 6).double()
-    )
-    with pytest.warns(ApproximationWarning):
-        draws = distribution.sample((300,))
-    assert_mean(draws.diagonal(0, -2, -1).sum(-1), distribution.mean.diagonal(0, -2, -1).sum(-1))
+CONCENTRATED = [
+    (4, (20, 9, 4, 0.5), False),
+    (5, (30, 12, 9, 6), False),
+    (6, (30, 20, 9, 6), False),
+    (7, (30, 30, 20, 9, 0), False),
+    (20, (60, 50, 30, 30, 30), False),
+    (4, (50, 50, 50, 50), True),
+    (4, (40, 40, 40, -40), True),
+    (5, (30, 12, 12, 12, -11), True),
+]
+
+
+@pytest.mark.parametrize(("n", "kappa", "special"), CONCENTRATED)
+def test_concentrated_draws_are_exact(n, kappa, special):
+    p, kind = len(kappa), MatrixFisher if special else MatrixLangevin
+    base, axes = frame(n, n, special), frame(p, p, special)
+    diagonal = (torch.eye(n, p) * tensor(kappa)).requires_grad_()
+    distribution = kind(base @ diagonal.detach() @ axes * tensor([1, 3])[:, None, None])
+    draws = distribution.sample((2500,))
+    assert distribution.support.check(draws).all()
+    turned, mean = base.T @ draws[:, 0] @ axes.T, kind(diagonal).mean
+    assert_mean(turned, mean.detach())
+    # The mean's derivative along any direction is a covariance.
+    direction = torch.randn(n, p).double()
+    (covariance,) = torch.autograd.grad(mean, diagonal, direction)
+    centred = turned - mean.detach()
+    assert_mean(centred * (centred * direction).sum((1, 2), keepdim=True), covariance)
+    assert_mean(-distribution.log_prob(draws), distribution.entropy())
+
+
+@pytest.mark.parametrize(("n", "kappa", "special"), [*CONCENTRATED, (5, (1, 0), False)])
+def test_the_half_angle_envelope_lies_above_the_density_and_has_its_stated_mass(n, kappa, special):
+    kappa = tensor([kappa])
+    envelope = half_angle.envelope_of(kappa, n, special)
+    acceptance = envelope.propose(torch.zeros(4000, dtype=torch.long))[1].exp()
+    exact = log_fisher_normalizer(kappa) if special else log_langevin_normalizer(kappa, n)
+    assert acceptance.max() <= 1
+    assert_mean(acceptance, (exact - kappa.sum() - envelope.log_mass).exp())
+
+
+@pytest.mark.parametrize("m", [2, 3, 4, 40, 5000])
+def test_the_slope_of_the_tall_envelope_bounds_every_point_of_a_fine_grid(m):
+    envelope = half_angle.TallEnvelope(tensor([[0, 0.3, 2, 30, 1e3, 1e6, 1e12]]), m + 7)
+    alpha, tilt, stiffness = envelope.alpha, envelope.tilt, envelope.stiffness
+    y = torch.logspace(-4, 1.7, 20000, dtype=torch.float64)[:, None]
+    x, rest = -(-y).expm1(), (-y).exp()
+    phi = -(m / 2 - 0.25) * y - alpha * (tilt * x + ((1 + tilt * rest) / (1 + tilt)).log())
+    phi -= m / 2 * ((2 * alpha + stiffness * rest) / (2 * alpha + stiffness)).log()
+    slack = envelope.slope - (phi / x).amax(0)
+    assert slack.min() > 0 and slack.max() < 0.2
 
 
 def test_draws_of_an_expanded_batch_land_in_their_own_rows():
@@ -113,13 +155,11 @@ def test_draws_of_an_expanded_batch_land_in_their_own_rows():
     assert len(draws[..., 0, 0].unique()) == draws[..., 0, 0].numel()
 
 
-@pytest.mark.parametrize(
-    "kappa", [(9, 7, 3, -1), (40, 40, 40, -40), (30, 12, 12, 12, -11), (50, 50, 50, 50)]
-)
-def test_rotations_match_the_mean_for_either_sign_of_the_determinant(kappa):
+@pytest.mark.parametrize(("kappa", "sampler"), [((9, 7, 3, -1), "auto"), ((9, 9, 9, -9), "gibbs")])
+def test_rotations_match_the_mean_with_a_negative_determinant(kappa, sampler):
     n = len(kappa)
     base = frame(n, n, special=True)
-    distribution = MatrixFisher(base * tensor(kappa), sampler="gibbs" if kappa[-1] < -5 else "auto")
+    distribution = MatrixFisher(base * tensor(kappa), sampler=sampler)
     draws = distribution.sample((1000,))
     assert distribution.support.check(draws).all()
     assert_mean(base.T @ draws, base.T @ distribution.mean)

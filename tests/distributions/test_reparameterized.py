@@ -1,4 +1,4 @@
-"""The distributions with `rsample`: MACG, the Cayley normal, and uniform subspaces."""
+"""The distributions on frames that have `rsample`, and compiling losses through draws."""
 
 import math
 
@@ -6,15 +6,18 @@ import pyro
 import pytest
 import torch
 from pyro.infer import SVI, Trace_ELBO
-from torch.distributions import LowRankMultivariateNormal, biject_to, constraints
+from torch.distributions import LowRankMultivariateNormal, biject_to, constraints, kl_divergence
 
 from tests.support.montecarlo import assert_mean, standard_error
 from torch_stiefel.distributions import (
+    Bingham,
     CayleyNormal,
     GrassmannUniform,
     MatrixAngularGaussian,
+    MatrixFisher,
     MatrixLangevin,
     StiefelUniform,
+    VonMisesFisher,
 )
 from torch_stiefel.transforms import CayleyTransform
 
@@ -43,6 +46,81 @@ def test_pathwise_gradient_equals_the_score_function_one(build):
     scored = score * (target - target.mean()).detach()[:, None]
     assert pathwise.mean().abs() > 20 * standard_error(pathwise)
     assert_mean(pathwise, scored.mean(0), standard_error(scored))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [(0, 0, 0), (4, 4, 4), (9, 3, 1), (5, 5, -5), (6, 2, 0), (1e5, 3e4, 1), (8, 8), (12, 0.5)],
+    ids=str,
+)
+def test_gradients_of_rotations_are_unbiased(values):
+    p, kind = len(values), MatrixFisher if len(values) == 3 else MatrixLangevin
+    left, right = StiefelUniform(3, 3, special=True, dtype=torch.float64).sample((2,))
+    parameter = left[:, :p] * left.new_tensor(values) @ (right if p == 3 else frame(2, 2))
+    copies, direction = parameter.repeat(2000, 1, 1).requires_grad_(), torch.randn(3, p).double()
+    (pathwise,) = torch.autograd.grad((kind(copies).rsample() * direction).sum(), copies)
+    (expected,) = torch.autograd.grad(kind(parameter.requires_grad_()).mean, parameter, direction)
+    assert expected.abs().max() > 10 * standard_error(pathwise).max()
+    assert_mean(pathwise * max(1, values[0]), expected * max(1, values[0]))
+
+
+@pytest.mark.parametrize("eigenvalues", [(0, 0, 0, 0), (9, 9, 2, -4)], ids=str)
+def test_gradients_of_quaternions_are_unbiased(eigenvalues):
+    axes, direction = frame(4, 4), torch.randn(4, 4).double()
+    quadratic = axes * axes.new_tensor(eigenvalues) @ axes.T
+    copies = quadratic.repeat(2000, 1, 1).requires_grad_()
+    draws = Bingham(copies).rsample()
+    (pathwise,) = torch.autograd.grad((draws * (direction @ draws)).sum(), copies)
+    _, expected = torch.autograd.functional.hvp(
+        lambda x: Bingham(x).log_normalizer, quadratic, direction
+    )
+    assert_mean(pathwise, expected)
+
+
+def test_a_matrix_fisher_guide_finds_a_conjugate_posterior():
+    likelihood = 4 * frame(3, 3) + torch.randn(3, 3).double()
+
+    def model():
+        rotation = pyro.sample("rotation", StiefelUniform(3, 3, special=True, dtype=torch.float64))
+        pyro.factor("data", (likelihood * rotation).sum((-2, -1)))
+
+    def guide():
+        pyro.sample("rotation", MatrixFisher(pyro.param("F", torch.eye(3).double())))
+
+    elbo = Trace_ELBO(num_particles=100, vectorize_particles=True, max_plate_nesting=0)
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.3, "betas": (0.5, 0.9)}), elbo)
+    for _ in range(40):
+        svi.step()
+    start, end = (MatrixFisher(x) for x in (torch.eye(3).double(), pyro.param("F")))
+    exact = MatrixFisher(likelihood)
+    assert kl_divergence(end, exact) < 0.3 < 3 < kl_divergence(start, exact)
+
+
+def test_other_shapes_have_no_rsample():
+    for distribution in (MatrixLangevin(torch.eye(3)), Bingham(torch.eye(3))):
+        assert not distribution.has_rsample
+        with pytest.raises(NotImplementedError, match="rsample"):
+            distribution.rsample()
+
+
+def test_losses_compile_as_one_graph(monkeypatch):
+    # Compiling switches validation off for the process.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
+
+    def loss(x):
+        rotations = MatrixFisher(x)
+        vectors = VonMisesFisher(torch.nn.functional.normalize(x[:, 0], dim=-1), x[:, 1, 1].exp())
+        draws = rotations.rsample()
+        return draws[:, 0, 1] + vectors.rsample()[:, 0] + rotations.log_prob(draws)
+
+    parameter = torch.randn(3, 3).double()
+    copies = parameter.repeat(1500, 1, 1).requires_grad_()
+    value, expected = torch.compile(loss, fullgraph=True, backend="eager")(copies), loss(copies)
+    ours, theirs = (
+        torch.cat([y[:, None], torch.autograd.grad(y.sum(), copies)[0].flatten(1)], 1)
+        for y in (value, expected)
+    )
+    assert_mean(ours, theirs.mean(0), standard_error(theirs))
 
 
 def test_angular_gaussian_depends_only_on_the_span_and_the_shape_of_the_covariance():

@@ -83,7 +83,9 @@ def test_the_guide_loads_its_state_and_unpickles(release, values):
 
 def test_laws_and_maps_unpickle(release, values):
     for name, law in unpickled(release, "laws").items():
-        assert_close(law.log_prob(cases.frames()), values["log_probs"][name])
+        # The matrix Bingham density has gained the constant that it was documented to lack.
+        constant = law.log_normalizer if name == "matrix_bingham" else 0
+        assert_close(law.log_prob(cases.frames()) + constant, values["log_probs"][name])
         assert law.support.check(law.sample((2,))).all()
     for name, one in unpickled(release, "maps").items():
         assert_close(one(0.3 * cases.wave(*one.inverse_shape((3, 2)))), values["images"][name])

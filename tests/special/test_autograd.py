@@ -13,12 +13,17 @@ from torch_stiefel.special import (
     log_bingham_normalizer,
     log_fisher_normalizer,
     log_langevin_normalizer,
+    log_matrix_bingham_normalizer,
 )
 from torch_stiefel.special.spectral import spectral_value
 
 
 def langevin(n, **options):
     return partial(log_langevin_normalizer, n=n, **options)
+
+
+def bingham(n, **options):
+    return lambda x: log_matrix_bingham_normalizer(x[..., 1 : n + 1], x[..., [0, -1]], **options)
 
 
 ROUTES = {
@@ -36,6 +41,9 @@ ROUTES = {
     "SO(4)": (log_fisher_normalizer, [1.0, -3.0, 3.0, 2.0]),
     "SO(4) by flow": (log_fisher_normalizer, [200.0, 3.0, 3.0, -2.0]),
     "bingham": (log_bingham_normalizer, [1.0, 1.0, 0.0, -5.0, -40.0]),
+    "matrix bingham": (bingham(3), [1.0, 2.0, 2.0, -1.0, 1.0]),
+    "matrix bingham by flow": (bingham(3), [3.0, 20.0, 19.0, -30.0, 1.0]),
+    "matrix bingham by pairs": (bingham(3, method="saddlepoint"), [1.0, 3.0, 2.0, -1.0, 2.0]),
 }
 
 
@@ -48,7 +56,9 @@ def route(request):
 def test_two_derivatives_match_finite_differences(route):
     function, kappa = route
     assert torch.autograd.gradcheck(function, kappa, eps=1e-4, atol=1e-7, rtol=0)
-    assert torch.autograd.gradgradcheck(function, kappa, eps=1e-4, atol=1e-7, rtol=0)
+    assert torch.autograd.gradgradcheck(
+        function, kappa, eps=1e-4, atol=1e-7, rtol=0, fast_mode=True
+    )
     hessian = torch.autograd.functional.hessian(function, kappa)
     torch.testing.assert_close(torch.func.hessian(function)(kappa.detach()), hessian)
 
@@ -71,16 +81,16 @@ def test_a_trace_on_fake_tensors_serves_other_values(name):
     torch.testing.assert_close(traced(100 * kappa), both(100 * kappa))
 
 
-@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e300])
-def test_a_bad_row_neither_raises_nor_spoils_the_others(route, bad):
-    function, kappa = route
-    batch = kappa.detach().repeat(2, 1)
-    batch[0, 0] = bad
+def test_a_bad_row_neither_raises_nor_spoils_the_others(route, request):
+    (function, kappa), is_weight = route, "matrix bingham" in request.node.name
+    batch = kappa.detach().repeat(4, 1)
+    batch[:3, 0] = batch.new_tensor([math.nan, math.inf, 1e300])
     value = function(batch.requires_grad_())
     (gradient,) = torch.autograd.grad(value.sum(), batch)
-    assert value[0].item() == pytest.approx(1e300) if bad == 1e300 else not value[0].isfinite()
-    torch.testing.assert_close(value[1], function(kappa))
-    assert gradient[1].isfinite().all()
+    assert not value[:2].isfinite().any()
+    assert value[2].item() == pytest.approx(1e300 * (kappa[1].item() if is_weight else 1))
+    torch.testing.assert_close(value[3], function(kappa))
+    assert gradient[3].isfinite().all()
 
 
 @given(

@@ -13,7 +13,9 @@ def constant_beside(like: Tensor, values: np.ndarray) -> Tensor:
 
     A copy from the host waits for all queued work, which a likelihood must not do at every call.
     """
-    if like.device.type == "cpu" or torch.compiler.is_compiling() or is_fake(like):
+    if torch.compiler.is_compiling():  # The compiler has already made the array a tensor.
+        return torch.as_tensor(values, device=like.device)
+    if like.device.type == "cpu" or is_fake(like):
         return torch.tensor(values, device=like.device)
     return _uploaded(values.tobytes(), values.shape, like.device)
 

@@ -94,7 +94,7 @@ class MatrixAngularGaussian(FrameDistribution):
         half_log_det = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         density = -self.p * half_log_det - self.n / 2 * log_abs_det(whitened.mT @ whitened)
         shape = torch.broadcast_shapes(density.shape, self.batch_shape)
-        return density.to(torch.result_type(self.scale_tril, value)).expand(shape)
+        return density.to(torch.promote_types(self.scale_tril.dtype, value.dtype)).expand(shape)
 
 
 def _whiten(factor: Tensor, frames: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ once.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import torch
@@ -39,7 +39,22 @@ def flatten_batch(parameter: Tensor, batch_shape: torch.Size, event_dim: int) ->
     return parameter.double().expand(batch_shape + event).reshape(-1, *event)
 
 
-def unflatten_draws(draws: Tensor, distinct: torch.Size, shape: torch.Size) -> Tensor:
+def draw_batch(
+    distribution: Distribution,
+    draw: Callable[[int], Tensor],
+    sample_shape: Sequence[int],
+    distinct: torch.Size,
+    like: Tensor,
+) -> Tensor:
+    """Draws in the dtype of `like`, where `draw(count)` gives (count, rows, n, p)."""
+    shape = torch.Size((*sample_shape, *distribution.batch_shape))
+    if shape.numel() == 0:
+        return like.new_empty(shape + distribution.event_shape)
+    draws = draw(shape.numel() // distinct.numel())
+    return _unflatten_draws(draws, distinct, shape).to(like.dtype)
+
+
+def _unflatten_draws(draws: Tensor, distinct: torch.Size, shape: torch.Size) -> Tensor:
     """Lay out draws (count, rows, n, p) as (*shape, n, p), where the rows have shape `distinct`."""
     if draws.shape[1] == 1:
         return draws.reshape(*shape, *draws.shape[2:]).contiguous()

@@ -10,7 +10,7 @@ from torch_stiefel._upstream.gradients import tracks_gradient
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_choice, check_count, check_real
 from torch_stiefel.distributions.base import FrameDistribution
-from torch_stiefel.distributions.batching import flatten_batch, unflatten_draws
+from torch_stiefel.distributions.batching import draw_batch, flatten_batch
 from torch_stiefel.distributions.sampling.bingham import draw_frames, gibbs_sweep
 from torch_stiefel.distributions.sampling.rejection import MOST_SWEEPS, SAMPLERS, require_drawable
 from torch_stiefel.geometry.polar_factor import polar
@@ -23,7 +23,8 @@ class BinghamLangevin(FrameDistribution):
     **For p > 1 the density is not normalised.** It serves as a fixed prior and as the conditional
     distribution of a Gibbs sampler, but not to learn A, b or C, and `log_prob` raises if a gradient
     could reach them. Nor may it be compared across parameters, as in a mixture. For p = 1, the
-    Fisher–Bingham distribution, it is normalised against the uniform probability measure.
+    Fisher–Bingham distribution, it is normalised against the uniform probability measure, as are
+    `MatrixBingham` (C = 0) and `MatrixLangevin` (A = 0) for every p.
 
     Args:
         quadratic: A, of shape (..., n, n). Only its symmetric part matters.
@@ -78,6 +79,11 @@ class BinghamLangevin(FrameDistribution):
         symmetric = (quadratic.double() + quadratic.mT) / 2
         return symmetric, weights.double(), None if linear is None else linear.double()
 
+    def _precise_log_normalizer(self) -> Tensor:
+        quadratic, weights, linear = self._precise()
+        vector = quadratic.new_zeros(self.n) if linear is None else linear.squeeze(-1)
+        return log_fisher_bingham_normalizer(weights[..., None] * quadratic, vector)
+
     def _flat(self, batch_shape: torch.Size) -> tuple[Tensor, Tensor, Tensor | None]:
         quadratic, weights, linear = self._precise()
         require_drawable(weights.abs().amax(-1) * quadratic.abs().amax((-2, -1)), linear)
@@ -89,7 +95,7 @@ class BinghamLangevin(FrameDistribution):
 
     @takes_arrays
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density against the uniform probability measure, less a constant if p > 1."""
+        """The log density against the uniform probability measure, if `is_normalized`."""
         if self._validate_args:
             self._validate_sample(value)
         if not self.is_normalized and any(
@@ -98,30 +104,25 @@ class BinghamLangevin(FrameDistribution):
             raise ValueError(
                 f"{type(self).__name__} is not normalised for p > 1, so its log_prob cannot be "
                 "used to learn its own parameters, and one of them requires a gradient. Detach "
-                "the parameters if they are fixed. To learn a distribution, use MatrixLangevin or "
-                "MatrixAngularGaussian."
+                "the parameters if they are fixed. To learn a distribution, use MatrixBingham, "
+                "MatrixLangevin or MatrixAngularGaussian."
             )
         quadratic, weights, linear = self._precise()
         frames = value.double()
         product = torch.einsum("...ij,...jk->...ik", quadratic, frames) * weights.unsqueeze(-2)
         density = (frames * (product if linear is None else product + linear)).sum((-2, -1))
         if self.is_normalized:
-            vector = None if linear is None else linear.squeeze(-1)
-            density = density - log_fisher_bingham_normalizer(
-                weights[..., None] * quadratic, vector
-            )
+            density = density - self._precise_log_normalizer()
         shape = torch.broadcast_shapes(density.shape, self.batch_shape)
-        return density.to(torch.result_type(self.quadratic, value)).expand(shape)
+        return density.to(torch.promote_types(self.quadratic.dtype, value.dtype)).expand(shape)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of shape sample_shape + batch_shape + (n, p); exact unless a warning says not."""
-        shape, distinct = torch.Size((*sample_shape, *self.batch_shape)), self._distinct_shape
-        if shape.numel() == 0:
-            return self.quadratic.new_empty(shape + self.event_shape)
-        count = shape.numel() // distinct.numel()
-        draws = draw_frames(*self._flat(distinct), count, self.sampler, self.num_sweeps)
-        return unflatten_draws(draws, distinct, shape).to(self.quadratic.dtype)
+        return draw_batch(self, self._draw, sample_shape, self._distinct_shape, self.quadratic)
+
+    def _draw(self, count: int) -> Tensor:
+        return draw_frames(*self._flat(self._distinct_shape), count, self.sampler, self.num_sweeps)
 
     @torch.no_grad()
     @takes_arrays

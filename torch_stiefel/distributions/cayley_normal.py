@@ -118,7 +118,7 @@ class CayleyNormal(FrameDistribution):
             density = density + math.log(2)
         density = torch.where(missed, -math.inf, density)
         shape = torch.broadcast_shapes(density.shape, self.batch_shape)
-        return density.to(torch.result_type(self.base, value)).expand(shape)
+        return density.to(torch.promote_types(self.base.dtype, value.dtype)).expand(shape)
 
     def _log_gaussian(self, x: Tensor) -> Tensor:
         """By the Woodbury identity, with solvers that neither raise nor wait for the device."""

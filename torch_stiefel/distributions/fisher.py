@@ -9,11 +9,7 @@ from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.distributions.bingham import Bingham
 from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.distributions.sampling.langevin import draw_langevin
-from torch_stiefel.distributions.sampling.rotations import (
-    draw_plane_rotations,
-    draw_space_rotations,
-    entry_forms,
-)
+from torch_stiefel.distributions.sampling.rotations import draw_plane_rotations, entry_forms
 from torch_stiefel.geometry.quaternions import quaternion_form
 from torch_stiefel.special import log_fisher_normalizer
 from torch_stiefel.special.spectral import decompose
@@ -22,7 +18,8 @@ from torch_stiefel.special.spectral import decompose
 class MatrixFisher(LinearExponential):
     """Rotations in SO(n) with density exp(tr(FᵀR)) / Z(F) against the uniform distribution there.
 
-    The density is normalised and differentiable in F, so F can be learnt.
+    The density is normalised and differentiable in F, so F can be learnt. On SO(3) it has
+    `rsample`, and so serves as a guide or as an autoencoder's latent distribution.
 
     Args:
         parameter: F, of shape (..., n, n), with a determinant of either sign.
@@ -96,8 +93,8 @@ class MatrixFisher(LinearExponential):
     def _draw(self, parameter: Tensor, count: int) -> Tensor:
         if self.n == 1:
             return parameter.new_ones(count, *parameter.shape)
-        if self.n <= 3:
-            return (draw_plane_rotations if self.n == 2 else draw_space_rotations)(parameter, count)
+        if self.n == 2:
+            return draw_plane_rotations(parameter, count)
         left, values, right = decompose(parameter, special=True)
         draws = draw_langevin(
             left, values, count, special=True, sampler=self.sampler, num_sweeps=self.num_sweeps

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torch_stiefel.distributions.linear import LinearExponential
 from torch_stiefel.distributions.sampling.langevin import draw_langevin
-from torch_stiefel.distributions.sampling.rotations import draw_space_rotations
 from torch_stiefel.distributions.sampling.sphere import draw_on_sphere
 from torch_stiefel.special import log_langevin_normalizer
 from torch_stiefel.special.spectral import decompose
@@ -16,6 +15,7 @@ class MatrixLangevin(LinearExponential):
 
     The density is normalised and differentiable in F, so F can be learnt. For p = 1 this is the
     von Mises–Fisher distribution, and for n = p it lives on O(n); see `MatrixFisher` for rotations.
+    For 3 × 2 frames it has `rsample`.
 
     Args:
         parameter: F, of shape (..., n, p). Its polar factor is the mode and its singular values
@@ -34,8 +34,6 @@ class MatrixLangevin(LinearExponential):
     def _draw(self, parameter: Tensor, count: int) -> Tensor:
         if self.p == 1:
             return draw_on_sphere(parameter.squeeze(-1), count).unsqueeze(-1)
-        if (self.n, self.p) == (3, 2):
-            return draw_space_rotations(parameter, count)
         left, values, right = decompose(parameter, special=False)
         draws = draw_langevin(
             left, values, count, special=False, sampler=self.sampler, num_sweeps=self.num_sweeps

@@ -1,6 +1,7 @@
 """What the matrix Langevin and matrix Fisher distributions share: a density ∝ exp(tr(FᵀQ))."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import torch
@@ -13,8 +14,9 @@ from torch_stiefel._utils.checks import check_choice, check_count, check_real, c
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.constraints import require_frames
 from torch_stiefel.distributions.base import FrameDistribution
-from torch_stiefel.distributions.batching import flatten_batch, unflatten_draws
+from torch_stiefel.distributions.batching import draw_batch, flatten_batch
 from torch_stiefel.distributions.sampling.langevin import gibbs_sweep
+from torch_stiefel.distributions.sampling.pathwise import differentiable_rotations
 from torch_stiefel.distributions.sampling.rejection import MOST_SWEEPS, SAMPLERS, require_drawable
 from torch_stiefel.distributions.uniform import StiefelUniform
 from torch_stiefel.geometry.polar_factor import polar
@@ -50,6 +52,7 @@ class LinearExponential(FrameDistribution):
         self._given_concentration: Tensor | None = None
         *batch_shape, n, p = parameter.shape
         super().__init__(n, p, batch_shape, special=self._special, validate_args=validate_args)
+        self.has_rsample = self._is_rotation_of_space()
 
     @classmethod
     @takes_arrays
@@ -75,6 +78,9 @@ class LinearExponential(FrameDistribution):
             require_frames("base", base, distribution.support)
         distribution._given_concentration = concentration
         return distribution
+
+    def _is_rotation_of_space(self) -> bool:
+        return self.n == 3 and (self._special or self.p == 2)
 
     def _of_singular_values(self, values: Tensor) -> Tensor:
         raise NotImplementedError
@@ -124,7 +130,7 @@ class LinearExponential(FrameDistribution):
         # Both terms are near Σκ, so they are subtracted in float64.
         density = _inner(self._distinct, value) - self._precise_log_normalizer()
         shape = torch.broadcast_shapes(density.shape, self.batch_shape)
-        return density.to(torch.result_type(self.parameter, value)).expand(shape)
+        return density.to(torch.promote_types(self.parameter.dtype, value.dtype)).expand(shape)
 
     def entropy(self) -> Tensor:
         """The entropy against the uniform probability measure, which is at most 0."""
@@ -134,14 +140,26 @@ class LinearExponential(FrameDistribution):
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of shape sample_shape + batch_shape + (n, p); exact unless a warning says not."""
+        if self._is_rotation_of_space():
+            return self.rsample(sample_shape)
         require_drawable(self._distinct)
-        shape, distinct = torch.Size((*sample_shape, *self.batch_shape)), self._distinct.shape[:-2]
-        if shape.numel() == 0:
-            return self.parameter.new_empty(shape + self.event_shape)
-        draws = self._draw(
-            flatten_batch(self._distinct, distinct, 2), shape.numel() // distinct.numel()
-        )
-        return unflatten_draws(draws, distinct, shape).to(self.parameter.dtype)
+        return self._draw_batch(self._draw, sample_shape)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """On SO(3) and for 3 × 2 frames, exact draws with an unbiased first derivative in F."""
+        if not self._is_rotation_of_space():
+            raise NotImplementedError(
+                f"rsample exists on SO(3) and for 3 × 2 frames, not on {self.support}. Use "
+                "VonMisesFisher for one column, and otherwise CayleyNormal."
+            )
+        return self._draw_batch(differentiable_rotations, sample_shape)
+
+    def _draw_batch(
+        self, draw: Callable[[Tensor, int], Tensor], sample_shape: Sequence[int]
+    ) -> Tensor:
+        distinct = self._distinct.shape[:-2]
+        rows = flatten_batch(self._distinct, distinct, 2)
+        return draw_batch(self, partial(draw, rows), sample_shape, distinct, self.parameter)
 
     @torch.no_grad()
     @takes_arrays
@@ -173,7 +191,9 @@ def _kl_between(first: LinearExponential, second: LinearExponential) -> Tensor:
     shape = _common_batch(first, second)
     exponent = _inner(first._distinct.double() - second._distinct, first._precise_mean())
     divergence = exponent - first._precise_log_normalizer() + second._precise_log_normalizer()
-    return divergence.to(torch.result_type(first.parameter, second.parameter)).expand(shape)
+    return divergence.to(torch.promote_types(first.parameter.dtype, second.parameter.dtype)).expand(
+        shape
+    )
 
 
 @register_kl(LinearExponential, StiefelUniform)

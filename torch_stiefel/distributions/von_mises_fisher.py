@@ -6,18 +6,16 @@ from typing import Any, Self
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.distributions import constraints, register_kl
 
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_real
 from torch_stiefel.distributions.batching import expanded
-from torch_stiefel.distributions.sampling.rejection import require_drawable
-from torch_stiefel.distributions.sampling.sphere import draw_versines
+from torch_stiefel.distributions.sampling.pathwise import differentiable_angles
 from torch_stiefel.distributions.unit_vectors import UnitVectors
 from torch_stiefel.special.bessel import log_sphere_normalizer
-from torch_stiefel.special.polar_angle import mean_versine, quantile_derivative
+from torch_stiefel.special.polar_angle import mean_versine
 
 
 class VonMisesFisher(TorchDistribution):
@@ -116,9 +114,10 @@ class VonMisesFisher(TorchDistribution):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, sample_shape + batch_shape + (n,), with unbiased first derivatives."""
         loc, kappa = self._precise()
-        require_drawable(loc, kappa)
-        shape = self.shape(torch.Size(sample_shape))
-        angle = _Angle.apply(kappa, self.n, shape[:-1]).unsqueeze(-1)
+        # A mode that is not finite is refused along with such a concentration.
+        kappa = kappa + 0 * loc.detach().sum(-1)
+        shape = torch.Size((*sample_shape, *self.batch_shape, self.n))
+        angle = differentiable_angles(kappa, self.n, shape[:-1]).unsqueeze(-1)
         fixed = loc.detach()
         tangent = fixed.new_empty(shape).normal_()
         tangent -= fixed * (tangent * fixed).sum(-1, keepdim=True)
@@ -126,28 +125,6 @@ class VonMisesFisher(TorchDistribution):
         # Zero in value: the tangent follows loc by the least turn, which adds the least variance.
         tangent = tangent - loc * (tangent * loc).sum(-1, keepdim=True)
         return (angle.cos() * loc + angle.sin() * tangent).to(self._dtype)
-
-
-class _Angle(torch.autograd.Function):
-    """Angles to the mode, by rejection. Each moves with κ as the quantile that it is."""
-
-    @staticmethod
-    def forward(ctx: Any, kappa: Tensor, n: int, shape: torch.Size) -> Tensor:
-        versines = draw_versines(kappa.clamp(min=1e-150).expand(shape).flatten(), n)
-        angle = 2 * (versines / 2).clamp(0, 1).sqrt().asin().view(shape)
-        ctx.save_for_backward(kappa, angle)
-        ctx.n = n
-        return angle
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None, None]:
-        kappa, angle = ctx.saved_tensors
-        return (
-            (incoming * quantile_derivative(kappa, ctx.n, angle)).sum_to_size(kappa.shape),
-            None,
-            None,
-        )
 
 
 @register_kl(VonMisesFisher, VonMisesFisher)

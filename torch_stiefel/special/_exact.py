@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torch_stiefel._upstream.autograd import runs_while_tracing
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.special import _flow
 from torch_stiefel.special._operator import HANDOVER, define_normalizer
@@ -31,6 +32,7 @@ def exact_reach(p: int, special: bool) -> float:
     return torch.inf if 2**bits <= _flow.MOST_UNKNOWNS else _SERIES_REACH.get(bits, 0.0)
 
 
+@runs_while_tracing
 def warn_approximate(p: int, special: bool) -> None:
     """Say that the saddlepoint approximation stands in."""
     reach = exact_reach(p, special)

@@ -50,7 +50,9 @@ def define_normalizer(
 
 def exact_normalizer(family: str, x: Tensor, *options: Any) -> Tensor:
     """log Z (...) for float64 parameters (..., k)."""
-    return _Normalizer.apply(x, family, options)[0]
+    # The compiler refuses a custom `jvp`.
+    function = _Normalizer if torch.compiler.is_compiling() else _WithForwardMode
+    return function.apply(x, family, options)[0]
 
 
 def hand_over(exact: Tensor, approximate: Tensor, share_of_reach: Tensor) -> Tensor:
@@ -82,6 +84,8 @@ class _Normalizer(torch.autograd.Function):
             result = curvature if result is None else result + curvature
         return result, None, None
 
+
+class _WithForwardMode(_Normalizer):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, Tensor]:
         x, gradient = ctx.saved_tensors
@@ -89,7 +93,7 @@ class _Normalizer(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple, x: Tensor, family: str, options: tuple) -> tuple:
-        return _Normalizer.apply(x.movedim(dims[0], 0), family, options), (0, 0)
+        return _WithForwardMode.apply(x.movedim(dims[0], 0), family, options), (0, 0)
 
 
 class _HessianProduct(torch.autograd.Function):

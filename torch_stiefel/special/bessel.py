@@ -13,6 +13,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from torch_stiefel._upstream.autograd import runs_while_tracing
 from torch_stiefel._upstream.constants import constant_beside
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_real
@@ -54,7 +55,7 @@ def log_sphere_normalizer(concentration: Tensor, n: float, *, scaled: bool = Fal
     if order >= _SWITCH:
         return _debye_from_zero(x, order, scaled)
     small, large = x.clamp(max=2 * _SWITCH), x.clamp(min=_SWITCH / 2)
-    series = _polynomial((small / _SWITCH).square(), _series_coefficients(order)).log1p()
+    series = _polynomial((small / _SWITCH).square(), _coefficients(order)[0]).log1p()
     debye = _scaled_debye(large, order)
     if scaled:
         return torch.where(x < _SWITCH, series - x, debye)
@@ -63,7 +64,7 @@ def log_sphere_normalizer(concentration: Tensor, n: float, *, scaled: bool = Fal
 
 def _scaled_debye(x: Tensor, order: float) -> Tensor:
     radius = torch.hypot(x, x.new_full((), order))
-    correction = _polynomial(_SWITCH / radius, _debye_coefficients(order)).log1p()
+    correction = _polynomial(_SWITCH / radius, _coefficients(order)[1]).log1p()
     constant = math.lgamma(order + 1) + order * math.log(2) - math.log(2 * math.pi) / 2
     leading = order**2 / (radius + x) - order * (radius + order).log() - radius.log() / 2
     return leading + correction + constant
@@ -73,16 +74,16 @@ def _debye_from_zero(x: Tensor, order: float, scaled: bool) -> Tensor:
     """The expansion less its own value at zero, so that no large log Γ cancels."""
     radius = torch.hypot(x, x.new_full((), order))
     excess = x * (x / (radius + order))
-    coefficients = _debye_coefficients(order)
-    correction = _polynomial(order / radius, coefficients).log1p() - math.log1p(coefficients.sum())
+    coefficients = _coefficients(order)[1]
+    correction = _polynomial(order / radius, coefficients).log1p() - math.log1p(sum(coefficients))
     exponent = -order * (x + excess) / (radius + x) if scaled else excess
     relative = excess / order
     return exponent - order * (relative / 2).log1p() - relative.log1p() / 2 + correction
 
 
-def _polynomial(x: Tensor, coefficients: np.ndarray) -> Tensor:
+def _polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     """Σ coefficients[k] xᵏ⁺¹: in two operations for few x, with least arithmetic for many."""
-    weights = constant_beside(x, coefficients)
+    weights = constant_beside(x, np.array(coefficients))
     if x.numel() < _HORNER_FROM:
         powers = torch.arange(1, len(weights) + 1, dtype=x.dtype, device=x.device)
         return x.unsqueeze(-1).pow(powers) @ weights
@@ -92,11 +93,17 @@ def _polynomial(x: Tensor, coefficients: np.ndarray) -> Tensor:
     return total * x
 
 
+@runs_while_tracing
+def _coefficients(order: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Of both polynomials, as plain numbers, which `torch.compile` takes for constants."""
+    return _series_coefficients(order), _debye_coefficients(order)
+
+
 @lru_cache(maxsize=256)
-def _series_coefficients(order: float) -> np.ndarray:
+def _series_coefficients(order: float) -> tuple[float, ...]:
     """Of the powers of (x / _SWITCH)²."""
     k = np.arange(1, _SERIES_TERMS + 1)
-    return np.cumprod(_SWITCH**2 / 4 / (k * (k + order)))
+    return tuple(np.cumprod(_SWITCH**2 / 4 / (k * (k + order))).tolist())
 
 
 @lru_cache(maxsize=1)
@@ -111,10 +118,10 @@ def _debye_polynomials() -> list[np.ndarray]:
 
 
 @lru_cache(maxsize=256)
-def _debye_coefficients(order: float) -> np.ndarray:
+def _debye_coefficients(order: float) -> tuple[float, ...]:
     """Σₖ uₖ(order / r) / orderᵏ in powers of max(order, _SWITCH) / r, without its constant 1."""
     unit = max(order, _SWITCH)
     total = np.zeros(3 * _DEBYE_TERMS + 1)
     for k, polynomial in enumerate(_debye_polynomials()):
         total[k : 3 * k + 1] += polynomial[k:] * (order / unit) ** np.arange(2 * k + 1) * unit**-k
-    return total[1:]
+    return tuple(total[1:].tolist())

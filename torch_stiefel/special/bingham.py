@@ -55,8 +55,8 @@ def log_bingham_normalizer(eigenvalues: Tensor) -> Tensor:
     return (value + top.squeeze(-1)).to(eigenvalues.dtype)
 
 
-def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor | None) -> Tensor:
-    """log E exp(xᵀAx + cᵀx) for float64 A (..., n, n), symmetric, and c (..., n) or None.
+def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor) -> Tensor:
+    """log E exp(xᵀAx + cᵀx) for float64 A (..., n, n), symmetric, and c (..., n).
 
     Eigenvectors have no derivative at ties, so the integrand is expanded to second order around
     a constant A. The change from it is zero in value and carries the first two derivatives.
@@ -64,34 +64,35 @@ def log_fisher_bingham_normalizer(matrix: Tensor, linear: Tensor | None) -> Tens
     eigenvalues, basis = batched.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
     change = basis.mT @ (matrix - matrix.detach()) @ basis
     top = eigenvalues[..., -1:]
-    gaps, coefficients = top - eigenvalues, None
-    if linear is not None:
-        gaps, coefficients = torch.broadcast_tensors(
-            gaps, (linear.unsqueeze(-2) @ basis).squeeze(-2)
-        )
-    real, imaginary, log_weight, angle = _contour(
-        gaps, None if coefficients is None else coefficients.detach()
+    gaps, coefficients = torch.broadcast_tensors(
+        top - eigenvalues, (linear.unsqueeze(-2) @ basis).squeeze(-2)
     )
-    resolvent = 1 / (torch.complex(real, imaginary).unsqueeze(-1) + gaps.unsqueeze(-2))
-    change = change.to(resolvent.dtype)
-    diagonal = change.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    extra = resolvent * (diagonal / 2 + resolvent @ change.square() / 4)
-    if coefficients is not None:
-        solved = resolvent * coefficients.unsqueeze(-2)
-        moved = solved @ change
-        extra = (
-            extra + (solved * (coefficients.unsqueeze(-2) + moved) + resolvent * moved.square()) / 4
-        )
-    extra = extra.sum(-1)
-    value = _integrate(gaps, real, imaginary, log_weight + extra.real, angle + extra.imag)
+    real, imaginary, log_weight, angle = _contour(gaps, coefficients.detach())
+    # Complex numbers are pairs along the first axis, because compilers take only real ones.
+    across, up = real.unsqueeze(-1) + gaps.unsqueeze(-2), imaginary.unsqueeze(-1)
+    resolvent = torch.stack([across, -up.expand_as(across)]) / (across.square() + up.square())
+    solved = resolvent * coefficients.unsqueeze(-2)
+    moved = solved @ change
+    second_order = resolvent @ change.square() + _times(moved, moved)
+    extra = _times(resolvent, second_order) + _times(solved, moved)
+    first_order = 2 * change.diagonal(dim1=-2, dim2=-1) + coefficients.square()
+    extra = (extra + resolvent * first_order.unsqueeze(-2)).sum(-1) / 4
+    value = _integrate(gaps, real, imaginary, log_weight + extra[0], angle + extra[1])
     return top.squeeze(-1) + value
 
 
-def saddle_point(gaps: Tensor, linear: Tensor | None = None) -> Tensor:
+def _times(x: Tensor, y: Tensor) -> Tensor:
+    return torch.stack([x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]])
+
+
+def saddle_point(
+    gaps: Tensor, linear: Tensor | None = None, counts: Tensor | None = None
+) -> Tensor:
     """The z > 0, shaped (..., 1), at which N(c / (2(z + a)), 1 / (2(z + a))) has E‖x‖² = 1.
 
     The least gap must be zero. Newton's method rises to the root from below, at worst by a fixed
-    factor a step, so a count of steps that depends on n alone is enough.
+    factor a step, so a count of steps that depends on n alone is enough. Each gap may stand for
+    `counts` coordinates.
     """
     steps = gaps.shape[-1].bit_length() // 2 + 4
     z = torch.full_like(gaps[..., :1], 0.5)
@@ -99,18 +100,20 @@ def saddle_point(gaps: Tensor, linear: Tensor | None = None) -> Tensor:
         z = z.maximum((linear.abs() / 2 - gaps).amax(-1, keepdim=True))
         steps += 24
     for _ in range(steps):
-        total, derivative = _squared_norm(z, gaps, linear)
+        total, derivative = _squared_norm(z, gaps, linear, counts)
         z = z + total * (total - 1) / derivative
     return z
 
 
-def _squared_norm(z: Tensor, gaps: Tensor, linear: Tensor | None) -> tuple[Tensor, Tensor]:
+def _squared_norm(
+    z: Tensor, gaps: Tensor, linear: Tensor | None, counts: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """E‖x‖² under the Gaussian of `saddle_point`, and minus its derivative in z."""
     variance = 0.5 / (z + gaps)
-    total, derivative = variance, variance
+    total = derivative = variance if counts is None else counts * variance
     if linear is not None:
         mean_square = (linear * variance).square()
-        total, derivative = variance + mean_square, variance + 2 * mean_square
+        total, derivative = total + mean_square, total + 2 * mean_square
     return total.sum(-1, keepdim=True), 2 * (derivative * variance).sum(-1, keepdim=True)
 
 

@@ -11,12 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel._upstream.autograd import is_transformed
 from torch_stiefel._upstream.gradients import tracks_gradient
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 
 # A symmetric function from singular values (..., p) to (...).
 OfSingularValues = Callable[[Tensor], Tensor]
+# A function of eigenvalues (..., n) and weights (..., p), through their products alone.
+OfEigenvalues = Callable[[Tensor, Tensor], Tensor]
 
 _NUDGE = 1e-6
 
@@ -44,17 +47,40 @@ def singular_values(matrix: Tensor, special: bool) -> Tensor:
 def spectral_value(matrix: Tensor, function: OfSingularValues, special: bool) -> Tensor:
     """function(s(F)) for float64 F (..., n, p), with two derivatives."""
     value = function(singular_values(matrix, special))
-    if not tracks_gradient(matrix):
+    if not _may_need_curvature(matrix):
         return value
     return _WithCurvature.apply(matrix, value, function, special)
 
 
+def symmetric_value(matrix: Tensor, weights: Tensor, function: OfEigenvalues) -> Tensor:
+    """function(eigenvalues, weights) for symmetric float64 (..., n, n), with two derivatives."""
+    axes = batched.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))[1]
+    core = axes.mT @ matrix @ axes
+    value = function(core.diagonal(dim1=-2, dim2=-1), weights)
+    if not _may_need_curvature(matrix):
+        return value
+    return value + _Turning.apply(core.expand(*value.shape, -1, -1), weights.detach(), function)
+
+
+def _may_need_curvature(matrix: Tensor) -> bool:
+    """Compiled code has no second derivative, and the compiler refuses a custom `jvp`."""
+    return tracks_gradient(matrix) and not torch.compiler.is_compiling()
+
+
 def gradient_of(function: OfSingularValues, values: Tensor) -> Tensor:
     """The gradient of a function of each row. In inference mode, torch 2.8's would be zero."""
-    if torch.is_inference_mode_enabled():
+    if torch.compiler.is_compiling():
+        function(values)  # The compiler cannot guard a NumPy table that it first meets in `grad`.
+    elif torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return gradient_of(function, values.clone())
-    return torch.func.grad(lambda x: function(x).sum())(values)
+    if is_transformed(values):
+        return torch.func.grad(lambda x: function(x).sum())(values)
+    # The first call of `torch.func.grad` spends seconds on importing the compiler.
+    is_recorded = torch.is_grad_enabled() and values.requires_grad
+    with torch.enable_grad():
+        x = values if is_recorded else values.detach().requires_grad_()
+        return torch.autograd.grad(function(x).sum(), x, create_graph=is_recorded)[0]
 
 
 def spectral_gradient(matrix: Tensor, function: OfSingularValues, special: bool) -> Tensor:
@@ -123,3 +149,36 @@ class _WithCurvature(torch.autograd.Function):
     def vmap(info: Any, dims: tuple, matrix: Tensor, value: Tensor, *options: Any) -> tuple:
         moved = matrix.movedim(dims[0], 0), value.movedim(dims[1], 0)
         return _WithCurvature.apply(*moved, *options), 0
+
+
+class _Turning(torch.autograd.Function):
+    """Zero, with the second derivative that the eigenvectors of a diagonal `core` contribute."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(core: Tensor, weights: Tensor, function: OfEigenvalues) -> Tensor:
+        return core.new_zeros(core.shape[:-2])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.save_for_forward(*inputs[:2])
+        ctx.function = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple:
+        if not torch.is_grad_enabled():
+            return None, None, None
+        core, weights = ctx.saved_tensors
+        # In these units the nudge is small whatever the weights' size.
+        unit = weights.abs().amax(-1, keepdim=True).clamp(min=1e-100)
+        gradient = partial(gradient_of, lambda values: ctx.function(values, weights / unit))
+        values = core.detach().diagonal(dim1=-2, dim2=-1) * unit
+        stretch = _divided_differences(values, gradient(values), gradient)[0]
+        scale = (incoming.unsqueeze(-1) * unit.square()).unsqueeze(-1)
+        return scale * stretch * (core - core.detach()), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return tangent.new_zeros(tangent.shape[:-2])

@@ -191,4 +191,8 @@ def draw_frames(
         scores = propose(torch.arange(len(bound), device=bound.device).repeat(trial))[1]
         # Without its luckiest proposal the trial errs low, which costs time but never fails.
         acceptance = scores.view(trial, -1).sort(0).values[:-1].exp().mean(0)
-    return draw_or_sweep(propose, run_chains, acceptance, count, (n, p), sampler)
+
+    def draw_exactly(some: Tensor) -> Tensor:
+        return rejection_sample(lambda rows: propose(some[rows]), acceptance[some], count, (n, p))
+
+    return draw_or_sweep(draw_exactly, run_chains, acceptance, count, (n, p), sampler)

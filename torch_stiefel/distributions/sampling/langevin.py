@@ -3,12 +3,14 @@
 The sequential proposal draws each column from a von Mises–Fisher distribution orthogonal to those
 before. Its density is exp(tr(κ baseᵀX)) / D(X), and it is accepted with probability D(X) / D, where
 D bounds D(X) (Rao, Lin and Dunson, eqs. 8 to 10). The order of the columns changes only the rate of
-acceptance, which is best with κ descending.
+acceptance, which is best with κ descending. For many concentrated columns that rate is tiny, and
+the envelopes of `half_angle` serve instead.
 """
 
 import torch
 from torch import Tensor
 
+from torch_stiefel.distributions.sampling.half_angle import envelope_of
 from torch_stiefel.distributions.sampling.pairs import (
     all_but,
     disjoint_pairs,
@@ -17,11 +19,25 @@ from torch_stiefel.distributions.sampling.pairs import (
     to_frames,
     turn,
 )
-from torch_stiefel.distributions.sampling.rejection import draw_or_sweep, take
-from torch_stiefel.distributions.sampling.sphere import draw_orthogonal_to
-from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
-from torch_stiefel.special._approximate import determinant_log_odds
+from torch_stiefel.distributions.sampling.rejection import draw_or_sweep, rejection_sample, take
+from torch_stiefel.distributions.sampling.sphere import draw_orthogonal_to, isotropic_noise
+from torch_stiefel.geometry.frames import (
+    determinant_sign,
+    identity_like,
+    scale_last_column,
+    uniform_frames,
+)
+from torch_stiefel.special._approximate import (
+    determinant_log_odds,
+    saddlepoint,
+    saddlepoint_special,
+)
 from torch_stiefel.special.bessel import log_sphere_normalizer
+
+# A sequential proposal is the cheaper one, so it is kept wherever it is accepted this often.
+_AMPLE_ACCEPTANCE = 0.2
+# Acceptance rates have reached their limits by this κ, and soon after log Z loses its digits.
+_SATURATED = 1e8
 
 
 @torch.no_grad()
@@ -90,6 +106,35 @@ def gibbs_sweep(frames: Tensor, parameter: Tensor, *, special: bool = False) -> 
     return to_frames(columns, frames.shape)
 
 
+def _compare_envelopes(concentration: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
+    """Whether the half-angle envelope has less mass than D, and roughly the better one's rate."""
+    excess = (concentration.abs() / _SATURATED).clamp(min=1).log()
+    kappa = concentration.clamp(-_SATURATED, _SATURATED) * (1 + excess)
+    log_mass = envelope_of(kappa, n, special).log_mass + kappa.sum(-1)
+    if special:
+        sequential = log_proposal_bound(kappa[:, :-1], n) + kappa[:, -1].abs()
+    else:
+        sequential = log_proposal_bound(kappa, n)
+    log_normalizer = saddlepoint_special(kappa) if special else saddlepoint(kappa, n)
+    rate = (log_normalizer - log_mass.fmin(sequential)).clamp(max=0).exp()
+    return log_mass < sequential, rate
+
+
+def _draw_in_chart(
+    base: Tensor, concentration: Tensor, acceptance: Tensor, count: int, special: bool
+) -> Tensor:
+    n, p = base.shape[-2:]
+    envelope = envelope_of(concentration, n, special)
+    near = envelope.to_frames(rejection_sample(envelope.propose, acceptance, count, envelope.shape))
+    frames = base @ near[..., :p, :]
+    if n > p:
+        # The part outside the base's span points in uniform directions.
+        noise = isotropic_noise((count, len(base), n, near.shape[-2] - p), base)
+        frames += uniform_frames(noise - base @ (base.mT @ noise)) @ near[..., p:, :]
+    # A Newton–Schulz step removes the rounding of the matrix square roots.
+    return frames + frames @ ((identity_like(base, p) - frames.mT @ frames) / 2)
+
+
 def draw_langevin(
     base: Tensor, concentration: Tensor, count: int, *, special: bool, sampler: str, num_sweeps: int
 ) -> Tensor:
@@ -101,6 +146,11 @@ def draw_langevin(
     acceptance = expected_acceptance(concentration.abs(), n)
     if special:
         acceptance = acceptance * determinant_log_odds(concentration).sigmoid()
+    in_chart = torch.zeros_like(acceptance, dtype=torch.bool)
+    if sampler != "gibbs" and (acceptance < _AMPLE_ACCEPTANCE).any():
+        is_tighter, rate = _compare_envelopes(concentration, n, special)
+        is_scarce = acceptance < _AMPLE_ACCEPTANCE
+        in_chart, acceptance = is_tighter & is_scarce, rate.where(is_scarce, acceptance)
 
     def start(rows: Tensor) -> Tensor:
         frames = propose(take(base, rows), take(concentration, rows).expand(len(rows), -1))
@@ -122,4 +172,20 @@ def draw_langevin(
             frames = gibbs_sweep(frames, parameter, special=special)
         return frames
 
-    return draw_or_sweep(propose_and_score, run_chains, acceptance, count, (n, p), sampler)
+    def draw_sequentially(some: Tensor) -> Tensor:
+        return rejection_sample(
+            lambda rows: propose_and_score(some[rows]), acceptance[some], count, (n, p)
+        )
+
+    def draw_exactly(some: Tensor) -> Tensor:
+        chosen = in_chart[some]
+        if not chosen.any():
+            return draw_sequentially(some)
+        draws, tight = base.new_empty(count, len(some), n, p), some[chosen]
+        draws[:, chosen] = _draw_in_chart(
+            base[tight], concentration[tight], acceptance[tight], count, special
+        )
+        draws[:, ~chosen] = draw_sequentially(some[~chosen])
+        return draws
+
+    return draw_or_sweep(draw_exactly, run_chains, acceptance, count, (n, p), sampler)

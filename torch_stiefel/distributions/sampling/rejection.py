@@ -88,14 +88,17 @@ def rejection_sample(
 
 
 def draw_or_sweep(
-    propose: Proposer,
+    draw_exactly: Callable[[Tensor], Tensor],
     run_chains: Callable[[Tensor], Tensor],
     acceptance: Tensor,
     count: int,
     shape: tuple[int, int],
     sampler: str,
 ) -> Tensor:
-    """Draws (count, rows, n, p): by rejection for the rows that afford it, else by `run_chains`."""
+    """Draws (count, rows, n, p): exact for the rows that afford it, else by `run_chains`.
+
+    Both take a list of rows. `draw_exactly` gives `count` draws of each, and `run_chains` one.
+    """
     entries = count * len(acceptance) * math.prod(shape)
     if sampler == "rejection":
         exact = torch.ones_like(acceptance, dtype=torch.bool)
@@ -108,7 +111,7 @@ def draw_or_sweep(
         exact = acceptance >= min(_GOOD_ACCEPTANCE, entries / _AFFORDABLE_ENTRIES)
         exact &= sampler == "auto"
     if exact.all():
-        return rejection_sample(propose, acceptance, count, shape)
+        return draw_exactly(torch.arange(len(exact), device=exact.device))
     if sampler == "auto":
         warn(
             "These draws are approximate: each ends its own short Gibbs chain, because exact "
@@ -118,9 +121,8 @@ def draw_or_sweep(
         )
     draws = acceptance.new_empty(count, len(acceptance), *shape)
     easy, hard = exact.nonzero().squeeze(-1), (~exact).nonzero().squeeze(-1)
-    draws[:, easy] = rejection_sample(
-        lambda rows: propose(easy[rows]), acceptance[easy], count, shape
-    )
+    if len(easy):
+        draws[:, easy] = draw_exactly(easy)
     if count:
         chunks = hard.repeat(count).split(max(1, _ENTRIES_AT_ONCE // math.prod(shape)))
         draws[:, hard] = torch.cat([run_chains(rows) for rows in chunks]).view(count, -1, *shape)
