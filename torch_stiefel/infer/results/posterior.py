@@ -14,6 +14,7 @@ from torch_stiefel.infer.results.arviz_export import Export
 from torch_stiefel.infer.results.batches import over_draws
 from torch_stiefel.infer.results.identity import Identified, check_same_problem, has_new_inputs
 from torch_stiefel.infer.results.predictions import Observations, PyroObservations, evaluating
+from torch_stiefel.infer.results.subspace import Subspace, subspace_of
 from torch_stiefel.infer.results.summary import Summary, summarise
 from torch_stiefel.infer.results.varimax import in_varimax_axes
 
@@ -232,6 +233,24 @@ class Posterior:
         is_new = not is_fitted and has_new_inputs(args, kwargs, self.info)
         bound = partial(model, *args, **kwargs)
         return PyroObservations(bound, self.samples, self.info, redraw, is_new)
+
+    @isolated
+    def subspace(
+        self, site: str = "frame", level: float = 0.9, *, columns: Sequence[int] | None = None
+    ) -> Subspace:
+        """The span of a site's columns: its mean, a credible angle about that, R-hat and ESS.
+
+        It is the same with and without `align=True`.
+
+        Args:
+            site: A frame or any matrix (..., n, p) with p < n independent columns, or a vector.
+            level: The probability within the angle.
+            columns: Take only these, such as the first two of a square frame.
+        """
+        check_level(level)
+        if site not in self.samples:
+            raise KeyError(f"No site is called {site!r}; there are {list(self.samples)}.")
+        return subspace_of(site, self.samples[site], columns, level, self.method not in _NOT_CHAINS)
 
     def varimax(
         self, site: str = "frame", *others: str, scales: str | None = None, normalize: bool = False
