@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -24,6 +24,8 @@ from torch_stiefel.infer.density.model_run import check_discrete_sites
 from torch_stiefel.infer.density.sites import sample_sites
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.starts import position_of, starting_positions
+from torch_stiefel.infer.density.symmetry.columns import Rotation
+from torch_stiefel.infer.density.symmetry.search import free_rotations
 from torch_stiefel.infer.density.target import Target, agree, first_line, trial_point
 from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.infer.density.walls import moves_bounds, step_inside, total_excess, with_limits
@@ -40,11 +42,9 @@ class ModelDensity:
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
         subsample: bool = False,
-        must_be_proper: bool = True,
     ) -> None:
         self.model = partial(model, *args, **kwargs)
         self.space = _space_within_bounds(self.model, subsample)
-        self.must_be_proper = must_be_proper
         self.tuned = model if isinstance(model, TunedModel) else TunedModel()
         has_fixed_maps = all(site.transform for site in self.space.sites)
         with validation_off():  # A prior built here would keep the setting.
@@ -56,6 +56,7 @@ class ModelDensity:
         self.symmetry = self.tuned._symmetry(*args, **kwargs)
         has_own_way = type(self.tuned)._align is not TunedModel._align
         self.aligns_itself = self.symmetry is not None or has_own_way
+        self._started: tuple[Target, Tensor] | None = None
         self._joint: PyroJoint | None = None
 
     @property
@@ -66,7 +67,17 @@ class ModelDensity:
     def start(self, init: Mapping[str, Tensor], count: int) -> tuple[Target, Tensor]:
         """The target in the sites' own maps, and `count` starting positions."""
         position = starting_positions(self.model, self.space, init, count)
-        return self.target(self.space, position), position
+        self._started = self.target(self.space, position), position
+        return self._started
+
+    @cached_property
+    def free_rotations(self) -> tuple[Rotation, ...]:
+        """Those of a user's frames that leave the density as it is. Ask after `start`."""
+        assert self._started
+        if self.aligns_itself or not any(site.frames for site in self.space.sites):
+            return ()
+        with seeded(0):
+            return free_rotations(self.joint_in_values(), self.latent_values(*self._started))
 
     def start_anchored(self, method: str, starts: Values) -> tuple[Target, Tensor]:
         """The target in charts centred at the first of `starts`, and the positions of them all."""
@@ -160,8 +171,7 @@ class ModelDensity:
     def _check(self, target: Target, position: Tensor) -> None:
         warn_of_parameters(self.space)
         warn_of_cut_gradients(target, position)
-        is_checked = self.must_be_proper and not self.space.subsampled
-        if is_checked and (unpinned := unpinned_sites(target, position)):
+        if not self.space.subsampled and (unpinned := unpinned_sites(target, position)):
             raise ValueError(unpinned_message(unpinned))
 
 

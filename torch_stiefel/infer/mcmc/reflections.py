@@ -5,15 +5,18 @@ That keeps volume, so the ratio of densities decides. Warm-up learns how often e
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import identity_transform
 
 from torch_stiefel.constraints import is_disconnected
+from torch_stiefel.geometry.frames import identity_like, uniform_frames
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.space import Space
-from torch_stiefel.infer.density.symmetry.plates import Kind, Plates
+from torch_stiefel.infer.density.symmetry.columns import Rotation
+from torch_stiefel.infer.density.symmetry.plates import Kind, Plates, polar_shift
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import State
@@ -26,7 +29,8 @@ _MAX_TRIES_PER_SITE = 8
 _RATE = "<rate>"  # A key of the tuning, beside the sites' names.
 _RARE, _RARE_PERIOD, _EXACT_PERIOD = 1e-3, 16, 4
 _MOST_SWEEPS, _CLEAR_GAIN, _HOPELESS = 6, 5.0, -50.0
-_MOST_TRIES = 8  # Of flips and swaps, in one iteration.
+_MOST_TRIES = 16  # Of flips and swaps, in one iteration.
+_TURN_PERIOD = 4
 
 
 def frame_kernels(density: ModelDensity, target: Target) -> list[Move]:
@@ -37,28 +41,11 @@ def frame_kernels(density: ModelDensity, target: Target) -> list[Move]:
         return kernels
     if not density.aligns_itself and (plates := Plates(space)).kinds:
         kernels.append(FlipsAndSwaps(target, plates))
-    return [*kernels, Redraws(target)] if density.may_have_walls else kernels
-
-
-def metropolis(
-    target: Target, state: State, position: Tensor, skips_exact: bool
-) -> tuple[State, Tensor]:
-    """The state after a symmetric proposal, and the log ratios, with NaN for those of about 0.
-
-    To skip those, which are the symmetries of the whole posterior, treats both directions alike.
-    """
-    other = State.at(target, position)
-    ratio = (other.log_density - state.log_density).nan_to_num(-math.inf, -math.inf, -math.inf)
-    size = torch.fmin(state.log_density.abs(), other.log_density.abs())
-    inexact = ratio.masked_fill(
-        ratio.abs() < 0.02 + 8 * torch.finfo(position.dtype).eps * size, math.nan
-    )
-    luck = torch.rand_like(ratio).log()
-    return state.where(luck < (inexact if skips_exact else ratio), other), inexact
-
-
-def _acceptance(ratios: Tensor) -> Tensor:
-    return ratios.clamp(max=0).exp().nan_to_num(0).mean()
+    if density.may_have_walls:
+        kernels.append(Redraws(target))
+    if density.free_rotations:
+        kernels.append(RandomTurns(target, density.free_rotations))
+    return kernels
 
 
 def disconnected_sites(space: Space) -> list[tuple[int, str, PolarTransform]]:
@@ -72,6 +59,28 @@ def disconnected_sites(space: Space) -> list[tuple[int, str, PolarTransform]]:
     ]
 
 
+def _metropolis(
+    target: Target, state: State, position: Tensor, skipped: float = 0
+) -> tuple[State, Tensor]:
+    """The state after a symmetric proposal, and the log ratios.
+
+    One whose ratio is within `skipped` of 0 is rejected, which treats both directions alike.
+    """
+    other = State.at(target, position)
+    ratio = other.log_density - state.log_density
+    is_taken = ratio.exp() > torch.rand_like(ratio)
+    return state.where(is_taken & (ratio.abs() > skipped) if skipped else is_taken, other), ratio
+
+
+def _rounding(state: State) -> float:
+    """A change of density below this may be that of an exact symmetry."""
+    return 0.02 + 8 * torch.finfo(state.position.dtype).eps * state.log_density.abs().max().item()
+
+
+def _acceptance(ratios: Tensor, skipped: float) -> Tensor:
+    return ratios.clamp(max=0).exp().where(ratios.abs() > skipped, 0).mean()
+
+
 class Reflections(Move):
     """Between the two components of O(n): R = I − 2vvᵀ, for a few frames of each such site.
 
@@ -81,45 +90,59 @@ class Reflections(Move):
 
     def __init__(self, target: Target) -> None:
         self.target, self._sites = target, disconnected_sites(target.space)
-        self._axes: Values = {}  # For each site, (chains, frames, n).
-        self._period, self._ratios = 1, list[Tensor]()
-        self._is_learning = False
+        self._shift = polar_shift(target.space)
+        self._loosest: Values = {}  # For each site, (chains, frames, n).
+        self._period = 1
+        self._ratios: list[Tensor] | None = None  # Within a window of warm-up.
 
     def begin(self, state: Values) -> Values:
         self._find_axes(state["position"][None])
         return {}
 
     def enter(self, window: Window) -> None:
-        self._period, self._ratios, self._is_learning = 1, [], True
+        self._ratios = []
+        if self._period == _RARE_PERIOD:
+            self._period = 1
 
     def learn(self, window: Window, history: list[Values]) -> None:
         if window.purpose in ("arrive", "learn"):  # The later windows are short.
             self._find_axes(torch.stack([state["position"] for state in history]))
-        ratios, self._is_learning = torch.cat(self._ratios), False
-        if len(ratios) >= 100 and _acceptance(ratios) < _RARE:
-            self._period = _EXACT_PERIOD if ratios.isnan().double().mean() > 0.35 else _RARE_PERIOD
+        found, self._ratios = self._ratios, None
+        if not found or len(ratios := torch.cat(found)) < 100:
+            return
+        rounding = _rounding(State.of(history[-1]))
+        # A fifth sit out. If many more change nothing, the components mirror each other.
+        if (ratios.abs() < rounding).double().mean() > 0.35:
+            self._period = _EXACT_PERIOD
+        else:
+            self._period = _RARE_PERIOD if _acceptance(ratios, rounding) < _RARE else 1
 
     def tuning(self) -> Values:
-        return self._axes | {_RATE: torch.tensor(self._period, device="cpu")}
+        return self._loosest | {_RATE: torch.tensor(self._period, device="cpu")}
 
     def restore(self, tuning: Values) -> None:
-        self._axes = dict(tuning)
-        self._period = int(self._axes.pop(_RATE, 1))
+        self._loosest = dict(tuning)
+        self._period = int(self._loosest.pop(_RATE, 1))
+        self._tabulate()
 
     def __call__(self, values: Values, iteration: int) -> Values:
         if iteration % self._period:
             return {}
-        space, state = self.target.space, State.of(values)
-        chains = len(state.position)
+        state = State.of(values)
         for index, name, transform in self._sites:
-            count, n = self._axes[name].shape[1:]
+            axes, n = self._axes[name], transform.n
+            count, chains, choices = axes.shape[:3]
             for _ in range(min(count, _MAX_TRIES_PER_SITE)):
-                axis = _random_axis(self._axes[name])
-                parts = space.split(state.position)
-                x = parts[index].reshape(chains, count, n, n)
-                parts[index] = x - 2 * transform._expanded(x) @ axis @ axis.mT
-                state, ratios = metropolis(self.target, state, space.join(parts), skips_exact=False)
-                if self._is_learning:
+                frame = int(torch.randint(count, (), device="cpu")) if count > 1 else 0
+                which = torch.randint(choices, (chains, 1, 1), device=axes.device)
+                axis = axes[frame].take_along_dim(which, 1).to(state.position.dtype)
+                start = sum(self.target.space.sizes[:index]) + frame * n * n
+                position = state.position.clone()
+                x = position.narrow(1, start, n * n).view(chains, n, n)
+                matrix = x + self._shift.narrow(0, start, n * n).view(n, n)
+                x.addcmul_((matrix * axis).sum(-1, keepdim=True), axis, value=-2)
+                state, ratios = _metropolis(self.target, state, position)
+                if self._ratios is not None:
                     self._ratios.append(ratios)
         return state._asdict()
 
@@ -128,19 +151,16 @@ class Reflections(Move):
         for index, name, transform in self._sites:
             frames = transform(parts[index])
             mean = frames.reshape(*positions.shape[:2], -1, transform.n, transform.n).mean(0)
-            self._axes[name] = torch.linalg.svd(mean)[2][..., -1, :].contiguous()
+            self._loosest[name] = torch.linalg.svd(mean)[2][..., -1, :].contiguous()
+        self._tabulate()
 
-
-def _random_axis(loosest: Tensor) -> Tensor:
-    """Shape (chains, frames, n, 1): a unit vector for at most one frame, and zero for the rest."""
-    chains, count, n = loosest.shape
-    like: dict[str, Any] = {"dtype": loosest.dtype, "device": loosest.device}
-    which, kind, column = torch.rand(3, chains, 1, 1, **like)
-    coordinate_axis = torch.arange(n, **like) == (column * n).floor()
-    axis = torch.where(kind < 0.6, loosest, coordinate_axis.to(loosest.dtype))
-    # Sitting out now and then keeps a chain from alternating in lockstep.
-    chosen = (torch.arange(count, **like)[:, None] == (which * count).floor()) & (kind > 0.2)
-    return (axis * chosen).unsqueeze(-1)
+    def _tabulate(self) -> None:
+        """Equally likely axes (frames, chains, 5n, n). Zeros keep a chain from alternating."""
+        self._axes = {}
+        for name, loosest in self._loosest.items():
+            rows = loosest.transpose(0, 1).unsqueeze(-2)
+            rows, units = torch.broadcast_tensors(rows, identity_like(rows, *rows.shape[-1:] * 2))
+            self._axes[name] = torch.cat([rows, rows, units, units, torch.zeros_like(rows)], -2)
 
 
 class FlipsAndSwaps(Move):
@@ -148,38 +168,37 @@ class FlipsAndSwaps(Move):
 
     Warm-up sweeps through all these proposals at the start of each late window. That mends wrong
     signs, and shows which kinds are still accepted afterwards. Only those are tried from the last
-    window on, so the mass matrix is not learnt from a chain that hops between signs.
+    window on, so the mass matrix is not learnt from a chain that hops between signs. Symmetries of
+    the whole posterior are skipped: they would only scramble the draws.
     """
 
     def __init__(self, target: Target, plates: Plates) -> None:
         self.target, self._plates = target, plates
         # For each kind, the recent share of proposals accepted. −1 marks one that is given up.
         self._rates = torch.zeros(len(plates.kinds), dtype=torch.float64, device="cpu")
-        self._window: Window | None = None
-        self._is_due = False
+        self._skipped, self._is_due, self._is_resting = 0.0, False, False
         self._plan()
 
     def enter(self, window: Window) -> None:
-        self._window, self._is_due = window, window.purpose != "arrive"
+        self._is_due, self._is_resting = window.purpose != "arrive", window.purpose != "step"
 
     def learn(self, window: Window, history: list[Values]) -> None:
-        self._window = None
+        self._is_resting = False
 
     def tuning(self) -> Values:
-        return {_RATE: self._rates}
+        return {_RATE: self._rates, "skipped": self._rates.new_tensor(self._skipped)}
 
     def restore(self, tuning: Values) -> None:
-        self._rates = tuning.get(_RATE, self._rates).cpu()  # Release 0.2.0 had no such kernel.
-        self._plan()
+        if tuning:  # Release 0.2.0 had no such kernel.
+            self._rates, self._skipped = tuning[_RATE].cpu(), tuning["skipped"].item()
+            self._plan()
 
     def __call__(self, values: Values, iteration: int) -> Values:
         if self._is_due:
             self._is_due = False
             return self._sweep(State.of(values))._asdict()
-        if self._window and self._window.purpose != "step":
-            return {}
         tries = math.floor((iteration + 1) * self._tries) - math.floor(iteration * self._tries)
-        if not tries:
+        if self._is_resting or not tries:
             return {}
         state = State.of(values)
         for index in torch.multinomial(self._weights, tries, replacement=True).tolist():
@@ -188,13 +207,13 @@ class FlipsAndSwaps(Move):
 
     def _try(self, state: State, kind: Kind, place: int | None = None) -> tuple[State, Tensor]:
         position = self._plates.proposal(state.position, kind, place)
-        return metropolis(self.target, state, position, skips_exact=True)
+        return _metropolis(self.target, state, position, self._skipped)
 
     def _sweep(self, state: State) -> State:
         """Try every place of every kind, and again while that raises the density."""
         rates = self._rates.clone()
         for _ in range(_MOST_SWEEPS):
-            before = state.log_density
+            before, self._skipped = state.log_density, _rounding(state)
             for index, kind in enumerate(self._plates.kinds):
                 if rates[index] < 0:
                     continue
@@ -203,11 +222,10 @@ class FlipsAndSwaps(Move):
                     state, ratio = self._try(state, kind, place)
                     found.append(ratio)
                 ratios = torch.cat(found).cpu()
+                ratios = ratios.where(ratios.abs() > self._skipped, math.nan)
                 # In a plate, a proposal may come to pay once its neighbours have changed.
-                is_vain = ratios.isnan().all() or (
-                    kind.count == 1 and not (ratios > _HOPELESS).any()
-                )
-                rates[index] = -1 if is_vain else _acceptance(ratios)
+                is_vain = ~(ratios > _HOPELESS) if kind.count == 1 else ratios.isnan()
+                rates[index] = -1 if is_vain.all() else _acceptance(ratios, self._skipped)
             if not (state.log_density > before + _CLEAR_GAIN).any():
                 break
         self._rates = torch.where(rates < 0, rates, (rates + self._rates) / 2)
@@ -218,5 +236,40 @@ class FlipsAndSwaps(Move):
         """Share the tries of an iteration among the kinds, by what a sweep of each would accept."""
         rates = self._rates.clamp(min=0)
         places = rates.new_tensor([kind.places for kind in self._plates.kinds])
-        self._weights = places * (10 * rates).clamp(max=1) * (rates * places > _RARE)
+        self._weights = places * (3 * rates).clamp(max=0.5) * (rates * places > _RARE)
         self._tries = min(self._weights.sum().item(), _MOST_TRIES)
+
+
+class RandomTurns(Move):
+    """In warm-up only, R is a uniform one of the model's free rotations.
+
+    Chains drift along those too slowly for warm-up to see, and would leave its tuning behind.
+    """
+
+    def __init__(self, target: Target, rotations: Sequence[Rotation]) -> None:
+        self.target, self._shift, self._is_on = target, polar_shift(target.space), False
+        linear = {
+            site.name
+            for site in target.space.sites
+            if site.transform == identity_transform or isinstance(site.transform, PolarTransform)
+        }
+        self._rotations = [x for x in rotations if {y.axis.site for y in x.blocks} <= linear]
+
+    def enter(self, window: Window) -> None:
+        self._is_on = window.purpose != "arrive" and bool(self._rotations)
+
+    def learn(self, window: Window, history: list[Values]) -> None:
+        self._is_on = False
+
+    def __call__(self, values: Values, iteration: int) -> Values:
+        if not self._is_on or iteration % _TURN_PERIOD:
+            return {}
+        space, position = self.target.space, values["position"] + self._shift
+        parts = dict(zip((site.name for site in space.sites), space.split(position), strict=True))
+        for rotation in self._rotations:
+            size = len(rotation.blocks[0].columns)
+            turns = uniform_frames(position.new_empty(len(position), size, size).normal_(), True)
+            for block in rotation.blocks:
+                block.rotate_(parts, turns)
+        position = space.join(list(parts.values())) - self._shift
+        return _metropolis(self.target, State.of(values), position)[0]._asdict()

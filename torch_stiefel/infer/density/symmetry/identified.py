@@ -5,8 +5,6 @@ from torch import Tensor
 
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.density.symmetry.columns import Rotation
-from torch_stiefel.infer.density.symmetry.search import free_rotations
 from torch_stiefel.infer.density.target import Target
 
 
@@ -16,34 +14,26 @@ class IdentifiedParts:
     Frames are given themselves, since their coordinates may hold slow parts that no one sees. If a
     frame Q turns freely, each block that turns with it is multiplied by QᵀC for a fixed C. That
     cancels the rotation, which no trajectory then chases.
-
-    Attributes:
-        rotations: The free ones, found by test at `position`.
     """
 
     def __init__(self, density: ModelDensity, target: Target, position: Tensor) -> None:
-        self._target, self._leads = target, []
-        sites = density.space.sites
-        self.rotations: tuple[Rotation, ...] = ()
-        if density.aligns_itself or not any(site.frames for site in sites):
-            return
-        values = density.latent_values(target, position)
-        frames = {site.name for site in sites if site.frames}
-        with seeded(0):
-            self.rotations = free_rotations(density.joint_in_values(), values).rotations
-            for rotation in self.rotations:
-                lead = max(rotation.blocks, key=lambda block: block.axis.site in frames)
-                self._leads.append((lead, torch.randn_like(lead.matrix(values)[0]).mT))
+        self._target, self._rotations, self._leads = target, density.free_rotations, []
+        frames = {site.name for site in density.space.sites if site.frames}
+        for rotation in self._rotations:
+            lead = max(rotation.blocks, key=lambda block: block.axis.site in frames)
+            with seeded(0):
+                probe = torch.randn_like(lead.matrix(target.mapped(position))[0]).mT
+            self._leads.append((lead, probe))
 
     def __call__(self, position: Tensor) -> list[Tensor]:
         space, mapped = self._target.space, self._target.mapped(position)
-        turning = {block.axis.site for rotation in self.rotations for block in rotation.blocks}
+        turning = {block.axis.site for rotation in self._rotations for block in rotation.blocks}
         parts = {
             site.name: mapped[site.name] if site.frames or site.name in turning else x
             for site, x in zip(space.sites, space.split(position), strict=True)
         }
         parts |= {name: parts[name].clone() for name in turning}
-        for rotation, (lead, probe) in zip(self.rotations, self._leads, strict=True):
+        for rotation, (lead, probe) in zip(self._rotations, self._leads, strict=True):
             turn = lead.matrix(mapped) @ probe
             for block in rotation.blocks:
                 block.rotate_(parts, turn)

@@ -54,14 +54,7 @@ class Plates:
     def __init__(self, space: Space) -> None:
         self._members: list[_Member] = []
         self.kinds: list[Kind] = []
-        zeros = space.split(torch.zeros(1, space.size, dtype=space.dtype, device=space.device))
-        pairs = zip(space.sites, zeros, strict=True)
-        self._shift = space.join(
-            [
-                x.transform._expanded(z) if isinstance(x.transform, PolarTransform) else z
-                for x, z in pairs
-            ]
-        )[0]
+        self._shift = polar_shift(space)
         stacks = list(_stacks(space))
         for site, index in stacks:
             if site.frames:
@@ -117,6 +110,16 @@ class Plates:
             for some in dict.fromkeys([(), *((k,) for k in usable), tuple(every)]):
                 for reach in ("one", "end", "any")[: min(count, 3)] if columns else ():
                     self.kinds.append(Kind((first, *some), count, columns, swaps, reach))
+
+
+def polar_shift(space: Space) -> Tensor:
+    """Shape (size,). Added to a position, it gives the matrix X of each site in the polar map."""
+    zeros = space.split(torch.zeros(1, space.size, dtype=space.dtype, device=space.device))
+    parts = [
+        site.transform._expanded(x) if isinstance(site.transform, PolarTransform) else x
+        for site, x in zip(space.sites, zeros, strict=True)
+    ]
+    return space.join(parts)[0]
 
 
 def _stacks(space: Space) -> Iterator[tuple[Site, Tensor]]:

@@ -43,12 +43,10 @@ def search(joint: PyroJoint, draws: Values) -> Symmetry:
     return Symmetry(tuple(flips), tuple(exchanges), tuple(rotations))
 
 
-def free_rotations(joint: PyroJoint, draws: Values) -> Symmetry:
+def free_rotations(joint: PyroJoint, draws: Values) -> tuple[Rotation, ...]:
     """The rotations alone, which take few runs of the model to find."""
     families = _turnable(joint.space, candidates(joint.space, draws))
-    if not families:
-        return Symmetry()
-    return Symmetry(rotations=tuple(_rotations(Probe(joint, draws, 2), families)))
+    return tuple(_rotations(Probe(joint, draws, 2), families)) if families else ()
 
 
 def _turnable(space: Space, tried: Candidates) -> list[Family]:
