@@ -102,6 +102,7 @@ def test_draws_are_never_mistaken_for_rows(chains, draws, rows, is_double, has_b
         lambda a: dist.Beta(a, 2.0).expand([2]).to_event(1),
         lambda a: dist.Dirichlet(torch.arange(1.0, 4.0)),
         lambda a: dist.VonMises(a, 2.0),
+        lambda a: dist.LKJCholesky(3, a),
         lambda a: MatrixLangevin(a * torch.eye(3, 2)).expand([2]),
         lambda a: VonMisesFisher(torch.eye(3)[0], a),
     ],
@@ -116,7 +117,7 @@ def test_batched_draws_are_independent_and_follow_the_distribution(make):
     found = Posterior({"a": torch.full((1, 2000), 1.5)}).predict(model)["y"]
     plain = make(torch.tensor(1.5)).sample((2000,))
     assert found.shape[1:] == plain.shape
-    first, second = (x.reshape(2000, -1)[:, 0].cpu() for x in (found, plain))
+    first, second = (x.reshape(2000, -1)[:, -1].cpu() for x in (found, plain))
     assert scipy.stats.ks_2samp(first, second).pvalue > 1e-4
     assert len(calls) < 10
 

@@ -33,6 +33,8 @@ def _recipe(fn: Any) -> tuple[Any, ...] | None:
         return partial(kind, sampler=fn.sampler, num_sweeps=fn.num_sweeps), (fn._distinct, 2)
     if kind in (VonMisesFisher, dist.VonMises):
         return kind, (fn.loc, len(fn.event_shape)), (fn.concentration, 0)
+    if kind is dist.LKJCholesky:
+        return partial(kind, fn.dim), (fn.concentration, 0)
     if kind is dist.Beta:
         return kind, (fn.concentration1, 0), (fn.concentration0, 0)
     return (kind, (fn.concentration, 1)) if kind is dist.Dirichlet else None
