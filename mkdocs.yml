@@ -13,6 +13,7 @@ nav:
   - Tutorials:
       - A network: tutorial-network.md
       - A table: tutorial-table.md
+      - A model of your own: tutorial-model.md
       - A layer: tutorial-layer.md
   - Pyro models: pyro-models.md
   - Fast models: fast-models.md
