@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import runs_while_tracing
+from torch_stiefel._upstream.autograd import has_values, runs_while_tracing
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.special import _flow
@@ -233,7 +233,7 @@ def _solve(parameters: Tensor, n: int) -> tuple[Tensor, Tensor]:
         spread = exponent_range(flat.real[:, :n], flat.real[:, n:])
         if ((spread > reach) & spread.isfinite()).any():
             warn_approximate(n, p)
-    if len(flat) == 1 and flat.is_cpu and not flat.is_complex():
+    if len(flat) == 1 and flat.is_cpu and has_values(flat) and not flat.is_complex():
         # A model builds its fixed prior anew at every run.
         value, gradient = (one.clone() for one in _remembered(tuple(flat[0].tolist()), n))
     else:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import linalg, special
 
 from tests.support.programs import STATEMENTS, function_of
+from torch_stiefel.distributions import MatrixBingham
 from torch_stiefel.infer.speed.native.executable import Executable
 from torch_stiefel.infer.speed.native.library import find_compiler
 from torch_stiefel.infer.speed.native.pointwise import EXPRESSIONS
@@ -263,6 +264,19 @@ def test_the_series_of_the_normaliser():
     kappa = torch.tensor([[0, 0, 0, 0], [9, 4, 2, 1], [5e3, 900, 30, 30]], dtype=torch.float64)
     run, _ = compiled(function, kappa + 1)
     torch.testing.assert_close(run(kappa), function(kappa), rtol=1e-10, atol=1e-10)
+
+
+def test_bingham_densities_with_a_latent_matrix():
+    frame = torch.eye(4, 3, dtype=torch.float64)
+
+    def function(x):
+        made = [MatrixBingham(x, x[0, :p], validate_args=False) for p in (1, 3)]
+        return [one.log_prob(frame[:, : one.p]) / 1e4 for one in made]
+
+    x = torch.randn(4, 4, dtype=torch.float64)
+    run, _ = compiled(with_gradient(function), x)
+    for other in (0 * x, 5 * x.T, 300 * x):
+        torch.testing.assert_close(run(other), with_gradient(function)(other), rtol=1e-7, atol=1e-9)
 
 
 def test_generated_programs_keep_no_state():

@@ -310,3 +310,60 @@ static bool langevin_series(double* value, double* gradient, const double* kappa
   return true;
 }
 
+constexpr long integer_power(long base, long k) { return k ? base * integer_power(base, k - 1) : 1; }
+
+// The recurrence of special/_tuples.py, for x = N eigenvalues and then P weights. Levels are twice
+// the eigenvalues of L, ascending. False where the exponent ranges over more than Reach.
+template <long N, long P, long Reach, long... Levels>
+static bool bingham_series(double* value, double* gradient, const double* x) {
+  constexpr long GRID = integer_power(N, P), FACE = GRID / N, PAIRS = P * (P - 1) / 2;
+  constexpr long levels[] = {Levels...};
+  struct { int place, row[P], face[P], swapped[PAIRS]; double s, term, total; } tuples[GRID], *end = tuples;
+  double pieces[2][GRID], least = 1e308, most = -1e308;
+  for (long place = 0; place < GRID; ++place) {
+    bool is_distinct = true;
+    end->place = place, end->s = 0, end->term = end->total = 1;
+    for (long j = 0, step = 1, pair = 0; j < P; ++j, step *= N) {
+      end->row[j] = place / step % N, end->s += x[N + j] * x[end->row[j]];
+      end->face[j] = j * FACE + place / (step * N) * step + place % step;
+      for (long k = 0, other = 1; k < j; ++k, other *= N) {
+        is_distinct &= end->row[j] != end->row[k];
+        end->swapped[pair++] = place + (end->row[k] - end->row[j]) * (step - other);
+      }
+    }
+    if (!(fabs(end->s) < 1e300)) return false;
+    if (is_distinct) least = end->s < least ? end->s : least, most = end->s > most ? end->s : most, ++end;
+  }
+  if (most - least > Reach) return false;
+  double mass = end - tuples;
+  *value = least;
+  for (double m = 1, count = most - least + 8 * sqrt(most - least) + 13; m < count; ++m) {
+    double *piece = pieces[0], *next = pieces[1], factor = 1, inverse = 1 / m;
+    for (auto t = tuples; t < end; ++t) piece[t->place] = t->term *= (t->s - least) * inverse;
+    // (m + L)⁻¹ as a polynomial in L, in Newton's form.
+    for (long level = 1; level < long(sizeof...(Levels)); ++level, exchange(piece, next)) {
+      double sums[P * FACE] = {}, diagonal = levels[level - 1] - P * (N - P + 1) - PAIRS;
+      factor /= 2 * m + levels[level];
+      for (auto t = tuples; t < end; ++t) for (int face : t->face) sums[face] += piece[t->place];
+      for (auto t = tuples; t < end; ++t) {
+        double moved = diagonal * piece[t->place];
+        for (int face : t->face) moved += sums[face];
+        for (int other : t->swapped) moved += piece[other];
+        t->term += factor * (next[t->place] = moved);
+      }
+    }
+    for (auto t = tuples; t < end; ++t) t->total += t->term, mass += t->term;
+    if (mass > 1e100) {
+      for (auto t = tuples; t < end; ++t) t->term /= mass, t->total /= mass;
+      *value += log(mass), mass = 1;
+    }
+  }
+  *value += log(mass / (end - tuples));
+  for (long i = 0; i < N + P; ++i) gradient[i] = 0;
+  for (auto t = tuples; t < end; ++t)
+    for (long j = 0; j < P; ++j) {
+      gradient[t->row[j]] += t->total / mass * x[N + j];
+      gradient[N + j] += t->total / mass * x[t->row[j]];
+    }
+  return true;
+}

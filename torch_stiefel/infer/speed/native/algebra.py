@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_stiefel._upstream.dispatch import Call
 from torch_stiefel.infer.speed.native.statements import UnsupportedError, Writer
+from torch_stiefel.special._tuples import exact_reach, laplacian_eigenvalues
 
 Given = dict[str, Any]
 
@@ -19,6 +20,7 @@ Given = dict[str, Any]
 _LARGEST_ELIMINATION, _LARGEST_JACOBI, _LARGEST_EXPONENTIAL, _MOST_QR_ENTRIES = 64, 12, 32, 2**14
 _LARGEST_IN_LANES, _LEAST_BATCH = 4, 4  # Such matrices are decomposed a vector's worth at a time.
 _MOST_SERIES_COLUMNS = 8
+_MOST_TUPLES, _WIDEST_RANGE = 2**12, 2e4  # The tuples lie on a thread's stack.
 
 
 def _routine(
@@ -189,6 +191,19 @@ def _langevin_normalizer(writer: Writer, given: Given, value: Tensor, gradient: 
     )
 
 
+def _bingham_normalizer(writer: Writer, given: Given, value: Tensor, gradient: Tensor) -> None:
+    parameters, n = given["parameters"], given["n"]
+    p = parameters.shape[-1] - n
+    if n**p > _MOST_TUPLES:
+        raise UnsupportedError
+    levels = (2 * one for one in laplacian_eigenvalues(n, p))
+    sizes = ", ".join(str(int(x)) for x in (n, p, min(exact_reach(n, p), _WIDEST_RANGE), *levels))
+    fallback = torch.ops.torch_stiefel.bingham_normalizer.default, n
+    _routine(
+        writer, f"bingham_series<{sizes}>", [(parameters, 1)], [(value, 0), (gradient, 1)], fallback
+    )
+
+
 ALGEBRA: dict[str, Callable[..., None]] = {
     "linalg_qr": _qr,
     "linalg_matrix_exp": _matrix_exp,
@@ -203,4 +218,5 @@ ALGEBRA: dict[str, Callable[..., None]] = {
     "_linalg_svd": _svd,
     "_linalg_check_errors": _check_status,
     "torch_stiefel::langevin_normalizer": _langevin_normalizer,
+    "torch_stiefel::bingham_normalizer": _bingham_normalizer,
 }
