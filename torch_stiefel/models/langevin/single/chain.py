@@ -4,7 +4,7 @@ The methods differ in how their kernel of κ, given G and H, deals with the norm
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch_stiefel.geometry.alignment import reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian, Hamiltonian
-from torch_stiefel.infer.mcmc.hmc import Differentiated
+from torch_stiefel.infer.mcmc.hmc import Density, Differentiated
 from torch_stiefel.infer.mcmc.moves import Move, RandomWalk, decide
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.optim.lbfgs import maximise
@@ -82,12 +82,11 @@ def sample_posterior(
     moves: list[Any] = [orientation]
     notes: list[str] = []
     if is_marginal:
-        density = Differentiated(
-            lambda x: family.log_prior(x) + family.marginal(x, count, data.total, priors)
-        )
-        example = position.repeat(options.num_chains, 1)
         moves[0] = Hamiltonian(
-            fastest_route(density, example).target,
+            _recorded(
+                lambda x: family.log_prior(x) + family.marginal(x, count, data.total, priors),
+                position.repeat(options.num_chains, 1),
+            ),
             scale=scale,
             length=_TRAJECTORY_LENGTH,
             target_acceptance=options.target_acceptance or 0.8,
@@ -95,7 +94,7 @@ def sample_posterior(
         )
     elif known is None:
         form, notes = _choose_normalizer(data, method, family.concentration(position + 4 * scale))
-        moves.append(_concentration_kernel(data, method, form, position, options.target_acceptance))
+        moves.append(_concentration_kernel(data, method, form, position, options))
 
     def start(chains: int) -> Values:
         state = mode | {"labels": torch.arange(family.p, device=position.device)}
@@ -150,18 +149,20 @@ def _choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str,
 
 
 def _concentration_kernel(
-    data: Sample, method: str, form: str, mode: Tensor, target_acceptance: float | None
+    data: Sample, method: str, form: str, mode: Tensor, options: ChainOptions
 ) -> Move:
     """The kernel of this method, tuned at first for coordinates near `mode` (p,)."""
-    family, count = data.family, len(data.frames)
+    family, count, target_acceptance = data.family, len(data.frames), options.target_acceptance
     scale = family.rough_scale(mode, count)
     # Fewest proposals are rejected when the tightest column comes first.
     order = mode.argsort(descending=True)
 
-    def direct(state: Values) -> LogDensity:
-        return family.conditional(
-            state["alignment"], lambda kappa: count * family.log_normalizer(kappa, form)
+    def direct(both: Tensor) -> Tensor:
+        position, alignment = both.chunk(2, -1)
+        conditional = family.conditional(
+            alignment, lambda x: count * family.log_normalizer(x, form)
         )
+        return conditional(position)
 
     def augmented(state: Values) -> LogDensity:
         """The joint density of the data and the proposals that were rejected before them."""
@@ -188,10 +189,29 @@ def _concentration_kernel(
         return RandomWalk(exchange, scale, target_acceptance or 0.33)
     if method == "rejected_metropolis":
         return RandomWalk(walk, scale, target_acceptance or 0.35)
-    given = augmented if method == "rejected_hmc" else direct
-    return ConditionalHamiltonian(
-        lambda state: Differentiated(given(state)),
-        scale=scale,
-        length=_TRAJECTORY_LENGTH,
-        target_acceptance=target_acceptance or 0.8,
-    )
+    tuning: dict[str, Any] = {"scale": scale, "length": _TRAJECTORY_LENGTH}
+    tuning["target_acceptance"] = target_acceptance or 0.8
+    if method == "rejected_hmc":
+        return ConditionalHamiltonian(lambda state: Differentiated(augmented(state)), **tuning)
+    density = _recorded(direct, mode.repeat(options.num_chains, 2))
+    return ConditionalHamiltonian(lambda state: _Given(density, state["alignment"]), **tuning)
+
+
+def _recorded(log_density: LogDensity, example: Tensor) -> Density:
+    density: Any = Differentiated(log_density)
+    density.has_surrogate = False
+    return fastest_route(density, example).target
+
+
+class _Given(NamedTuple):
+    """Holds the alignment in a density of it and the position, so one recording serves a run."""
+
+    of_both: Density
+    alignment: Tensor
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.of_both(torch.cat([position, self.alignment], -1))
+        return value, gradient[:, : position.shape[1]]
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self(position)[1]
