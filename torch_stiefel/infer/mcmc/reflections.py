@@ -29,6 +29,7 @@ _MAX_TRIES_PER_SITE = 8
 _RATE = "<rate>"  # A key of the tuning, beside the sites' names.
 _RARE, _RARE_PERIOD, _EXACT_PERIOD = 1e-3, 16, 4
 _MOST_SWEEPS, _CLEAR_GAIN, _HOPELESS = 6, 5.0, -50.0
+_SAMPLED_PLACES = 40
 _MOST_TRIES = 16  # Of flips and swaps, in one iteration.
 _TURN_PERIOD = 4
 
@@ -210,27 +211,34 @@ class FlipsAndSwaps(Move):
         return _metropolis(self.target, state, position, self._skipped)
 
     def _sweep(self, state: State) -> State:
-        """Try every place of every kind, and again while that raises the density."""
-        rates = self._rates.clone()
+        """Try every place of every kind the first time, and again while that raises the density."""
+        rates, is_thorough = self._rates.clone(), not self._skipped
         for _ in range(_MOST_SWEEPS):
             before, self._skipped = state.log_density, _rounding(state)
             for index, kind in enumerate(self._plates.kinds):
-                if rates[index] < 0:
-                    continue
-                found = []
-                for place in kind.sweep():
-                    state, ratio = self._try(state, kind, place)
-                    found.append(ratio)
-                ratios = torch.cat(found).cpu()
-                ratios = ratios.where(ratios.abs() > self._skipped, math.nan)
-                # In a plate, a proposal may come to pay once its neighbours have changed.
-                is_vain = ~(ratios > _HOPELESS) if kind.count == 1 else ratios.isnan()
-                rates[index] = -1 if is_vain.all() else _acceptance(ratios, self._skipped)
-            if not (state.log_density > before + _CLEAR_GAIN).any():
+                if rates[index] >= 0:
+                    state, rates[index] = self._sweep_kind(state, kind, is_thorough)
+            if not (is_thorough := bool((state.log_density > before + _CLEAR_GAIN).any())):
                 break
         self._rates = torch.where(rates < 0, rates, (rates + self._rates) / 2)
         self._plan()
         return state
+
+    def _sweep_kind(self, state: State, kind: Kind, is_thorough: bool) -> tuple[State, float]:
+        """Also its rate. A sample of its places comes first, and may show that it is in vain."""
+        found = []
+        for count, place in enumerate(places := kind.sweep(), 1):
+            state, ratio = self._try(state, kind, place)
+            found.append(ratio)
+            if count == min(_SAMPLED_PLACES, len(places)):
+                ratios = torch.cat(found)
+                ratios = ratios[ratios.abs() > self._skipped]
+                # In a plate, a proposal may come to pay once its neighbours have changed.
+                if not len(ratios) or (kind.count == 1 and ratios.max() < _HOPELESS):
+                    return state, -1
+                if not is_thorough or ratios.max() < _HOPELESS:
+                    break
+        return state, _acceptance(torch.cat(found), self._skipped).item()
 
     def _plan(self) -> None:
         """Share the tries of an iteration among the kinds, by what a sweep of each would accept."""
