@@ -1,15 +1,19 @@
-"""Running NumPyro and stock Pyro as peers, each on two cores in processes of its own.
+"""Running NumPyro, Stan and stock Pyro as peers, each in processes of its own.
 
 Models must be module-level functions, so that they reach those processes; a NumPyro model imports
 JAX inside its body. Imports and process start-up are not timed, for any side.
 """
 
+import logging
 import multiprocessing
 import os
+import shutil
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyro
@@ -21,6 +25,8 @@ from examples.benchmarks.harness import time_once
 from torch_stiefel.infer import effective_sample_size
 
 CORES = 2
+
+Result = TypeVar("Result")
 
 
 class PeerRun(NamedTuple):
@@ -45,6 +51,57 @@ def smallest_ess(*sites: torch.Tensor) -> float:
     return min(sum(map(effective_sample_size, site.split(1))).min().item() for site in sites)
 
 
+def in_new_process(cores: int, function: Callable[..., Result], *args: Any) -> Result:
+    """`function(*args)`, held with its children to so many cores where the system can do that."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_on_cores, cores, function, *args).result()
+
+
+def _on_cores(cores: int, function: Callable[..., Result], *args: Any) -> Result:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    torch.set_num_threads(cores)
+    return function(*args)
+
+
+def stan_runs(
+    name: str,
+    data: Mapping[str, Any],
+    sites: Sequence[str],
+    *,
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int,
+    seeds: Sequence[int],
+) -> list[PeerRun]:
+    """Stan's default NUTS on `stan/NAME.stan`, built with --O1. None at all without a CmdStan.
+
+    The chains run one after another. The times are Stan's own, and leave out its start.
+    """
+    try:
+        import cmdstanpy
+
+        cmdstanpy.cmdstan_path()
+    except (ImportError, ValueError):
+        return []
+    logging.getLogger("cmdstanpy").disabled = True
+    size = {"chains": num_chains, "iter_warmup": num_warmup, "iter_sampling": num_samples}
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(Path(__file__).with_name("stan"), folder, dirs_exist_ok=True)
+        source = Path(folder, f"{name}.stan")
+        model = cmdstanpy.CmdStanModel(stan_file=source, stanc_options={"O1": True})
+        for seed in seeds:
+            fit = model.sample(
+                dict(data), parallel_chains=1, seed=seed, show_progress=False, **size
+            )
+            draws = {k: torch.tensor(fit.stan_variable(k)) for k in sites}
+            samples = {k: x.unflatten(0, (num_chains, -1)) for k, x in draws.items()}
+            seconds = (sum(chain[part] for chain in fit.time) for part in ("warmup", "sampling"))
+            runs.append(PeerRun(samples, 0.0, *seconds))
+    return runs
+
+
 def run_numpyro(*args: Any, seed: int = 0, **options: Any) -> PeerRun:
     """`numpyro_runs` for one seed."""
     return numpyro_runs(*args, seeds=[seed], **options)[0]
@@ -60,14 +117,14 @@ def numpyro_runs(
     num_chains: int = CORES,
     seeds: Sequence[int],
     init: Mapping[str, np.ndarray] | None = None,
+    cores: int = CORES,
 ) -> list[PeerRun]:
-    """NumPyro's default NUTS in float64, with the chains shared between two parallel devices.
+    """NumPyro's default NUTS in float64, with the chains shared among parallel devices.
 
     Each whole chain is one compiled loop. It is compiled once, and that time is given to every run.
     """
-    job = model, args, sites, num_warmup, num_samples, num_chains, seeds, init
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        runs = pool.submit(_numpyro, *job).result()
+    job = model, args, sites, num_warmup, num_samples, num_chains, seeds, init, cores
+    runs = in_new_process(cores, _numpyro, *job)
     return [
         PeerRun({k: torch.tensor(x) for k, x in samples.items()}, *seconds, torch.tensor(steps))
         for samples, *seconds, steps in runs
@@ -83,12 +140,13 @@ def _numpyro(
     num_chains: int,
     seeds: Sequence[int],
     init: Mapping[str, np.ndarray] | None,
+    cores: int,
 ) -> list[tuple[Any, ...]]:
     os.environ["JAX_PLATFORMS"] = "cpu"
     import jax
     import numpyro
 
-    numpyro.set_host_device_count(CORES)
+    numpyro.set_host_device_count(cores)
     numpyro.enable_x64()
 
     def chain(key: Any) -> Any:
@@ -105,7 +163,7 @@ def _numpyro(
         return jax.lax.scan(step, state, length=num_warmup + num_samples)[1]
 
     keys = [
-        jax.random.split(jax.random.PRNGKey(s), num_chains).reshape(CORES, -1, 2) for s in seeds
+        jax.random.split(jax.random.PRNGKey(s), num_chains).reshape(cores, -1, 2) for s in seeds
     ]
     compiled, compiling = time_once(
         lambda: jax.pmap(lambda keys: jax.lax.map(chain, keys)).lower(keys[0]).compile()
