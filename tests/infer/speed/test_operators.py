@@ -217,7 +217,9 @@ def tall_and_fused(x):
     shuffled = scores[rows.flip(0) // 2, columns].tanh() / x[1, 1].exp()
     batch = x[:36].view(12, 3, 3)
     halved = scores.clone()
-    halved[3:70].mul_(0.5)
+    halved[3:70].mul_(0.5).add_(scores[:67])
+    halved[:, 2:23].sub_(1)
+    halved[60:].tanh_()
     return [
         *(picked.mean(), (picked * shuffled).mean(), scores.square().mean(0), scores.amax(1)),
         *(scores.logsumexp(0), halved.mT @ scores / 99, halved @ right / 9, left.flatten()[5:-7]),

@@ -121,6 +121,8 @@ class _Nest:
         is_single = is_narrow or (torch.float32 in dtypes and torch.float64 not in dtypes)
         self._real = torch.float32 if is_single else torch.float64
         self._has_vectors = group.is_fusible
+        loaded = {access.buffer for access in self._loads}
+        self._is_in_place = any(access.buffer in loaded for access in self.stores)
 
     def kernel(self, vector_bytes: int) -> Kernel:
         most_lanes = vector_bytes // self._real.itemsize if self._has_vectors else 1
@@ -159,8 +161,7 @@ class _Nest:
             calls = len(_CALL.findall(text)) + 8 * len(statement.writes) * bool(statement.code)
             arithmetic[mask] += len(_SIGN.findall(text)) + _FUNCTION_COST * calls
             transfers += statement.pointers.values()
-        is_repeatable = {x.buffer for x in self._loads}.isdisjoint(x.buffer for x in self.stores)
-        return Work(transfers, [fold[0] for fold in self.folds], arithmetic, is_repeatable)
+        return Work(transfers, [fold[0] for fold in self.folds], arithmetic)
 
     def _write_step(self, step: _Step) -> None:
         statement, operands, results, mask = step
@@ -230,14 +231,18 @@ class _Nest:
         head = f"for (long {k} = 0; {k} < {self._loops[depth].turns}; ++{k})"
         return f"{head} {{ const long i{depth} = {index}; {body} }}"
 
+    def _overlap_mask(self, dtype: torch.dtype) -> str:
+        """The lanes that no earlier turn has had."""
+        depth = self._loops.index(self._vector)
+        numbers = f"{self._type(dtype)}{{{', '.join(map(str, range(self._lanes)))}}}"
+        return f"({numbers} >= {TYPES[dtype]}(k{depth} * {self._lanes} - i{depth}))"
+
     def _fresh_lanes(self, dtype: torch.dtype) -> str | None:
-        """The mask of the lanes that no earlier turn has had."""
+        """A name for that mask, or None if no vector overlaps."""
         if self._vector.size % self._lanes and dtype not in self._fresh:
-            depth, name = self._loops.index(self._vector), self._new_name()
-            numbers = f"{self._type(dtype)}{{{', '.join(map(str, range(self._lanes)))}}}"
-            overlap = f"{TYPES[dtype]}(k{depth} * {self._lanes} - i{depth})"
-            self._heads[depth + 1].append(f"const auto {name} = {numbers} >= {overlap};")
-            self._fresh[dtype] = name
+            self._fresh[dtype] = name = self._new_name()
+            head = self._heads[self._loops.index(self._vector) + 1]
+            head.append(f"const auto {name} = {self._overlap_mask(dtype)};")
         return self._fresh.get(dtype)
 
     def _named(self, value: _Value, dtype: torch.dtype) -> str:
@@ -264,9 +269,16 @@ class _Nest:
         return f"{self._type(dtype)}{{{lanes}}}"
 
     def _store(self, access: Access, name: str, dtype: torch.dtype) -> str:
-        place, stored = self._address(access), access.buffer.dtype
         if self._lanes == 1:
-            return f"*({place}) = {name};"
+            return f"*({self._address(access)}) = {name};"
+        if self._is_in_place and self._vector.size % self._lanes:  # A second pass would differ.
+            old = self._load(access, dtype)
+            new, name = f"{self._overlap_mask(dtype)} ? {name} : {old}", self._new_name()
+            return f"const auto {name} = {new}; {self._stored(access, name, dtype)}"
+        return self._stored(access, name, dtype)
+
+    def _stored(self, access: Access, name: str, dtype: torch.dtype) -> str:
+        place, stored = self._address(access), access.buffer.dtype
         if (stride := self._vector.stride(access)) == 1 and stored.is_floating_point:
             vector = self._converted(name, dtype, stored)
             return f"*(loose_{self._type(stored)}*)({place}) = {vector};"

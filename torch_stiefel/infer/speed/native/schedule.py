@@ -34,7 +34,6 @@ class Work(NamedTuple):
     transfers: list[Access]  # Loads and stores.
     folds: list[Access]
     arithmetic: Counter[int]  # Operations, by the mask of the dimensions that they depend on.
-    is_repeatable: bool  # The last vector may overlap the one before it.
 
 
 def mask_of(access: Access) -> int:
@@ -56,10 +55,8 @@ def choose_loops(sizes: tuple[int, ...], work: Work, most_lanes: int) -> list[Lo
     outer, permuted = loops[:-_MOST_PERMUTED], loops[-_MOST_PERMUTED:]
     options = [permuted]
     for k, loop in enumerate(permuted):
-        fitting = [
-            n for n in (16, 8, 4, 2) if min(4, most_lanes) <= n <= min(most_lanes, loop.size)
-        ]
-        if lanes := next((n for n in fitting if work.is_repeatable or loop.size % n == 0), 0):
+        lanes = min(most_lanes, 1 << loop.size.bit_length() - 1)
+        if lanes >= max(2, min(4, most_lanes)):
             options.append([*permuted[:k], loop._replace(lanes=lanes), *permuted[k + 1 :]])
     orders = ([*outer, *order] for option in options for order in itertools.permutations(option))
     return min(orders, key=lambda order: _cost(order, work))

@@ -23,6 +23,7 @@ TYPES = {
 }
 # How terms are combined, as vectors.hpp names it, and the result for no terms.
 FOLDS = {"plus": "0", "times": "1", "larger": "-INFINITY", "smaller": "INFINITY"}
+_LEAST_APART = 64
 _LEAST_SEARCHED = 32  # Larger constants are searched for dimensions along which they repeat.
 
 Dims = list[tuple[int, int]]  # Sizes and strides.
@@ -87,14 +88,24 @@ class Callback(NamedTuple):
     buffers: dict[int, Buffer]
 
 
+class _Memory(NamedTuple):
+    """Stretches that were last written as a whole live apart, until something reads across them.
+
+    So work in place on part of a tensor is as free to fuse as any other.
+    """
+
+    whole: Buffer
+    apart: dict[tuple[int, int], Buffer]  # By first and last entry.
+
+
 class Writer:
     """Collects the statements of a program. `variables` is the memory that a run writes."""
 
     def __init__(self, variables: set[int]) -> None:
         self.variables = variables
         self.statements: list[Statement] = []
-        self._buffers: dict[int, Buffer] = {}
-        self._replaced: list[tuple[int, Buffer]] = []
+        self._memories: dict[int, _Memory] = {}
+        self._replaced: list[tuple[int, _Memory]] = []
         self._alive: list[Tensor] = []  # So that no other tensor takes the key of one.
 
     def is_constant(self, tensor: Tensor) -> bool:
@@ -106,18 +117,16 @@ class Writer:
     def adopt(self, tensor: Tensor) -> Tensor:
         """Count the tensor's memory among the variables."""
         self.variables.add(memory_of(tensor))
-        self.buffer(tensor)
+        self._memory(tensor)
         return tensor
+
+    def declare(self, result: Tensor) -> None:
+        """Note the layout of new memory, before any view of it is met."""
+        self._memory(result)
 
     def buffer(self, tensor: Tensor) -> Buffer:
         """What stands for the tensor's memory at this point of the program."""
-        key = memory_of(tensor)
-        if key not in self._buffers:
-            count = tensor.untyped_storage().nbytes() // tensor.itemsize
-            constant = None if key in self.variables else tensor
-            self._buffers[key] = Buffer(tensor.dtype, count, _filling(tensor, count), constant)
-            self._alive.append(tensor)
-        return self._buffers[key]
+        return self._rejoined(tensor, (0, math.inf))
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -126,7 +135,7 @@ class Writer:
         try:
             yield
         except Exception:
-            self._buffers |= reversed(self._replaced[replaced:])
+            self._memories |= reversed(self._replaced[replaced:])
             del self.statements[written:], self._replaced[replaced:]
             raise
 
@@ -173,8 +182,8 @@ class Writer:
         tables = {name: self._access(one, shape) for name, one in (pointers or {}).items()}
         for access in tables.values():
             access.buffer.dims = []
-        for out, _ in writes:
-            self._renew(out)
+        if len(writes) == 1:
+            self._renew(writes[0][0])
         written = [(self._access(out, shape), expression) for out, expression in writes]
         sizes = tuple(size for size in shape if size != 1)
         self.statements.append(Statement(sizes, dtype, read, written, tables, code, fold))
@@ -186,6 +195,7 @@ class Writer:
         where torch would raise, or to 2 for torch to make the `fallback` call instead.
         """
         shape = _broadcast([_layout(one)[1] for one in pointers.values()])
+        pointers = {name: x if isinstance(x, tuple) else (x, 0) for name, x in pointers.items()}
         if 0 not in shape:
             tables = {name: self._access(one, shape) for name, one in pointers.items()}
             sizes = tuple(size for size in shape if size != 1)
@@ -211,15 +221,51 @@ class Writer:
     def _whole(self, tensor: Tensor) -> Access:
         return Access(self.buffer(tensor), 0, ())
 
+    def _memory(self, tensor: Tensor) -> _Memory:
+        key = memory_of(tensor)
+        if key not in self._memories:
+            count = tensor.untyped_storage().nbytes() // tensor.itemsize
+            dims = _dense_dims(tensor) if tensor.numel() == count else []
+            constant = None if key in self.variables else tensor
+            self._memories[key] = _Memory(Buffer(tensor.dtype, count, dims, constant), {})
+            self._alive.append(tensor)
+        return self._memories[key]
+
+    def _replace(self, tensor: Tensor, memory: _Memory) -> None:
+        self._replaced.append((memory_of(tensor), self._memory(tensor)))
+        self._memories[memory_of(tensor)] = memory
+
+    def _rejoined(self, tensor: Tensor, extent: tuple[int, float]) -> Buffer:
+        """The whole buffer, with what lived apart within this extent copied back."""
+        whole, apart = self._memory(tensor)
+        if met := [(first, last) for first, last in apart if first <= extent[1] and extent[0] <= last]:
+            for first, last in met:
+                source, place = Access(apart[first, last], 0, (1,)), Access(whole, first, (1,))
+                copy = Statement((last + 1 - first,), whole.dtype, {"a": source}, [(place, "a")], {})
+                self.statements.append(copy)
+            self._replace(tensor, _Memory(whole, {k: x for k, x in apart.items() if k not in met}))
+        return whole
+
     def _renew(self, out: Tensor) -> None:
-        old = self.buffer(out)
-        if dims := _filling(out, old.count):
-            self._replaced.append((memory_of(out), old))
-            self._buffers[memory_of(out)] = Buffer(out.dtype, old.count, dims)
+        """Give a new buffer to what is about to be overwritten, unless it is small or has gaps."""
+        (whole, apart), dims = self._memory(out), _dense_dims(out)
+        if dims and out.numel() == whole.count:
+            self._replace(out, _Memory(Buffer(out.dtype, whole.count, dims), {}))
+        elif dims and out.numel() >= _LEAST_APART and out.dtype == whole.dtype:
+            if (extent := _extent(out)) not in apart:
+                self._rejoined(out, extent)
+            new = {extent: Buffer(out.dtype, out.numel(), dims)}
+            self._replace(out, _Memory(whole, self._memory(out).apart | new))
 
     def _access(self, operand: Operand, shape: list[int], may_shrink: bool = False) -> Access:
         tensor, dims = _layout(operand)
-        buffer = self.buffer(tensor)
+        offset, apart = int(tensor.storage_offset()), self._memory(tensor).apart
+        if not apart or isinstance(operand, tuple):
+            buffer = self.buffer(tensor)
+        elif (extent := _extent(tensor)) in apart:
+            buffer, offset = apart[extent], 0
+        else:
+            buffer = self._rejoined(tensor, extent)
         if tensor.dtype not in TYPES or tensor.dtype != buffer.dtype or tensor.is_neg():
             raise UnsupportedError
         if may_shrink and buffer.constant is not None and tensor.numel() >= _LEAST_SEARCHED:
@@ -227,7 +273,7 @@ class Writer:
         dims = [(1, 0)] * (len(shape) - len(dims)) + dims
         pairs = zip(dims, shape, strict=True)
         strides = tuple(stride * (own != 1) for (own, stride), size in pairs if size != 1)
-        return Access(buffer, int(tensor.storage_offset()), strides)
+        return Access(buffer, offset, strides)
 
 
 def flag(condition: str) -> str:
@@ -251,12 +297,16 @@ def _broadcast(layouts: list[Dims]) -> list[int]:
     return shape
 
 
-def _filling(tensor: Tensor, count: int) -> Dims:
-    """The tensor's dimensions from the innermost, if its entries are all of its memory."""
+def _dense_dims(tensor: Tensor) -> Dims:
+    """The tensor's dimensions from the innermost, if its entries leave no gap."""
     dims = sorted((one for one in _layout(tensor)[1] if one[0] != 1), key=lambda dim: dim[1])
     strides = [math.prod(size for size, _ in dims[:k]) for k in range(len(dims))]
-    is_dense = tensor.numel() == count and strides == [stride for _, stride in dims]
-    return (dims or [(1, 1)]) if is_dense else []
+    return (dims or [(1, 1)]) if strides == [stride for _, stride in dims] else []
+
+
+def _extent(tensor: Tensor) -> tuple[int, int]:
+    first = int(tensor.storage_offset())
+    return first, first + sum((size - 1) * stride for size, stride in _layout(tensor)[1])
 
 
 def _without_repeats(constant: Tensor) -> Dims:

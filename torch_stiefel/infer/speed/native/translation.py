@@ -71,7 +71,7 @@ def _write(writer: Writer, call: Call, depth: int) -> None:
     if any(one.layout != torch.strided or one.dtype not in TYPES for one in call.inputs + results):
         raise UnsupportedError
     for result in results:
-        writer.buffer(result)
+        writer.declare(result)
     if name in ("max", "min") and "other" in given:
         name += "imum"
     if name in EXPRESSIONS:
