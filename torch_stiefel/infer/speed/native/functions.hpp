@@ -30,10 +30,10 @@
 #define ROUNDING(name) FROM_C(name) BY_LANE(name)
 
 UNARY(acos) UNARY(acosh) UNARY(asin) UNARY(asinh) UNARY(atan) UNARY(atanh) UNARY(cos) UNARY(cosh)
-UNARY(erf) UNARY(exp2) UNARY(log10) UNARY(log2) UNARY(sin) UNARY(sinh) UNARY(tan)
+UNARY(erf) UNARY(log10) UNARY(log2) UNARY(sin) UNARY(sinh) UNARY(tan)
 BINARY(atan2) BINARY(hypot) BINARY(pow) OF_TWO(fmod) OF_TWO(copysign)
 ROUNDING(ceil) ROUNDING(floor) ROUNDING(rint) ROUNDING(trunc)
-FROM_C(exp) FROM_C(expm1) FROM_C(log) FROM_C(log1p) FROM_C(tanh) FROM_C(erfc) FROM_C(lgamma)
+FROM_C(exp) FROM_C(exp2) FROM_C(expm1) FROM_C(log) FROM_C(log1p) FROM_C(tanh) FROM_C(erfc) FROM_C(lgamma)
 FROM_C(sqrt) FROM_C(fabs)
 
 INLINE int64_t fmod(int64_t x, int64_t y) { return y == 0 || y == -1 ? 0 : x % y; }
@@ -47,69 +47,100 @@ template <class V> INLINE V fabs(V x) {
   }
 }
 
+// An x86 instruction, in its form for V.
+#define INSTRUCTION(name, operands, ...)                            \
+  if constexpr (IS_DOUBLE<V>) asm(name "pd " operands : __VA_ARGS__); \
+  else asm(name "ps " operands : __VA_ARGS__)
+
 template <class V> INLINE V sqrt(V x) {
-#ifdef __AVX__
-  if constexpr (IS_DOUBLE<V>) asm("vsqrtpd %0, %0" : "+v"(x));
-  else asm("vsqrtps %0, %0" : "+v"(x));
+#if VECTOR_BYTES > 16
+  INSTRUCTION("vsqrt", "%0, %0", "+v"(x));
 #else
   for (int k = 0; k < LANES<V>; ++k) x[k] = sqrt(x[k]);
 #endif
   return x;
 }
 
-// c₀ + c₁x + c₂x² + …
-template <class V, class... Rest> INLINE V polynomial(V x, double first, Rest... rest) {
-  if constexpr (sizeof...(rest) == 0) return splat<V>(first);
-  else return Lane<V>(first) + x * polynomial(x, rest...);
+// c₀ + c₁x + c₂x² + …, two terms at a time, which halves the wait for the result.
+template <class V> INLINE V polynomial(V, double last) { return splat<V>(last); }
+template <class V, class... Rest> INLINE V polynomial(V x, double first, double second, Rest... rest) {
+  const V pair = Lane<V>(first) + x * Lane<V>(second);
+  if constexpr (sizeof...(rest) == 0) return pair;
+  else return pair + x * x * polynomial(x, rest...);
 }
 
 // Adding ROUNDER leaves the nearest integer in the last bits.
 template <class V> constexpr Lane<V> ROUNDER = IS_DOUBLE<V> ? 0x1.8p52 : 0x1.8p23;
 template <class V> constexpr int MANTISSA = IS_DOUBLE<V> ? 52 : 23;
 
-// For |x| ≤ log(2) / 2.
-template <class V> INLINE V expm1_series(V x) {
-  using T = Lane<V>;
-  V sum = splat<V>(1. / 5040);
-  if constexpr (IS_DOUBLE<V>)
-    sum += x * (1. / 40320 + x * (1. / 362880 + x * (1. / 3628800 +
-           x * (1. / 39916800 + x * (1. / 479001600 + x * (1. / 6227020800))))));
-  sum = T(1. / 6) + x * (T(1. / 24) + x * (T(1. / 120) + x * (T(1. / 720) + x * sum)));
-  return x + x * x * (T(0.5) + x * sum);
-}
-
-template <class V> static inline V exp(V x) {
-  using T = Lane<V>;
+// x 2ⁿ, for x near 1 and whole n up to 1.1 times the range of exponents.
+template <class V> INLINE V scaled(V x, V n) {
+#if VECTOR_BYTES == 64
+  INSTRUCTION("vscalef", "%1, %0, %0", "+v"(x) : "v"(n));
+  return x;
+#else  // In two factors, so that the product overflows and underflows when it should.
   using Bits = typename Traits<V>::Bits;
-  const V limit = splat<V>(IS_DOUBLE<V> ? 760 : 110);
-  x = x < -limit ? -limit : x;
-  x = x > limit ? limit : x;
-  const V shifted = x * T(1.4426950408889634) + ROUNDER<V>, n = shifted - ROUNDER<V>;
-  x -= n * T(IS_DOUBLE<V> ? 6.93147180369123816490e-01 : 0.693359375);  // log 2, in two parts.
-  x -= n * T(IS_DOUBLE<V> ? 1.90821492927058770002e-10 : -2.12194440e-4);
-  // 2ⁿ comes in two factors, so that the product overflows and underflows when it should.
-  const Bits power = (Bits)shifted - (Bits)splat<V>(ROUNDER<V>), half = power >> 1;
+  const Bits power = (Bits)(n + ROUNDER<V>) - (Bits)splat<V>(ROUNDER<V>), half = power >> 1;
   const Bits one = (Bits)splat<V>(1);
-  return (V)((Bits)(1 + expm1_series(x)) + (half << MANTISSA<V>)) *
-         (x == x ? (V)(one + ((power - half) << MANTISSA<V>)) : x);
+  return x * (V)(one + (half << MANTISSA<V>)) * (V)(one + ((power - half) << MANTISSA<V>));
+#endif
 }
 
-template <class V> static inline V log(V x) {
+// x = m 2ⁿ with m in [3/4, 3/2). Either m or n is what the logarithm of a special x must be.
+template <class V> INLINE V mantissa(V x, V& n) {
+  V m;
+#if VECTOR_BYTES == 64
+  INSTRUCTION("vgetmant", "$15, %1, %0", "=v"(m) : "v"(x));
+  INSTRUCTION("vgetexp", "%1, %0", "=v"(n) : "v"(x));
+  n = m < 1 ? n + 1 : n;
+#else
   using T = Lane<V>;
   using Bits = typename Traits<V>::Bits;
   const auto is_tiny = x < T(0x1p-100);  // It may be subnormal.
   const Bits bits = (Bits)(is_tiny ? x * T(0x1p60) : x);
-  const Bits power = (bits - (Bits)splat<V>(0.7071067811865476)) >> MANTISSA<V>;
-  const V near_one = (V)(bits - (power << MANTISSA<V>));
-  const V n = (V)(power + (Bits)splat<V>(ROUNDER<V>)) - ROUNDER<V>;
-  const V s = (near_one - 1) / (near_one + 1), w = s * s;  // The logarithm is 2 artanh s.
-  V sum = splat<V>(2. / 9);
+  const Bits power = (bits - (Bits)splat<V>(0.75)) >> MANTISSA<V>;
+  m = (V)(bits - (power << MANTISSA<V>));
+  n = (V)(power + (Bits)splat<V>(ROUNDER<V>)) - (is_tiny ? splat<V>(ROUNDER<V> + 60) : splat<V>(ROUNDER<V>));
+  n = x > 0 ? (x < T(INFINITY) ? n : x) : x == 0 ? splat<V>(-INFINITY) : splat<V>(NAN);
+#endif
+  return m;
+}
+
+// For |x| ≤ log(2) / 2.
+template <class V> INLINE V expm1_series(V x) {
+#define FIRST_TERMS 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040
   if constexpr (IS_DOUBLE<V>)
-    sum += w * (2. / 11 + w * (2. / 13 + w * (2. / 15 + w * (2. / 17 + w * (2. / 19)))));
-  sum = s * (2 + w * (T(2. / 3) + w * (T(2. / 5) + w * (T(2. / 7) + w * sum))));
-  sum += (is_tiny ? n - 60 : n) * T(0.6931471805599453);
-  sum = x < T(INFINITY) ? sum : x;
-  return x <= 0 ? (x == 0 ? splat<V>(-INFINITY) : splat<V>(NAN)) : sum;
+    return x + x * x * polynomial(x, FIRST_TERMS, 1. / 40320, 1. / 362880, 1. / 3628800,
+                                  1. / 39916800, 1. / 479001600, 1. / 6227020800);
+  else return x + x * x * polynomial(x, FIRST_TERMS);
+}
+
+template <class V> INLINE V limited(V x, Lane<V> limit) {
+  return fabs(x) > limit ? (x < 0 ? splat<V>(-limit) : splat<V>(limit)) : x;
+}
+
+template <class V> static inline V exp(V x) {
+  using T = Lane<V>;
+  x = limited(x, IS_DOUBLE<V> ? 760 : 110);
+  const V n = (x * T(1.4426950408889634) + ROUNDER<V>) - ROUNDER<V>;
+  x -= n * T(IS_DOUBLE<V> ? 6.93147180369123816490e-01 : 0.693359375);  // log 2, in two parts.
+  x -= n * T(IS_DOUBLE<V> ? 1.90821492927058770002e-10 : -2.12194440e-4);
+  return scaled(1 + expm1_series(x), n);
+}
+
+template <class V> static inline V exp2(V x) {
+  x = limited(x, IS_DOUBLE<V> ? 1090 : 160);
+  const V n = (x + ROUNDER<V>) - ROUNDER<V>;
+  return scaled(1 + expm1_series((x - n) * Lane<V>(0.6931471805599453)), n);
+}
+
+template <class V> static inline V log(V x) {
+  V n, series;
+  const V m = mantissa(x, n), s = (m - 1) / (m + 1), w = s * s;  // log m = 2 artanh s.
+  if constexpr (IS_DOUBLE<V>)
+    series = polynomial(w, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21);
+  else series = polynomial(w, 2. / 3, 2. / 5, 2. / 7, 2. / 9);
+  return n * Lane<V>(0.6931471805599453) + (2 * s + s * w * series);
 }
 
 template <class V> static inline V log1p(V x) {
@@ -162,9 +193,9 @@ template <class V> static inline V erfcx(V x) {
 // Exact to rounding in both tails: where Φ rounds to 1, what was lost is its logarithm.
 template <class V> static inline V log_ndtr(V z) {
   using T = Lane<V>;
-  const V scaled = scaled_erfc(fabs(z) * T(0.7071067811865476)) * T(0.5), exponent = z * z * T(-0.5);
-  const V tail = scaled * exp(exponent), rounded = 1 - tail;
-  return log(z < 0 ? scaled : rounded) + (z < 0 ? exponent : (1 - rounded) - tail);
+  const V factor = scaled_erfc(fabs(z) * T(0.7071067811865476)) * T(0.5), exponent = z * z * T(-0.5);
+  const V tail = factor * exp(exponent), rounded = 1 - tail;
+  return log(z < 0 ? factor : rounded) + (z < 0 ? exponent : (1 - rounded) - tail);
 }
 
 // Stirling's series, after a shift past 8.

@@ -238,10 +238,14 @@ class Writer:
     def _rejoined(self, tensor: Tensor, extent: tuple[int, float]) -> Buffer:
         """The whole buffer, with what lived apart within this extent copied back."""
         whole, apart = self._memory(tensor)
-        if met := [(first, last) for first, last in apart if first <= extent[1] and extent[0] <= last]:
+        if met := [
+            (first, last) for first, last in apart if first <= extent[1] and extent[0] <= last
+        ]:
             for first, last in met:
                 source, place = Access(apart[first, last], 0, (1,)), Access(whole, first, (1,))
-                copy = Statement((last + 1 - first,), whole.dtype, {"a": source}, [(place, "a")], {})
+                copy = Statement(
+                    (last + 1 - first,), whole.dtype, {"a": source}, [(place, "a")], {}
+                )
                 self.statements.append(copy)
             self._replace(tensor, _Memory(whole, {k: x for k, x in apart.items() if k not in met}))
         return whole

@@ -10,6 +10,7 @@ from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.speed.native.executable import Executable
 from torch_stiefel.infer.speed.native.library import find_compiler
+from torch_stiefel.infer.speed.native.mills_ratio import with_mills_ratio
 from torch_stiefel.infer.speed.native.runner import Runner, ready
 from torch_stiefel.infer.speed.native.signs import depends_on_signs, has_signs
 from torch_stiefel.infer.speed.native.statements import TYPES
@@ -52,7 +53,7 @@ class Native(CompiledDensity):
         surrogate, exact = recorded(plain, example)
         if isinstance(exact, UnrecordableError):
             raise exact
-        programs = [pruned(one, keep_checks=True) for one in (surrogate, exact)]
+        programs = [pruned(one, keep_checks=True) for one in (with_mills_ratio(surrogate), exact)]
         found = [(x.dtype, x.numel()) for one in programs for x in one.outputs]
         if found != [(self._dtype, self._size), (torch.float64, 1), (self._dtype, self._size)]:
             raise UnrecordableError("its density or gradient has another type than the position")
