@@ -6,6 +6,7 @@ accelerator, so they are the same on every machine.
 """
 
 import gc
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,11 +14,15 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro.distributions import HalfNormal, Normal
 from torch import Tensor
 
 from examples.benchmarks.harness import figure, print_table, ratio, spread, time_calls
 from examples.common import argument_parser, protein_network
 from tests.devices.simulator import DEVICE, Simulator
+from torch_stiefel import infer
+from torch_stiefel.distributions import StiefelUniform
+from torch_stiefel.infer import Posterior
 from torch_stiefel.models import PPCA, Eigenmodel, Network
 from torch_stiefel.special import log_langevin_normalizer
 from torch_stiefel.special._series import count_terms
@@ -65,7 +70,7 @@ def map_kernel(name: str, n: int, p: int, **like: Any) -> Kernel:
     return Kernel(lambda: torch.autograd.grad(transform(x), x, other), floor)
 
 
-def fused_gradient(model: Any, data: Any) -> Call:
+def handwritten_gradient(model: Any, data: Any) -> Call:
     """The gradient of a ready model's log density in its sites, as a leapfrog step asks for it."""
     trace = pyro.poutine.trace(model).get_trace(data)
     values = {
@@ -79,7 +84,7 @@ def fused_gradient(model: Any, data: Any) -> Call:
 def eigenmodel_kernel(quick: bool, **like: Any) -> Kernel:
     network = Network(protein_network(270, quick)[0], **like)
     half = network.n // 2
-    like["dtype"] = torch.float32  # As in the kernel, whose gradient only steers.
+    like["dtype"] = torch.float32  # As in the kernel, whose gradient is only a surrogate.
     factors = torch.randn(CHAINS, 3, half, **like) / 2
     factors = torch.cat([factors, factors])  # Two squares hold each pair once.
     pairs, room = torch.empty(2, 2 * CHAINS, half, half, **like)
@@ -89,14 +94,14 @@ def eigenmodel_kernel(quick: bool, **like: Any) -> Kernel:
         torch.erf(pairs, out=room), torch.exp2(pairs, out=room)
         factors @ pairs, factors @ pairs.mT
 
-    return Kernel(fused_gradient(Eigenmodel(3), network), floor)
+    return Kernel(handwritten_gradient(Eigenmodel(3), network), floor)
 
 
 def ppca_kernel(rows: int, features: int, rank: int, **like: Any) -> Kernel:
     model = PPCA(rank, center=False)
     data = model._parse(torch.randn(rows, features, **like))
     columns, moments = torch.randn(CHAINS * rank, features, **like), data.values.mT @ data.values
-    return Kernel(fused_gradient(model, data), lambda: columns @ moments)
+    return Kernel(handwritten_gradient(model, data), lambda: columns @ moments)
 
 
 def normaliser_kernel(rows: int, p: int, **like: Any) -> Kernel:
@@ -162,6 +167,51 @@ def count_rows(quick: bool) -> Iterator[list[object]]:
         yield [name, tally.operations, len(tally.syncs), figure((tally.peak - before) / 1e6)]
 
 
+def whole_fits(**like: Any) -> dict[str, Callable[..., Posterior]]:
+    """Small problems, since the counts do not depend on the size."""
+    table, network = torch.randn(12, 6, **like), Network(protein_network(270, True)[0], **like)
+    frame = torch.eye(network.n, 3, **like)
+
+    def own_model() -> None:
+        left = pyro.sample("left", StiefelUniform(12, 3, **like))
+        right = pyro.sample("right", StiefelUniform(6, 3, **like))
+        scales = pyro.sample("scales", HalfNormal(table.new_ones(3)).to_event(1))
+        noise = Normal(left * scales @ right.mT, table.new_ones(()))
+        pyro.sample("table", noise.to_event(2), obs=table)
+
+    def own_fit(method: str, **options: Any) -> Posterior:
+        return (infer.sample if method == "hmc" else infer.approximate)(own_model, **options)
+
+    return {
+        "PPCA": partial(PPCA(3).fit, table),
+        "Eigenmodel": partial(Eigenmodel(3).fit, network, init={"frame": frame}),
+        "Gaussian U diag(d) Vᵀ, in Pyro code": own_fit,
+    }
+
+
+def step_rows(quick: bool) -> Iterator[list[object]]:
+    """What each further step adds to a whole fit with default options: the map, model and update."""
+    chains = {"num_warmup": 0, "num_samples": 1, "num_chains": CHAINS}
+    with Tally().running() as tally, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Nothing converges.
+        fits = whole_fits(dtype=torch.float64, device=DEVICE)
+        for name in list(fits)[: 1 if quick else None]:
+            cells = []
+            for method, options in (("hmc", chains), ("vi", {"num_samples": 2})):
+                counts = []
+                for most in (3, 3, 9):  # The first fit uploads tables.
+                    tally.operations, tally.syncs = 0, []
+                    fit = fits[name](
+                        method=method, max_steps=most, seed=0, progress=False, **options
+                    )
+                    operations, syncs = tally.operations, len(tally.syncs)
+                    steps = int(fit.stats["num_steps"].max()) if method == "hmc" else most
+                    counts.append((operations, syncs, steps))
+                operations, syncs, steps = (b - a for a, b in zip(*counts[1:], strict=True))
+                cells += [round(operations / steps), round(syncs / steps)]
+            yield [name, *cells]
+
+
 def time_rows(quick: bool, device: str) -> Iterator[list[object]]:
     for name, build in kernels(quick).items():
         kernel = build(dtype=torch.float64, device=device)
@@ -179,8 +229,10 @@ def main() -> None:
     with pyro.validation_enabled(False):
         header = ["Kernel", "µs", "Floor, µs", "Ratio"]
         print_table("Time beside the floor", header, time_rows(options.quick, options.device))
-        header = ["Kernel", "Operations", "Waits", "Working memory, MB"]
+        header = ["Kernel", "Operations", "Synchronisations", "Working memory, MB"]
         print_table("Counts for one call", header, count_rows(options.quick))
+    header = ["Model", "Leapfrog step", "Synchronisations", "VI step", "Synchronisations"]
+    print_table("Operations in a whole step", header, step_rows(options.quick))
 
 
 if __name__ == "__main__":

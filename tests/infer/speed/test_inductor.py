@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from tests.devices.simulator import DEVICE, Simulator
 from tests.support.targets import DOUBLE, short_sample
 from torch_stiefel import models
 from torch_stiefel.distributions import MatrixLangevin
@@ -59,6 +60,31 @@ def test_a_ready_model_gives_the_draws_of_the_replay(name, unbuilt):
     found, expected = (model.fit(data, **BRIEF | options | {"compile": x}) for x in (True, False))
     assert found.info["route"] == "compiled"
     torch.testing.assert_close(found.samples, expected.samples, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("model", [models.PPCA(1), models.Eigenmodel(1)], ids=["PPCA", "network"])
+def test_on_an_accelerator_a_step_is_one_call_that_never_synchronises(model, monkeypatch):
+    calls = []
+
+    def counted(graph, _):
+        def call(*tensors):
+            before = len(simulator.syncs)
+            outputs = graph(*tensors)
+            calls.append((graph, len(simulator.syncs) - before))
+            return outputs
+
+        return call
+
+    monkeypatch.setattr(inductor, "compile_graph", counted)
+    with Simulator().running() as simulator:
+        data = adjacency().to(DEVICE)
+        density = ModelDensity(model, (model._parse(data),), {})
+        plain, position = density.start({}, 2)
+        fast = routes.fastest_route(plain, position, compile=True).target
+        state, metric = State.at(fast, position), Metric.diagonal(torch.ones_like(position[0]))
+        calls.clear()
+        propose(fast, metric, state, position, torch.full_like(position[:, :1], 0.01), 5)
+    assert calls[:-1] == [(calls[0][0], 0)] * 4  # The last call is the exact density.
 
 
 def test_real_inductor_takes_each_leapfrog_step_as_one_graph():

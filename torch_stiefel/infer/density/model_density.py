@@ -240,10 +240,4 @@ def _obstacle_to_vmap(
     def batched(given: Values, with_density: bool) -> tuple[Tensor, Values]:
         return plain.joint.evaluate(given, vectorised=True)
 
-    if reason := _difference(plain, batched, position, expected):
-        warn(
-            f"The model does not run under torch.vmap ({reason}), so the chains take turns, which "
-            "is slower. Often an `if` or `.item()` on a latent value can become torch.where.",
-            PerformanceWarning,
-        )
-    return reason
+    return _difference(plain, batched, position, expected)

@@ -44,6 +44,11 @@ class Target:
         """The surrogate gradient: it may be approximate, but depends on the position alone."""
         return self._evaluate(position, with_density=False)[1]
 
+    def log_density(self, position: Tensor) -> Tensor:
+        """The first result of a call, by the Pyro code and without the cost of a gradient."""
+        values, parts = self.mapped(position), self.space.split(position)
+        return self._with_jacobians(self.joint.log_density(values), parts, [*values.values()])
+
     def mapped(self, position: Tensor) -> Values:
         """What the joint density takes: the sites' values, or coordinates for those with no map."""
         sites = zip(self._names, self._transforms, self.space.split(position), strict=True)
@@ -62,12 +67,18 @@ class Target:
         density, gradients = self.density(dict(zip(self._names, values, strict=True)), with_density)
         grad_x = [vjp(gradients[name]) for vjp, name in zip(vjps, self._names, strict=True)]
         if with_density and density is not None:
-            for transform, x, value in zip(self._transforms, parts, values, strict=True):
-                if x is not value:
-                    jacobian = transform.log_abs_det_jacobian(x, value)
-                    jacobian = jacobian.reshape(len(x), jacobian.numel() // len(x))
-                    density = density + jacobian.sum(-1, dtype=torch.float64)
+            density = self._with_jacobians(density, parts, values)
         return density, self.space.join(grad_x)
+
+    def _with_jacobians(
+        self, density: Tensor, parts: Sequence[Tensor], values: Sequence[Tensor]
+    ) -> Tensor:
+        for transform, x, value in zip(self._transforms, parts, values, strict=True):
+            if x is not value:
+                jacobian = transform.log_abs_det_jacobian(x, value)
+                jacobian = jacobian.reshape(len(x), jacobian.numel() // len(x))
+                density = density + jacobian.sum(-1, dtype=torch.float64)
+        return density
 
 
 def trial_point(target: Callable[[Tensor], Sequence[Tensor]], position: Tensor) -> Tensor:

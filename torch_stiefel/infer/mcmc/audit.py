@@ -1,7 +1,7 @@
 """Comparing the chains' own draws with the model, after warm-up and at the end."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -26,11 +26,17 @@ class MismatchError(Exception):
 
 
 class Audit(Move):
-    """It changes nothing, and raises `MismatchError`. Put it after the kernels that use `route`."""
+    """It changes nothing, and raises `MismatchError`. Put it after the kernels that use `route`.
 
-    def __init__(self, route: Route[Any], options: ChainOptions) -> None:
+    The route takes the state's entries `parts`, side by side.
+    """
+
+    def __init__(
+        self, route: Route[Any], options: ChainOptions, parts: Sequence[str] = ("position",)
+    ) -> None:
+        self._parts = parts
         self._route, self._warmup, self._samples = route, options.num_warmup, options.num_samples
-        self._held: deque[tuple[Tensor, Tensor]] = deque()
+        self._held: deque[Values] = deque()
 
     def __call__(self, state: Values, iteration: int) -> Values:
         position, done = state["position"], iteration + 1 - self._warmup
@@ -39,7 +45,7 @@ class Audit(Move):
         span = self._samples if done > 0 else self._warmup // 4
         is_last = iteration >= 0 and done in (0, self._samples)
         if is_last or done % max(1, span // room) == 0:
-            self._held.append((position, state["log_density"]))
+            self._held.append({name: state[name] for name in (*self._parts, "log_density")})
             if len(self._held) > room:
                 self._held.popleft()
         if is_last:
@@ -61,7 +67,8 @@ class Audit(Move):
         """Compare so many of the draws since the last check."""
         if not self._held:
             return
-        positions, densities = (torch.cat(part) for part in zip(*self._held, strict=True))
+        *parts, densities = (torch.cat([x[name] for x in self._held]) for name in self._held[0])
+        positions = torch.cat(parts, 1)
         self._held.clear()
         # A wrong gradient would only slow the chains.
         own = self._route.mismatch(positions, densities=densities, count=count, gradients=False)

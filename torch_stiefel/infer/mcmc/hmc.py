@@ -31,6 +31,8 @@ class Density(Protocol):
 class Differentiated:
     """The `Density` of a function from positions (chains, size) to log densities, by autograd."""
 
+    has_surrogate = False
+
     def __init__(self, log_density: Callable[[Tensor], Tensor]) -> None:
         self.log_density = log_density
 

@@ -14,8 +14,10 @@ from torch_stiefel.infer.results.checkpoint import CheckpointFile, same_but_for_
 def is_saved_by(target: Target, state: Values) -> bool:
     """Whether the target, with its charts, gives the saved state's log density."""
     position, space = state["position"], target.space
-    return (position.shape[1], position.dtype) == (space.size, space.dtype) and (
-        same_but_for_rounding(state["log_density"], target(position)[0], space.dtype)
+    # Where a fast route and the plain density differ, the audit will name the true cause.
+    return (position.shape[1], position.dtype) == (space.size, space.dtype) and any(
+        same_but_for_rounding(state["log_density"], density(position)[0], space.dtype)
+        for density in (target, getattr(target, "plain", target))
     )
 
 

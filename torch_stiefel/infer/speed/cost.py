@@ -29,7 +29,7 @@ class Cost(NamedTuple):
     saving: float  # For each gradient, against a replay.
 
 
-def estimate_cost(density: Density, position: Tensor) -> Cost:
+def estimate_cost(density: Density, position: Tensor, is_row_by_row: bool) -> Cost:
     """From one gradient at `position`, whose operators are counted."""
     operators = entries = 0
 
@@ -44,22 +44,23 @@ def estimate_cost(density: Density, position: Tensor) -> Cost:
     with TURN, watching(count, lambda *_: None):
         density.gradient(position[:1])
     calls, rows = _KEPT_SHARE * operators, len(position)
-    overhead = calls * (_REPLAYED_CALL - rows * _COMPILED_CALL)
+    overhead = calls * ((rows if is_row_by_row else 1) * _REPLAYED_CALL - rows * _COMPILED_CALL)
     saving = overhead + _KEPT_SHARE * rows * entries * _SAVED_PER_ENTRY
     return Cost(_LEAST_BUILD + _BUILD_PER_CALL * calls, saving)
 
 
 @contextmanager
-def status(text: str, is_shown: bool) -> Iterator[None]:
-    """A line with the time so far, which appears once the block has taken two seconds."""
+def status(text: str, is_shown: bool, delay: float = 2) -> Iterator[None]:
+    """A line with the time so far, which appears once the block has taken `delay` seconds."""
     if not is_shown:
         yield
         return
     done = threading.Event()
 
     def show() -> None:
-        if not done.wait(2):
-            with tqdm(desc=text, bar_format="{desc}: {n} s", initial=2, leave=False) as line:
+        if not done.wait(delay):
+            layout = "{desc}: {n:.0f} s"
+            with tqdm(desc=text, bar_format=layout, initial=delay, leave=False) as line:
                 while not done.wait(1):
                     line.update()
 

@@ -28,7 +28,6 @@ _MOST_CALLS = 2**18  # Each takes some kilobytes and a quarter of a millisecond 
 _COMPARED_BY_VALUE = 64  # Equal constants of up to this many entries become one.
 _ALWAYS_VIEWS = {"view", "expand", "select", "slice", "squeeze", "unsqueeze", "detach", "alias"}
 _ALWAYS_VIEWS |= {"t", "transpose", "permute"}
-_READS = "it reads a value that depends on a latent site into Python"
 USE_STACK = "build tensors from latent values with torch.stack, and keep to torch's operators"
 
 
@@ -50,6 +49,7 @@ class Program(NamedTuple):
     input: Tensor
     calls: list[Call]
     outputs: list[Tensor]
+    has_repeats: bool = True  # False once `pruned` has merged equal calls.
 
     @property
     def variables(self) -> set[int]:
@@ -89,19 +89,28 @@ def depends_on_input(call: Call, varies: Callable[[Tensor], bool]) -> bool:
     if not any(map(varies, call.inputs + call.overwritten)):
         return False
     if call.reads_to_host:
-        raise UnrecordableError(_READS + users_line())
+        raise _reading_error()
     if any(map(varies, call.sizing)):
-        raise UnrecordableError(f"the shape of {call.name} depends on a latent site's value")
+        raise UnrecordableError(
+            f"a shape depends on a latent site's value{users_line()}; for x[mask] use torch.where"
+        )
     return True
 
 
 def export_error(method: str) -> UnrecordableError:
     """For a varying tensor whose values have just left torch by this method."""
     if method in ("tolist", "numpy"):
-        return UnrecordableError(_READS + users_line())
+        return _reading_error()
     return CopiedLatentError(
         f"it copies a latent value{users_line()}, as torch.tensor([x]) and DLPack do, which cuts "
         f"its gradient; {USE_STACK}"
+    )
+
+
+def _reading_error() -> UnrecordableError:
+    return UnrecordableError(
+        f"it reads a value that depends on a latent site into Python{users_line()}; replace `if` "
+        "and `.item()` by torch.where and tensor code"
     )
 
 

@@ -13,7 +13,10 @@ _NEUTRAL = {"mul": 1, "div": 1, "pow": 1, "add": 0, "sub": 0}
 
 def pruned(program: Program, keep_checks: bool) -> Program:
     """A shorter program with the same outputs. Checks are the calls that can only raise."""
-    return _without_unused(_without_repeats(_without_unused(program, keep_checks)), keep_checks)
+    program = _without_unused(program, keep_checks)
+    if program.has_repeats:
+        program = _without_unused(_without_repeats(program), keep_checks)
+    return program
 
 
 def _without_unused(program: Program, keep_checks: bool) -> Program:
@@ -79,7 +82,7 @@ def _without_repeats(program: Program) -> Program:
                     moved[memory_of(result)] = same, int(shift)
                 continue
         kept.append(call)
-    return Program(program.input, kept, [current(output) for output in program.outputs])
+    return Program(program.input, kept, [current(output) for output in program.outputs], False)
 
 
 def _passed_through(call: Call, variables: set[int]) -> Tensor | None:

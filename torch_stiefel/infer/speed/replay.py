@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.speed.program import Program, UnrecordableError, record
+from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.recording import Recording
 
 
@@ -66,7 +67,7 @@ def recorded(plain: Density, example: Tensor) -> tuple[Program, Program | Unreco
     else:
         has_surrogate = getattr(plain, "has_surrogate", True)
     try:
-        exact: Program | UnrecordableError = record(plain, example)
+        exact: Program | UnrecordableError = pruned(record(plain, example), keep_checks=True)
     except UnrecordableError as error:
         if not has_surrogate:
             raise

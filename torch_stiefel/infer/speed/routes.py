@@ -223,7 +223,7 @@ def _gain_from_compiling(request: _Request) -> float:
         return math.inf
     if request.gradients < _FEWEST_GRADIENTS or not _may_seek_compiler(request.position):
         return 0
-    cost = estimate_cost(request.plain, request.position)
+    cost = estimate_cost(request.plain, request.position, _runs_row_by_row(request.plain))
     gain = request.gradients * cost.saving - cost.build
     if gain > 0 and cost.build > _LONGEST_UNASKED_BUILD:
         raise _TooLongError(
@@ -260,24 +260,32 @@ def _compiled(request: _Request) -> Route[Any]:
 
 
 def _uncompiled(request: _Request, reason: str | None) -> Route[Any]:
+    plain = request.plain
     try:
         with status("Recording the model", request.progress):
-            return replace(_built(request, "replayed", Replayed), reason=reason)
+            route = replace(_built(request, "replayed", Replayed), reason=reason)
+    except TooLargeError as error:  # It loses little, so there is no warning.
+        route = Route(plain, "plain", str(error), request)
     except Exception as error:
-        plain, cause = request.plain, _told(error)
+        cause = _told(error)
         if isinstance(error, WrongValuesError):
             cause = _recording_fault(plain, trial_point(plain, request.position))
-        # A large model loses little, and one that `vmap` refuses has had its warning.
-        is_wrong = isinstance(error, CopiedLatentError | WrongValuesError)
-        is_news = is_wrong or not _runs_row_by_row(plain)
-        is_repeat = request.compile != "auto" and cause == reason
-        if is_news and not (is_repeat or isinstance(error, TooLargeError)):
+        if request.compile == "auto" or cause != reason:
+            turns = " and the chains take turns" if _runs_row_by_row(plain) else ""
             warn(
                 "The model's operations could not be recorded, so it runs in Python at every "
-                f"step, which is several times slower for a small model: {cause}.",
+                f"step{turns}, which is many times slower for a small model: {cause}.",
                 PerformanceWarning,
             )
         return Route(plain, "plain", cause, request)
+    if _runs_row_by_row(plain) and plain.joint.obstacle and len(request.position) > 1:
+        warn(
+            f"The model does not run under torch.vmap ({plain.joint.obstacle}), so uncompiled "
+            "chains take turns, which is slower. Build tensors with torch.stack and torch.where, "
+            "instead of writing latent values into them.",
+            PerformanceWarning,
+        )
+    return route
 
 
 def _built(

@@ -5,12 +5,15 @@ excuses next to nothing. How much a model rounds cannot be told from its dtype, 
 and a float64 model may have float32 parts. So where the two differ, their rounding is measured.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_stiefel.infer.density.target import Target
 
 Evaluate = Callable[[Tensor], Sequence[Tensor]]
 Quantities = dict[str, Tensor]
@@ -54,6 +57,9 @@ def mismatch(
 
     def quantities(density: Any, x: Tensor, rows: int, with_density: bool = True) -> Quantities:
         found = {}
+        if density is reference and not gradients and _runs_pyro_code(reference):
+            with contextlib.suppress(torch.linalg.LinAlgError, ValueError):  # A call gives NaN.
+                found[_DENSITY], with_density = density.log_density(x), False
         if with_density:
             found[_DENSITY], gradient = _in_batches(density, x, rows)
             found |= {_GRADIENT: gradient} if gradients else {}
@@ -87,6 +93,10 @@ def nearby(position: Tensor, count: int) -> Tensor:
 def filled(positions: Tensor, rows: int) -> Tensor:
     """The positions, repeated in turn until there are `rows`."""
     return positions[torch.arange(rows, device=positions.device) % len(positions)]
+
+
+def _runs_pyro_code(density: object) -> bool:
+    return isinstance(density, Target) and density.density is density.joint
 
 
 def _in_batches(density: Evaluate, positions: Tensor, rows: int) -> list[Tensor]:

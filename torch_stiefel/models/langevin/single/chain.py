@@ -4,6 +4,7 @@ The methods differ in how their kernel of κ, given G and H, deals with the norm
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.geometry.alignment import reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
 from torch_stiefel.infer.density.tuned import Values
+from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian, Hamiltonian
 from torch_stiefel.infer.mcmc.hmc import Density, Differentiated
 from torch_stiefel.infer.mcmc.moves import Move, RandomWalk, decide
@@ -21,7 +23,7 @@ from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.optim.lbfgs import maximise
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.results.posterior import Posterior
-from torch_stiefel.infer.speed.routes import fastest_route
+from torch_stiefel.infer.speed.routes import Route, fastest_route
 from torch_stiefel.models.langevin.base import Sample
 from torch_stiefel.models.langevin.family import LogDensity, metropolis
 from torch_stiefel.models.langevin.single.auxiliary import augmented_normalizer, simulated_alignment
@@ -34,6 +36,7 @@ _EXACT_START_UP_TO = 6
 Proposer = Callable[[Tensor], Tensor]
 
 METHODS = ("hmc", "gibbs", "exchange", "rejected_metropolis", "rejected_hmc", "asymptotic")
+_WITHOUT_NORMALIZER = ("exchange", "rejected_metropolis", "rejected_hmc")
 _TRAJECTORY_LENGTH = 1.7  # Just over a quarter of the period of a standard normal.
 # Once the rejected proposals are drawn, further random-walk steps are comparatively cheap.
 _METROPOLIS_STEPS = 3
@@ -79,22 +82,12 @@ def sample_posterior(
     # Integrating G out needs the normaliser at N times κ, which only these shapes give cheaply.
     is_cheap = not orientation.has_free_axes and (family.n <= 3 or family.p == 1)
     is_marginal = method == "hmc" and known is None and is_cheap
-    moves: list[Any] = [orientation]
+    form = "auto"
     notes: list[str] = []
-    if is_marginal:
-        moves[0] = Hamiltonian(
-            _recorded(
-                lambda x: family.log_prior(x) + family.marginal(x, count, data.total, priors),
-                position.repeat(options.num_chains, 1),
-            ),
-            scale=scale,
-            length=_TRAJECTORY_LENGTH,
-            target_acceptance=options.target_acceptance or 0.8,
-            max_steps=32,
-        )
-    elif known is None:
+    if known is None and not is_marginal:
         form, notes = _choose_normalizer(data, method, family.concentration(position + 4 * scale))
-        moves.append(_concentration_kernel(data, method, form, position, options))
+    tuning: dict[str, Any] = {"scale": scale, "length": _TRAJECTORY_LENGTH, "max_steps": 32}
+    tuning["target_acceptance"] = options.target_acceptance or 0.8
 
     def start(chains: int) -> Values:
         state = mode | {"labels": torch.arange(family.p, device=position.device)}
@@ -116,15 +109,32 @@ def sample_posterior(
         return data.in_dtype(sites)
 
     identity = [*data.identity(), priors, *([] if known is None else [known])]
-    posterior = run_chains(
-        method,
-        options,
-        start=start,
-        moves=moves,
-        record=record,
-        data=identity,
-        finish=align,
+    run = partial(
+        run_chains, method, options, start=start, record=record, data=identity, finish=align
     )
+
+    def marginal(x: Tensor) -> Tensor:
+        return family.log_prior(x) + family.marginal(x, count, data.total, priors)
+
+    def conditional(both: Tensor) -> Tensor:
+        x, alignment = both.chunk(2, -1)
+        return family.conditional(alignment, lambda k: count * family.log_normalizer(k, form))(x)
+
+    def run_on(route: Route[Differentiated]) -> Posterior:
+        if is_marginal:
+            return run(moves=[Hamiltonian(route.target, **tuning), Audit(route, options)])
+        kernel = ConditionalHamiltonian(lambda x: _Given(route.target, x["alignment"]), **tuning)
+        return run(moves=[orientation, kernel, Audit(route, options, ("position", "alignment"))])
+
+    if known is not None:
+        posterior = run(moves=[orientation])
+    elif method in _WITHOUT_NORMALIZER:
+        kernel = _concentration_kernel(data, method, position, options, tuning)
+        posterior = run(moves=[orientation, kernel])
+    else:
+        density = Differentiated(marginal if is_marginal else conditional)
+        example = position.repeat(options.num_chains, 1 if is_marginal else 2)
+        posterior = until_verified(fastest_route(density, example), run_on)
     posterior.info["notes"] = notes
     for name in () if is_marginal else ("log_density", "energy"):  # Those of a conditional.
         posterior.stats.pop(name, None)
@@ -149,20 +159,13 @@ def _choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str,
 
 
 def _concentration_kernel(
-    data: Sample, method: str, form: str, mode: Tensor, options: ChainOptions
+    data: Sample, method: str, mode: Tensor, options: ChainOptions, tuning: dict[str, Any]
 ) -> Move:
-    """The kernel of this method, tuned at first for coordinates near `mode` (p,)."""
+    """The kernel of a method that needs no normaliser, tuned at first for coordinates near `mode` (p,)."""
     family, count, target_acceptance = data.family, len(data.frames), options.target_acceptance
     scale = family.rough_scale(mode, count)
     # Fewest proposals are rejected when the tightest column comes first.
     order = mode.argsort(descending=True)
-
-    def direct(both: Tensor) -> Tensor:
-        position, alignment = both.chunk(2, -1)
-        conditional = family.conditional(
-            alignment, lambda x: count * family.log_normalizer(x, form)
-        )
-        return conditional(position)
 
     def augmented(state: Values) -> LogDensity:
         """The joint density of the data and the proposals that were rejected before them."""
@@ -189,18 +192,7 @@ def _concentration_kernel(
         return RandomWalk(exchange, scale, target_acceptance or 0.33)
     if method == "rejected_metropolis":
         return RandomWalk(walk, scale, target_acceptance or 0.35)
-    tuning: dict[str, Any] = {"scale": scale, "length": _TRAJECTORY_LENGTH}
-    tuning["target_acceptance"] = target_acceptance or 0.8
-    if method == "rejected_hmc":
-        return ConditionalHamiltonian(lambda state: Differentiated(augmented(state)), **tuning)
-    density = _recorded(direct, mode.repeat(options.num_chains, 2))
-    return ConditionalHamiltonian(lambda state: _Given(density, state["alignment"]), **tuning)
-
-
-def _recorded(log_density: LogDensity, example: Tensor) -> Density:
-    density: Any = Differentiated(log_density)
-    density.has_surrogate = False
-    return fastest_route(density, example).target
+    return ConditionalHamiltonian(lambda state: Differentiated(augmented(state)), **tuning)
 
 
 class _Given(NamedTuple):
