@@ -237,6 +237,7 @@ def _compiled(request: _Request) -> Route[Any]:
     """Wrong code may be the C++ compiler's fault, so it is built once more with safer flags."""
     is_safe, is_unasked = "optimised" in request.faults, request.compile == "auto"
     options: dict[str, Any] = {"safe": is_safe, "narrow": request.narrow}
+    options |= {"timeout": _LONGEST_UNASKED_BUILD} if is_unasked else {}
     is_native = not uses_inductor(request.position)
 
     def build(plain: Density, example: Tensor) -> CompiledDensity:
