@@ -190,7 +190,7 @@ def whole_fits(**like: Any) -> dict[str, Callable[..., Posterior]]:
 
 
 def step_rows(quick: bool) -> Iterator[list[object]]:
-    """What each further step adds to a whole fit with default options: the map, model and update."""
+    """What each further step adds to a default fit: the maps, model and update."""
     chains = {"num_warmup": 0, "num_samples": 1, "num_chains": CHAINS}
     with Tally().running() as tally, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Nothing converges.

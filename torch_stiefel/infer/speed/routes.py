@@ -25,7 +25,6 @@ from torch_stiefel.infer.speed.inductor import InductorDensity
 from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.program import (
     USE_STACK,
-    CopiedLatentError,
     TooLargeError,
     UnrecordableError,
 )

@@ -161,7 +161,7 @@ def _choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str,
 def _concentration_kernel(
     data: Sample, method: str, mode: Tensor, options: ChainOptions, tuning: dict[str, Any]
 ) -> Move:
-    """The kernel of a method that needs no normaliser, tuned at first for coordinates near `mode` (p,)."""
+    """The kernel of a method with no normaliser, first tuned for coordinates near `mode` (p,)."""
     family, count, target_acceptance = data.family, len(data.frames), options.target_acceptance
     scale = family.rough_scale(mode, count)
     # Fewest proposals are rejected when the tightest column comes first.
