@@ -2,7 +2,8 @@
 
 oldest: every lower bound of pyproject.toml, exactly, on Python 3.11.
 newest: the latest releases that it admits, on Python 3.13.
-layers: the latest torch, admitted or not, with no Pyro, for the parts that need none.
+beyond: the latest torch, admitted or not, installed as docs/install.md says.
+layers: that torch with no Pyro, for the parts that need none.
 
 It needs `uv`, which finds or fetches those Pythons. Each set downloads a torch of its own.
 """
@@ -17,7 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 TOOLS = ["hypothesis", "mpmath", "pytest", "pytest-xdist", "setuptools"]
-PYTHONS = {"oldest": "3.11", "newest": "3.13", "layers": "3.13"}
+PYTHONS = {"oldest": "3.11", "newest": "3.13", "beyond": "3.13", "layers": "3.13"}
 WITHOUT_PYRO = ["nn", "geometry", "special", "transforms", "test_install.py"]
 
 
@@ -32,6 +33,8 @@ def requirements(name: str) -> list[str]:
     if name == "layers":
         return ["torch", "numpy", "scipy"]
     usual = declared("plot", "arviz", "examples")
+    if name == "beyond":
+        return ["torch" if one.startswith("torch>") else one for one in usual]
     return [one.split(",")[0].replace(">=", "==") for one in usual] if name == "oldest" else usual
 
 

@@ -12,6 +12,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from torch.utils.data import RandomSampler
 
+import torch_stiefel  # noqa: F401  # On torch 2.16, Pyro imports only after it.
+
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile(

@@ -21,6 +21,8 @@ import torch
 ROOT = Path(__file__).parents[2]
 # One that is absent is passed over.
 _PRELOADED = ["torch", "torch._dynamo", "pyro", "scipy.optimize", "networkx", "pytest"]
+if not hasattr(torch.jit, "script"):  # Then Pyro imports only after our package's top file.
+    _PRELOADED.insert(0, "torch_stiefel")
 _MOST_SECONDS = 600
 
 

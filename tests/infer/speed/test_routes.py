@@ -282,8 +282,8 @@ def test_chains_are_said_to_take_turns_only_where_they_do():
 
 
 A_FIRST_FIT = """
-import sys, pyro, torch
 from torch_stiefel import distributions, infer
+import sys, pyro, torch
 
 def model():
     pyro.sample("frame", distributions.StiefelUniform(3, 2))
