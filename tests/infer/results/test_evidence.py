@@ -1,6 +1,7 @@
 """`log_evidence` against closed forms, and against plain Monte Carlo from the prior."""
 
 import math
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -94,7 +95,7 @@ def test_ppca_of_wines_by_hmc_against_sequential_monte_carlo():
         log_det = (spikes / noise).log1p().sum() + 6 * (math.tau * noise).log()
         pyro.factor("data", -30 * log_det - (360 - explained) / (2 * noise))
 
-    posterior = short_sample(model, num_chains=20, num_samples=100, max_steps=8)
+    posterior = short_sample(model, num_chains=20, num_samples=100, max_steps=8, compile=False)
     assert_near(infer.log_evidence(model, posterior), -509.69, 0.01, most=0.1)
 
 
@@ -197,6 +198,16 @@ def test_proposals_at_which_the_model_fails_count_as_zero():
     assert_near(infer.log_evidence(model, posterior, num_proposals=200), math.log(0.5), most=0.1)
 
 
+def test_data_that_bound_a_site():
+    def model(y):
+        top = pyro.sample("top", dist.Pareto(1.0, 2.0))
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Uniform(0.0, top), obs=y)
+
+    draws = {"top": dist.Pareto(4.0, 5.0).sample((2, 500))}
+    assert_near(estimate(model, draws, torch.tensor([0.5, 4.0, 3.0])), math.log(2 / 5 / 4**5))
+
+
 def test_doubts_are_voiced():
     def funnel():  # Its evidence is 1.
         scale = pyro.sample("scale", dist.LogNormal(0.0, 2.0))
@@ -244,9 +255,11 @@ def test_refusals():
     refused("flat, masked or scaled", poutine.scale(line, 0.5), posterior, x, y)
     flat = dist.ImproperUniform(dist.constraints.real_vector, (), (2,))
     refused("flat, masked or scaled", line, posterior, x, y, flat)
-    bingham = MatrixBingham(torch.rand(3).diag(), torch.tensor([2.0, 1.0]))
-    frames = Posterior({"q": StiefelUniform(3, 2).sample((2, 50))})
-    if not bingham.is_normalized:
-        refused("lacks its normalising constant", lambda: pyro.sample("q", bingham), frames)
+    for axial in (StiefelUniform(3, 1).expand([65]), VonMisesFisher(torch.eye(3)[0], 0.0)):
+        directions = Posterior({"q": axial.sample((2, 50))})
+        refused("ignores signs in 'q'", partial(pyro.sample, "q", axial), directions)
+    rough = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+    rough.base_dist.is_normalized = False
+    refused("lacks its normalising constant", partial(pyro.sample, "slope", rough), posterior)
     wide = torch.zeros(1, 5000)
     refused("limit of bridge", line, Posterior({"slope": wide.expand(2, 50, -1)}), wide, y[:1])

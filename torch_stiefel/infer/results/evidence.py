@@ -10,9 +10,11 @@ import torch
 from torch_stiefel._utils.labels import name_some
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.warnings import ApproximationWarning, ConvergenceWarning, warn
+from torch_stiefel.distributions.unit_vectors import VectorMap
 from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry.alignment import Alignment
-from torch_stiefel.infer.density.symmetry.columns import Change
+from torch_stiefel.infer.density.symmetry.candidates import MOST_ENTRIES
+from torch_stiefel.infer.density.symmetry.columns import Axis, Change
 from torch_stiefel.infer.density.symmetry.probe import Probe
 from torch_stiefel.infer.density.symmetry.undo import InconsistentSymmetryError, find_folding
 from torch_stiefel.infer.density.tuned import Values
@@ -36,6 +38,7 @@ _MOST_COORDINATES = 4096  # The proposal's covariance is dense.
 _LEAST_DRAWS, _LEAST_LENGTH = 100, 8  # In all, and in each chain.
 _LARGE_ERROR = 0.3
 _LARGE_RHAT = 1.1
+_PROBED_DRAWS = 4
 
 
 class Evidence(NamedTuple):
@@ -84,8 +87,8 @@ def log_evidence(
         An `Evidence`, with the floats `value` and `error`.
 
     Raises:
-        ValueError: For an improper or unnormalised distribution, a subsampled plate, draws that are
-            approximate or lack a site, and a model or data that were not the fitted ones.
+        ValueError: For an improper or unnormalised distribution, a plate that is given a subsample,
+            draws that are approximate or lack a site, and a model or data that were not fitted.
     """
     _check_draws(model, posterior)
     shape = posterior.num_chains, posterior.num_samples
@@ -195,9 +198,10 @@ def _folding(density: ModelDensity, draws: Values) -> Alignment:
             alignment = find_folding(density, draws)
         except InconsistentSymmetryError as error:
             raise ValueError(f"{error}, so the modes cannot be counted.") from None
+        _check_unsearched_sites(density, latent)
     else:
         alignment = Alignment(density.symmetry.within(list(latent)), latent)
-        probe = Probe(density.joint_in_values(), latent, 4)
+        probe = Probe(density.joint_in_values(), latent, _PROBED_DRAWS)
         if not all(map(probe.confirms, _generators(alignment))):
             raise ValueError(
                 "This model's priors tell apart columns, or their signs, that the fit has aligned. "
@@ -215,6 +219,30 @@ def _folding(density: ModelDensity, draws: Values) -> Alignment:
                     "Draw it from StiefelUniform."
                 )
     return alignment
+
+
+def _check_unsearched_sites(density: ModelDensity, draws: Values) -> None:
+    """The search for symmetries passes over plain unit vectors, and the frames of a large plate."""
+    for site in density.space.sites:
+        batch = site.shape[: -2 if site.frames else -1]
+        is_large = site.frames is not None and batch.numel() > MOST_ENTRIES
+        if not (is_large or isinstance(site.transform, VectorMap)):
+            continue
+        size, dim = (site.shape[-1], -1) if site.frames else (1, None)
+        axis = Axis(site.name, size, dim, (0,) * len(batch))
+        probe = Probe(density.joint_in_values(), draws, _PROBED_DRAWS)
+        if any(probe.confirms(Change(frozenset([(axis, j)]))) for j in range(size)):
+            raise ValueError(
+                f"The model ignores signs in {site.name!r}, and such modes are counted only for up "
+                f"to {MOST_ENTRIES} frames (n, p) in a site. Split the site, or draw unit vectors "
+                "as n × 1 frames."
+            )
+        if is_large:
+            warn(
+                f"The site {site.name!r} has more than {MOST_ENTRIES} frames. If each can be "
+                "flipped or turned with its own coefficients, those modes are not counted.",
+                ApproximationWarning,
+            )
 
 
 def _generators(alignment: Alignment) -> list[Change]:

@@ -10,7 +10,7 @@ from torch_stiefel.infer.density.sites import UNOBSERVED, Site
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.symmetry.columns import Axis, Block, Values
 
-_MOST_ENTRIES = 64  # The frames of a larger batch are only tried all together.
+MOST_ENTRIES = 64  # The frames of a larger batch are only tried all together.
 _MOST_SUBSETS = 256
 
 Bundle = tuple[Block, ...]  # Blocks of equal length that are tried together.
@@ -38,7 +38,7 @@ def candidates(space: Space, draws: Values) -> Candidates:
     widths = {shape[-1] for shape in frames}
     if not widths:
         return Candidates([], widths, [])
-    batches = sorted({x[:-2] for x in frames if 1 < x[:-2].numel() <= _MOST_ENTRIES}, key=len)
+    batches = sorted({x[:-2] for x in frames if 1 < x[:-2].numel() <= MOST_ENTRIES}, key=len)
     single: dict[object, list[Bundle]] = defaultdict(list)
     whole: list[Bundle] = []
     for site in space.sites:
