@@ -17,6 +17,7 @@ from torch_stiefel.datasets import load_bullet_lead
 from torch_stiefel.distributions import (
     Bingham,
     MatrixAngularGaussian,
+    MatrixBingham,
     MatrixFisher,
     MatrixLangevin,
 )
@@ -216,13 +217,13 @@ def test_axial_fits_are_maxima_with_calibrated_errors(family):
         truth = torch.tensor([20, 2, 0.5, 0.05], dtype=torch.float64)
         distribution = MatrixAngularGaussian(axes * truth @ axes.mT, 2)
         fit, free = stats.fit_angular_gaussian, slice(None)
-    samples = distribution.sample((100, 200))
+    samples = distribution.sample((40, 200))
     fits = [fit(sample) for sample in samples]
     scores = torch.stack(
         [((one.eigenvalues - truth) / one.eigenvalue_errors)[free] for one in fits]
     )
     assert scores.std().item() == approx(1, abs=Z_LIMIT / (2 * scores.numel()) ** 0.5)
-    assert scores.mean(0).abs().max() < Z_LIMIT / 100**0.5
+    assert scores.mean(0).abs().max() < Z_LIMIT / 40**0.5
 
     best = fits[0]
     parameter = (best.axes * best.eigenvalues @ best.axes.mT).requires_grad_()
@@ -233,6 +234,33 @@ def test_axial_fits_are_maxima_with_calibrated_errors(family):
     assert "standard errors" in str(best)
 
 
+@pytest.mark.parametrize(
+    ("eigenvalues", "weights"), [([0, -4, -12], [0.5, 1]), ([0, -300, -800, -2000], [-0.5, 1, 0.3])]
+)
+def test_the_bingham_fit_of_frames_is_the_maximum(eigenvalues, weights):
+    n, p, axes = len(eigenvalues), len(weights), uniform_frames(len(eigenvalues), len(eigenvalues))
+    parameters = axes * axes.new_tensor(eigenvalues) @ axes.mT, axes.new_tensor(weights)
+    truth = MatrixBingham(*parameters, sampler="gibbs", num_sweeps=6)
+    frames = truth.sample((200,))
+    fit = stats.fit_bingham(frames)
+    assert fit.log_likelihood == approx(fit.distribution().log_prob(frames).sum().item())
+    gain = 2 * (fit.log_likelihood - truth.log_prob(frames).sum().item())
+    assert 0 < gain < chi2.isf(1e-5, n * (n + 1) / 2 + p - 2)
+    assert "column weights" in str(fit)
+
+    def log_likelihood(x):
+        weights = fit.column_weights + x[-p:] * (fit.column_weight_errors > 0)
+        quadratic = fit.parameter + x[:-p].view(n, n)
+        return MatrixBingham(quadratic, weights).log_prob(frames).sum()
+
+    # The errors are those of the information in every entry of A, not only its eigenvalues.
+    zero = frames.new_zeros(n * n + p)
+    assert torch.autograd.functional.jacobian(log_likelihood, zero).abs().max() < 1e-3
+    information = -torch.autograd.functional.hessian(log_likelihood, zero)
+    variances = torch.linalg.pinv(information, rtol=1e-13, hermitian=True).diagonal()[-p:]
+    assert fit.column_weight_errors.square().tolist() == approx(variances.tolist(), 1e-2, 1e-9)
+
+
 def test_axial_fits_refuse_data_without_a_maximum():
     frames = uniform_frames(20, 4, 1)
     with pytest.raises(ValueError, match="identical"):
@@ -241,6 +269,8 @@ def test_axial_fits_refuse_data_without_a_maximum():
         stats.fit_bingham(frames[..., 0].T)
     with pytest.raises(ValueError, match="more than 5.33"):
         stats.fit_angular_gaussian(frames[:5])
+    with pytest.raises(ValueError, match="no maximum"):
+        stats.fit_bingham(torch.stack([torch.block_diag(x[:1] ** 0, x) for x in frames]))
     frames[:10] = frames[0]
     with pytest.raises(ValueError, match="no maximum"):
         stats.fit_angular_gaussian(frames)

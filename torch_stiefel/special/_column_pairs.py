@@ -3,7 +3,7 @@
 The usual saddlepoint (Kume, Preston and Wood 2013) lets every column settle on the top eigenvector,
 so its error grows in proportion to the concentration. Here each column has the exact constant of a
 sphere without the rows that heavier columns claim, and each pair adds a saddlepoint correction.
-That is right to first order at zero, and as distinct eigenvalues and weights of one sign grow.
+That is right to first order at zero, and as distinct eigenvalues and weights grow.
 """
 
 import torch
@@ -77,4 +77,8 @@ def _of_opposite_signs(a: Tensor, up: Tensor, down: Tensor) -> Tensor:
     above = down[..., j, None] * (a.unsqueeze(-2) - a[..., n - 1 - j, None])
     gaps = torch.stack([below, above]) * counts
     first, second = 0.5 / (_saddle(gaps, counts) + gaps)
-    return -((counts * first * second).sum(-1) * counts.sum(-1)).log().sum(-1) / 2
+    size = counts.sum(-1)
+    overlap = size * (counts * first * second).sum(-1)
+    # What a Gaussian lacks of the sphere's constant, once the columns have moved apart.
+    shortfall = ((size - 1) / 2).lgamma() - (size / 2).lgamma() + (size / 2).log() / 2
+    return (shortfall * (1 - overlap) - overlap.log() / 2).sum(-1)

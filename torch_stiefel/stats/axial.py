@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel.distributions import Bingham, MatrixAngularGaussian
+from torch_stiefel.distributions import Bingham, MatrixAngularGaussian, MatrixBingham
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.geometry.observations import (
@@ -17,6 +17,7 @@ from torch_stiefel.geometry.observations import (
     read_frames,
 )
 from torch_stiefel.special import log_bingham_normalizer
+from torch_stiefel.stats.bingham_frames import estimate
 from torch_stiefel.stats.newton import invert_information, match_moments
 from torch_stiefel.stats.results import format_report, total_weight
 
@@ -26,15 +27,18 @@ _SINGULAR = 1e-13
 
 @dataclass(frozen=True, repr=False)
 class BinghamFit:
-    """An estimate of A in the density exp(xᵀAx) / Z(A) on the unit sphere.
+    """An estimate of A in the density ∝ exp(xᵀAx), or of A and b in exp(tr(diag(b) QᵀAQ)).
 
     Attributes:
         eigenvalues: Of A, shaped (n,), descending from 0: adding a constant changes nothing.
         eigenvalue_errors: Their large-sample standard errors, 0 for the first.
-        axes: The eigenvectors, shaped (n, n), in columns. The first is the mode.
+        axes: The eigenvectors, shaped (n, n), in columns. For vectors the first is the mode.
         parameter: A.
         log_likelihood: Against the uniform probability measure.
         count: The number of observations used.
+        column_weights: b, shaped (p,), or None for vectors. Only products with A matter, so the
+            largest in size is 1. For square frames the least is 0, and the first above the last.
+        column_weight_errors: Their large-sample standard errors, 0 for those that are fixed.
     """
 
     eigenvalues: Tensor
@@ -43,13 +47,24 @@ class BinghamFit:
     parameter: Tensor
     log_likelihood: float
     count: int
+    column_weights: Tensor | None = None
+    column_weight_errors: Tensor | None = None
 
-    def distribution(self) -> Bingham:
-        """The fitted distribution."""
-        return Bingham(self.parameter)
+    def distribution(self) -> MatrixBingham:
+        """The fitted distribution, which for vectors is a `Bingham`."""
+        if self.column_weights is None:
+            return Bingham(self.parameter)
+        return MatrixBingham(self.parameter, self.column_weights)
 
     def __repr__(self) -> str:
-        return _report(f"Bingham fit to {self.count} axes", self)
+        if self.column_weights is None:
+            return _report(f"Bingham fit to {self.count} axes", self)
+        return _report(
+            f"Matrix Bingham fit to {self.count} frames",
+            self,
+            ("column weights", self.column_weights),
+            ("  standard errors", self.column_weight_errors),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,12 +97,13 @@ class AngularGaussianFit:
         return _report(f"Matrix angular Gaussian fit to {self.count} frames", self)
 
 
-def _report(title: str, fit: BinghamFit | AngularGaussianFit) -> str:
+def _report(title: str, fit: BinghamFit | AngularGaussianFit, *more: tuple[str, Any]) -> str:
     return format_report(
         title,
         [
             ("eigenvalues", fit.eigenvalues),
             ("  standard errors", fit.eigenvalue_errors),
+            *more,
             ("axes", fit.axes),
             ("log likelihood", f"{fit.log_likelihood:.2f}"),
         ],
@@ -95,20 +111,25 @@ def _report(title: str, fit: BinghamFit | AngularGaussianFit) -> str:
 
 
 def fit_bingham(vectors: Any, *, weights: Any = None, drop_invalid: bool = False) -> BinghamFit:
-    """The maximum likelihood Bingham distribution for unit vectors whose sign has no meaning.
+    """The maximum likelihood Bingham distribution for vectors or frames whose signs mean nothing.
 
     Args:
-        vectors: Shape (N, n) or (N, n, 1) with N ≥ n, or a SciPy `Rotation`, whose quaternions
-            (x, y, z, w) are used.
+        vectors: Unit vectors of shape (N, n) or (N, n, 1) with N ≥ n; a SciPy `Rotation`, whose
+            quaternions (x, y, z, w) are used; or frames (N, n, p), for `MatrixBingham`. With frames
+            the likelihood has local maxima, of which the best from many starts is kept, and it is
+            exact within the limits of `special.log_matrix_bingham_normalizer`.
         weights: Shape (N,), not negative. A weight w counts as w observations, also in the errors.
-        drop_invalid: Leave out missing vectors and those far from unit length.
+        drop_invalid: Leave out missing and non-orthonormal observations.
     """
     given = as_real_tensor(vectors.as_quat() if is_scipy_rotation(vectors) else vectors, "vectors")
+    if given.dim() == 3 and given.shape[-1] > 1:
+        return _fit_frames(
+            read_frames(vectors, name="vectors", drop_invalid=drop_invalid, weights=weights)
+        )
     given = given.squeeze(-1) if given.dim() == 3 else torch.atleast_2d(given)
     if given.dim() != 2 or given.shape[1] < 2:
         raise ValueError(
-            f"vectors must have shape (N, n) with n ≥ 2, but has {tuple(given.shape)}. "
-            "For frames with more columns use fit_angular_gaussian."
+            f"vectors must have shape (N, n) or (N, n, p) with n ≥ 2, but has {tuple(given.shape)}."
         )
     lengths = given.norm(dim=0), given.norm(dim=1)
     if ((lengths[0] - 1).abs() < 0.01).all() and ((lengths[1] - 1).abs() > 0.01).all():
@@ -138,6 +159,28 @@ def fit_bingham(vectors: Any, *, weights: Any = None, drop_invalid: bool = False
         (axes * eigenvalues @ axes.mT).to(observed.dtype),
         total * float(eigenvalues @ moments - solution.log_normalizer),
         len(sample),
+    )
+
+
+def _fit_frames(observed: Observations) -> BinghamFit:
+    (count, n, p), total = observed.frames.shape, total_weight(observed.weights)
+    _spanning_axes(observed)
+    columns = observed.frames.split(1, -1)
+    found = estimate(torch.stack([_scatter(column, observed.weights) for column in columns]))
+    values, errors = (
+        x.to(observed.dtype).split([n, p])
+        for x in (found.parameters, (found.variances / total).sqrt())
+    )
+    parameter = found.axes * found.parameters[:n] @ found.axes.mT
+    return BinghamFit(
+        values[0],
+        errors[0],
+        found.axes.to(observed.dtype),
+        parameter.to(observed.dtype),
+        total * found.log_likelihood,
+        count,
+        values[1],
+        errors[1],
     )
 
 

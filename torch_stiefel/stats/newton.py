@@ -22,6 +22,14 @@ class Solution(NamedTuple):
     converged: Tensor
 
 
+def gradient_at(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The value (...) and gradient (..., k) of a function of each row."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.clone().requires_grad_()
+        value = function(x)
+        return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+
+
 def derivatives(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The value (...), gradient (..., k) and Hessian (..., k, k) of a function of each row."""
     with torch.inference_mode(False), torch.enable_grad():
