@@ -13,7 +13,7 @@ import torch
 from pyro.infer.reparam import LocScaleReparam
 
 from tests.support.targets import regression, short_sample
-from torch_stiefel import infer
+from torch_stiefel import infer, models
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer import Posterior, StiefelReparam
 
@@ -65,6 +65,15 @@ def test_summary_loo_and_predictive_checks():
         assert arviz.plot_ppc(exported, num_pp_samples=3, mean=False).get_xlabel() == "data"
     else:
         assert list(arviz.plot_ppc_dist(exported, num_samples=3).viz["plot"]) == ["data"]
+
+
+def test_loo_pit_of_one_column_of_a_ready_model():
+    table = pandas.DataFrame(np.random.normal(size=(30, 3)) * [3, 1, 1], columns=list("abc"))
+    model = models.PPCA(1)
+    posterior = model.fit(table, method="vi", num_samples=400, seed=0, progress=False)
+    column = posterior.to_arviz(model, table).sel(feature="a")
+    pit = arviz.loo_pit(column, y="data") if IS_OLD else arviz.loo_pit(column)["data"]
+    assert scipy.stats.spearmanr(pit, table["a"]).statistic > 0.98
 
 
 def test_prior_draws_go_to_the_groups_for_the_prior():

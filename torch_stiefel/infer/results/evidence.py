@@ -161,7 +161,8 @@ def _check_sites(density: ModelDensity, draws: Values, num_proposals: int) -> No
             f"The model has {space.size} latent numbers, and the limit of bridge sampling is "
             f"{_MOST_COORDINATES}. Compare models on held-out data instead."
         )
-    check_draws_fit({"proposals": 8 * space.size * num_proposals}, space.device, "Pass fewer.")
+    size = 2 * 8 * space.size * num_proposals  # In float64, as coordinates and as values.
+    check_draws_fit({"proposals": size}, space.device, "Lower num_proposals.")
 
 
 def _check_distributions(model: Callable[[], object], draws: Values) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_stiefel._utils.checks import check_level
 from torch_stiefel._utils.modes import isolated
+from torch_stiefel.infer.density.tuned import TunedModel
 from torch_stiefel.infer.results.archive import PathLike, read_archive, tensors_under, write_archive
 from torch_stiefel.infer.results.arviz_export import Export
 from torch_stiefel.infer.results.batches import over_draws
@@ -204,7 +205,10 @@ class Posterior:
         Raises:
             ValueError: If the model or its data are not those that were fitted.
         """
-        export = Export(self.samples, self.stats, self.info.get("observed_dims", {}) | self.dims)
+        own = model.dims if isinstance(model, TunedModel) else {}
+        dims = {name: axes for name, axes in own.items() if name not in self.samples}
+        dims |= self.info.get("observed_dims", {}) | self.dims
+        export = Export(self.samples, self.stats, dims)
         if self.method == "prior":
             export.mark_as_prior(self.info["sites"]["observed"])
         elif isinstance(model, Identified):

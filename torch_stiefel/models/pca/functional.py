@@ -76,6 +76,7 @@ class FunctionalPCA(ComponentModel):
         "left_frame": ("row", "component"),
         "singular_values": ("component",),
         "mean": ("point",),
+        "data": ("row", "point"),
     }
     _internal_sites = ("frame_weights",)
 

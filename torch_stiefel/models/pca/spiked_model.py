@@ -48,6 +48,7 @@ class SpikedModel(ComponentModel):
         "variances": ("component",),
         "mean": ("feature",),
         "mean_offset": ("feature",),
+        "data": ("row", "feature"),
     }
     noise = "isotropic"
     _internal_sites = ("mean_offset",)
