@@ -1,7 +1,7 @@
 """The integral of a density on real vectors from its draws, by Meng and Wong's bridge sampling."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch.distributions import Chi2
 from torch_stiefel.infer.results.diagnostics import effective_sample_size
 
 _MOST_ITERATIONS = 200
+_LEAST_LENGTH_TO_THIN = 400
 _LEAST_VARIANCE = 1e-12  # Of standardised coordinates, along any direction.
 # The error's formula cannot give much more than 1, however far apart the two samples lie.
 _SATURATED_ERROR = 0.5
@@ -68,15 +69,31 @@ class Estimate(NamedTuple):
 
 
 def log_integral(
-    log_density: Callable[[Tensor], Tensor], draws: Tensor, num_proposals: int
+    log_density: Callable[[Tensor], Tensor], draws: Tensor, num_proposals: int, enough: float
 ) -> Estimate:
     """From Markov chains (chains, length, size) of a density that takes (count, size) to (count,).
 
-    Each half of the chains' length fits a proposal, to which the other half is bridged.
+    Each half of the chains' length fits a proposal, to which the other half is bridged. If a
+    quarter of the work gives an error below `enough`, the rest is spared.
     """
-    halves, estimates = draws.tensor_split(2, 1), []
-    for fitted, held in (halves, halves[::-1]):
-        proposal = Proposal(fitted.transpose(0, 1).flatten(0, 1))
+    halves = draws.tensor_split(2, 1)
+    proposals = [Proposal(half.transpose(0, 1).flatten(0, 1)) for half in halves[::-1]]
+    if enough and draws.shape[1] >= _LEAST_LENGTH_TO_THIN:
+        thinned = [half[:, ::4] for half in halves]
+        estimate = _crossed(log_density, thinned, proposals, num_proposals // 4)
+        if estimate.error < enough:
+            return estimate
+    return _crossed(log_density, halves, proposals, num_proposals)
+
+
+def _crossed(
+    log_density: Callable[[Tensor], Tensor],
+    halves: Sequence[Tensor],
+    proposals: Sequence[Proposal],
+    num_proposals: int,
+) -> Estimate:
+    estimates = []
+    for held, proposal in zip(halves, proposals, strict=True):
         x = torch.cat([held.flatten(0, 1), proposal.sample(num_proposals // 2)])
         ratios = log_density(x) - proposal.log_prob(x)
         count = held.shape[:2].numel()

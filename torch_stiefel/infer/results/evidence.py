@@ -36,7 +36,7 @@ from torch_stiefel.transforms import GrassmannCayleyTransform
 
 _MOST_COORDINATES = 4096  # The proposal's covariance is dense.
 _LEAST_DRAWS, _LEAST_LENGTH = 100, 8  # In all, and in each chain.
-_LARGE_ERROR = 0.3
+_SMALL_ERROR, _LARGE_ERROR = 0.04, 0.3
 _LARGE_RHAT = 1.1
 _PROBED_DRAWS = 4
 
@@ -77,8 +77,8 @@ def log_evidence(
         model: The fitted model, with at most 4096 continuous latent numbers.
         posterior: At least 100 Markov chain draws of all its continuous latent sites.
         args: Its positional arguments, as they were fitted.
-        num_proposals: Points at which to evaluate the model beside the draws; by default twice as
-            many as those, and at least 4000.
+        num_proposals: Points at which to evaluate the model beside the draws. By default twice as
+            many as those and at least 4000, or a quarter of both if the error is then below 0.04.
         seed: For those points.
         model_kwargs: The model's keyword arguments, if they are called like these options.
         kwargs: Its other keyword arguments. For a ready model, those that describe the data.
@@ -108,7 +108,8 @@ def log_evidence(
         _check_distributions(partial(model, *args, **kwargs), draws)
         folded = FoldedPosterior(density, _folding(density, draws))
         chains = folded.draws.unflatten(0, shape)
-        estimate = log_integral(folded.log_density, chains, count)
+        enough = _SMALL_ERROR if num_proposals is None else 0
+        estimate = log_integral(folded.log_density, chains, count, enough)
     evidence = Evidence(estimate.value, estimate.error)
     if not math.isfinite(evidence.value):
         raise ValueError(
