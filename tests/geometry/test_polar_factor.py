@@ -1,6 +1,9 @@
+from functools import partial
+
 import pytest
 import scipy.linalg
 import torch
+from scipy.spatial.transform import Rotation
 from torch.func import jacfwd, jacrev
 
 from tests.support.frames import haar
@@ -83,3 +86,25 @@ def test_the_iteration_matches_the_svd_up_to_its_condition_number(values):
         torch.testing.assert_close(found, polar(x), atol=1e-9, rtol=0)
     for found in (vjp(direction), iterated_derivative(direction, x, *bounds)):
         torch.testing.assert_close(found, expected, atol=1e-8 * expected.norm(), rtol=0)
+
+
+def test_the_nearest_rotation_is_kabschs():
+    x = torch.randn(20, 3, 3, dtype=torch.float64)
+    expected = [
+        Rotation.align_vectors(one.mT.cpu(), torch.eye(3).cpu())[0].as_matrix() for one in x
+    ]
+    assert (torch.linalg.det(x) < 0).any()
+    for found in (polar(x, special=True), torch.vmap(polar)(x, special=True)):
+        torch.testing.assert_close(found, torch.stack([torch.tensor(one) for one in expected]))
+    assert polar(-torch.ones(1, 1), special=True).item() == 1
+    with pytest.raises(ValueError, match="n × n"):
+        polar(x[..., :2], special=True)
+
+
+@pytest.mark.parametrize("values", [(1, 1, 1), (3, 2, -1), (2, 2, -1), (2, 1, 0), (1, 1, 0)])
+def test_the_nearest_rotation_has_derivatives_wherever_it_is_unique(values):
+    left, right = torch.tensor(Rotation.random(2, 0).as_matrix())
+    x = (left * torch.tensor(values) @ right).requires_grad_()
+    nearest = partial(polar, special=True)
+    assert torch.autograd.gradcheck(nearest, x, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(nearest, x, check_fwd_over_rev=True)
