@@ -93,3 +93,18 @@ def test_torchs_convolution_keeps_its_weight_or_is_refused():
     with pytest.raises(ValueError, match="stack=True"):
         orthogonal(old)
     assert_close(orthogonal(old, stack=True).weight, weight)
+
+
+@pytest.mark.parametrize("name", ["cayley", "polar"])
+def test_the_keys_of_a_release_without_signs_may_be_laid_over_a_state_dict(name):
+    layer = StiefelLinear(3, 40, bias=False, method=name)
+    base = layer.weight.detach().clone()
+    old = layer.state_dict()
+    del old["parametrizations.weight.0.signs"]
+    start = base if name == "cayley" else 0.75 * base
+    parameter = {"parametrizations.weight.original": start + 0.02 * torch.randn_like(base)}
+    expected, other = copy.deepcopy(layer), StiefelLinear(3, 40, bias=False, method=name)
+    expected.load_state_dict(old | parameter)
+    other.load_state_dict(other.state_dict() | old | parameter)
+    layer.load_state_dict(layer.state_dict() | parameter)
+    assert torch.equal(other.weight, expected.weight) and torch.equal(layer.weight, other.weight)

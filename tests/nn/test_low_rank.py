@@ -70,7 +70,7 @@ def test_a_singular_value_leaves_the_bound_that_it_starts_on():
 
 def test_a_linear_layer_keeps_small_state_and_never_forms_its_weight():
     layer, inputs = moved(low_rank(nn.Linear(30, 40).double(), 3)), torch.randn(2, 30).double()
-    assert sum(one.numel() for one in layer.state_dict().values()) <= 2 * 71 * 3 + 40
+    assert sum(one.numel() for one in layer.state_dict().values()) <= 2 * 71 * 3 + 43
     expected = inputs @ layer.weight.T + layer.bias
     for one in (layer, pickle.loads(pickle.dumps(layer))):
         one.parametrizations.weight[0].register_forward_hook(lambda *_: pytest.fail("formed"))

@@ -27,7 +27,9 @@ def test_cayley_is_the_dense_cayley_transform(size):
     layer = layer_of(*size, "cayley")
     x, base = parameter_of(layer), layer.parametrizations.weight[0].base
     identity = torch.eye(size[0], dtype=torch.float64)
-    tangent = base @ x if size[0] == size[1] else x
+    axes = -torch.eye(*size, dtype=torch.float64) * base.diagonal().sign()
+    normals = torch.nn.functional.normalize(base - axes, dim=0)
+    tangent = base @ x if size[0] == size[1] else x - 2 * normals * (normals * x).sum(0)
     half = (identity - base @ base.T / 2) @ tangent @ base.T
     generator = (half - half.T) / 2
     expected = torch.linalg.solve(identity - generator, (identity + generator) @ base)

@@ -189,3 +189,17 @@ def test_a_model_without_orthogonal_weights_is_an_error():
     for function in (freeze, reanchor, log_jacobian):
         with pytest.raises(ValueError, match="no parametrised orthogonal weight"):
             function(nn.Linear(2, 2))
+
+
+@pytest.mark.parametrize("size", [(256, 8), (8, 256), (8, 8)])
+def test_adams_weight_decay_keeps_a_weight_at_its_base_and_pulls_it_back(method, size):
+    layer = StiefelLinear(*size, bias=False, method=method)
+    base = layer.weight.detach().clone()
+    optimizer = torch.optim.Adam(layer.parameters(), 0.01, weight_decay=1e-4)
+    train(optimizer, lambda: 0 * layer.weight.sum(), 20)
+    assert_close(layer.weight, base)
+    parameter_of(layer).data += 0.02 * torch.randn_like(base)
+    distance = (layer.weight - base).norm()
+    optimizer = torch.optim.Adam(layer.parameters(), 0.002, weight_decay=1e-4)
+    train(optimizer, lambda: 0 * layer.weight.sum(), 20)
+    assert (layer.weight - base).norm() < 0.5 * distance

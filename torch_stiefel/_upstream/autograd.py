@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch_stiefel._upstream.dispatch import is_watched
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def in_forward_mode() -> bool:
@@ -35,7 +36,8 @@ def has_values(tensor: Tensor) -> bool:
         if functorch.is_batchedtensor(tensor):
             return False
         tensor = functorch.get_unwrapped(tensor)
-    return not (tensor.is_meta or is_fake(tensor))
+    is_plain = type(tensor) in _PLAIN and not torch._is_functional_tensor(tensor)  # A quick test.
+    return not tensor.is_meta and (is_plain or not is_fake(tensor))
 
 
 def is_tracing() -> bool:
@@ -59,10 +61,19 @@ def is_transformed(tensor: Tensor) -> bool:
 
 def is_ordinary(tensor: Tensor) -> bool:
     """Whether operations on it simply run: nothing records, replays or intercepts them."""
-    if is_transformed(tensor) or type(tensor) not in (Tensor, torch.nn.Parameter):
-        return False
-    is_captured = tensor.is_cuda and torch.cuda.is_current_stream_capturing()
-    return not (is_captured or torch._C._len_torch_dispatch_stack())
+    return not (is_transformed(tensor) or is_intercepted(tensor))
+
+
+def is_intercepted(tensor: Tensor) -> bool:
+    """Whether a subclass, a dispatch mode or a CUDA graph sees the operations on it."""
+    if type(tensor) not in _PLAIN or torch._C._len_torch_dispatch_stack():
+        return True
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def unversioned(tensor: Tensor) -> Tensor:
+    """A constant that autograd may save though it is then overwritten with the same values."""
+    return tensor.clone() if is_transformed(tensor) or tensor.is_inference() else tensor.data
 
 
 def runs_while_tracing(function: Function) -> Function:

@@ -20,7 +20,7 @@ _EXTENSIONS: list[Callable[[nn.Module], None]] = []
 
 
 class NoticesCasts(nn.Module):
-    """A module that takes part in `.to()`, `.double()`, `.to_empty()` and the like."""
+    """A module that takes part in loading, and in `.to()`, `.to_empty()` and the like."""
 
     def _converting(self, convert: Callable[[Tensor], Tensor]) -> AbstractContextManager[Any]:
         """Surrounds the conversion, and gives the function to apply in place of `convert`."""
@@ -29,6 +29,13 @@ class NoticesCasts(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._converting(fn) as convert:
             return super()._apply(convert, recurse)
+
+    def _before_loading(self, state: dict[str, Any], prefix: str) -> None:
+        """May edit a copy of the state dict. Unlike a hook, it serves old pickles too."""
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        self._before_loading(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def extends_owners(extend: Callable[[nn.Module], None]) -> Callable[[nn.Module], None]:

@@ -1,7 +1,8 @@
-"""The polar map of a layer by matrix products, which is where an SVD is slow or waits.
+"""The polar map of a layer by matrix products, since an SVD is slow.
 
-An accelerator takes a fixed count of products. The CPU waits for nothing, so it stops as soon as
-the iteration has converged, and takes the SVD where that is cheaper.
+An accelerator takes a fixed count of products, and so never synchronises with the host. The CPU
+goes by the singular values: if they lie close together it takes the eigenvectors of XᴴX, or for a
+large square iterates until it has converged, and otherwise it takes the SVD.
 """
 
 import math
@@ -12,25 +13,49 @@ from torch import Tensor
 
 from torch_stiefel._upstream.autograd import has_values, is_ordinary, is_transformed
 from torch_stiefel.geometry.frames import polish
-from torch_stiefel.geometry.polar_factor import polar_by_svd
+from torch_stiefel.geometry.polar_factor import polar_by_svd, polar_vjp_factors
 from torch_stiefel.geometry.polar_iteration import iterated_derivative, iterated_polar
+from torch_stiefel.nn._products import add_product, diagonal, product_like, twice_skew
 
 LARGE = 96  # Columns from which products beat the CPU's SVD.
 _CONDITION = 1e6  # Up to which the fixed count converges.
 _WIDEST_SPREAD = 0.6  # Of the squared singular values about their mean, for the CPU to iterate.
 _MOST_STEPS, _MOST_SOLVER_STEPS = 6, 200
+_MOST_CONDITION_OF_GRAM = 6  # It magnifies the rounding in XᴴX, so past it a frame is polished.
+_MOST_CONDITION_TO_POLISH = 100
 _BLOCK = 128
 _RADIUS = 1.2  # The quintic converges for eigenvalues of XᴴX − I below 4/3.
 
 
 def polar_map(x: Tensor) -> Tensor:
     """The polar factors of (..., n, p), with derivatives of every order."""
-    frames = None
+    found: list[Tensor] | None = None
+    n, p = x.shape[-2:]
     if not x.is_cpu and not is_transformed(x):
-        frames = iterated_polar(x.detach(), _CONDITION, torch.finfo(x.dtype).eps)
-    elif is_ordinary(x) and x.shape[-1] >= LARGE:
-        frames = converged_polar(x.detach())
-    return polish(polar_by_svd(x)) if frames is None else _WithGradient.apply(x, [frames])
+        found = [iterated_polar(x.detach(), _CONDITION, torch.finfo(x.dtype).eps)]
+    elif is_ordinary(x) and (p < LARGE or n >= 2 * p):
+        found = _by_gram(x.detach())
+    elif is_ordinary(x) and (frames := converged_polar(x.detach())) is not None:
+        found = [frames]
+    return polish(polar_by_svd(x)) if found is None else _WithGradient.apply(x, found)
+
+
+def _by_gram(x: Tensor) -> list[Tensor] | None:
+    """Q, V and s of X = Q V diag(s) Vᴴ, or None if the singular values lie too far apart."""
+    gram = x.mH @ x
+    try:
+        squares, vectors = torch.linalg.eigh(gram)
+    except torch.linalg.LinAlgError:  # It is not finite.
+        return None
+    least, greatest = (end.item() for end in squares.aminmax())
+    if not greatest < _MOST_CONDITION_TO_POLISH * least:
+        return None
+    values = squares.sqrt()
+    root = vectors / values.unsqueeze(-2) @ vectors.mH
+    # A Newton step removes the rounding of the eigenvectors.
+    frames = product_like(x, x, add_product(root, root, root @ gram @ root, False, 1.5, -0.5))
+    is_exact = greatest < _MOST_CONDITION_OF_GRAM * least
+    return [frames if is_exact else polish(frames), vectors, values]
 
 
 def converged_polar(x: Tensor) -> Tensor | None:
@@ -41,8 +66,8 @@ def converged_polar(x: Tensor) -> Tensor | None:
     tolerance = torch.finfo(x.dtype).eps
     for _ in range(_MOST_STEPS):
         error = _hermitian_product(x.mH, x)
-        mean = _diagonal(error).real.mean(-1)[..., None, None]
-        _diagonal(error.div_(mean)).sub_(1)
+        mean = diagonal(error).mean(-1)[..., None, None]
+        diagonal(error.div_(mean)).sub_(1)
         size = torch.linalg.matrix_norm(error).max().item()
         if not size <= _WIDEST_SPREAD * math.sqrt(x.shape[-1]):
             return None
@@ -50,24 +75,15 @@ def converged_polar(x: Tensor) -> Tensor | None:
             return (x - x @ error.mul_(0.5)).mul_(mean.rsqrt())
         square = _hermitian_product(error, error)
         radius = math.sqrt(torch.linalg.matrix_norm(square).max().item())  # At least E's.
-        left = radius * _diagonal(square).real.max().item()  # At least each entry of E³.
+        left = radius * diagonal(square).max().item()  # At least each entry of E³.
         # The step for X√s, whose E is sE + (s − 1)I.
         s = min(1.0, (1 + _RADIUS) / (1 + radius))
         factor = square.mul_(0.375 * s**2).add_(error, alpha=s * (0.75 * (s - 1) - 0.5))
-        _diagonal(factor).add_(1 - (s - 1) / 2 + 0.375 * (s - 1) ** 2)
+        diagonal(factor).add_(1 - (s - 1) / 2 + 0.375 * (s - 1) ** 2)
         x = x @ factor.mul_((s / mean).sqrt())
         if left < 4 * tolerance:
             return x
     return None
-
-
-def _diagonal(matrices: Tensor) -> Tensor:
-    return matrices.diagonal(0, -2, -1)
-
-
-def _twice_skew(matrices: Tensor) -> Tensor:
-    """M − Mᴴ. A copy transposes block by block, which a subtraction does not."""
-    return matrices - matrices.mH.contiguous()
 
 
 def _hermitian_product(left: Tensor, right: Tensor) -> Tensor:
@@ -91,10 +107,10 @@ def _solve_lyapunov(stretch: Tensor, rhs: Tensor) -> Tensor:
     scale = rhs.abs().amax((-2, -1), keepdim=True).clamp(min=limits.tiny)
     residual = rhs / scale
     solution, direction, size = torch.zeros_like(rhs), residual.clone(), inner(residual, residual)
-    target = limits.eps**1.4 * size
+    target = limits.eps**1.7 * size
     for _ in range(_MOST_SOLVER_STEPS):
         image = stretch @ direction
-        image = _twice_skew(image)
+        image = twice_skew(image)
         step = size / inner(direction, image).clamp(min=limits.tiny)
         solution.addcmul_(step, direction)
         residual.addcmul_(step, image, value=-1)
@@ -117,13 +133,16 @@ class _WithGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        x, frames = ctx.saved_tensors
+        x, frames, *factors = ctx.saved_tensors
         if torch.is_grad_enabled() or not has_values(gradient):
             return torch.func.vjp(polar_by_svd, x)[1](gradient)[0], None
+        if factors:
+            root, inside = polar_vjp_factors(frames.mH @ gradient, *factors)
+            return add_product(product_like(x, gradient, root), frames, inside, True), None
         if not x.is_cpu:
             return iterated_derivative(gradient, x, _CONDITION, torch.finfo(x.dtype).eps), None
         stretch, overlap = _hermitian_product(frames.mH, x), frames.mH @ gradient
-        spin = _solve_lyapunov(stretch, _twice_skew(overlap))
+        spin = _solve_lyapunov(stretch, twice_skew(overlap))
         if x.shape[-2] == x.shape[-1]:
             return frames @ spin, None
         inverse = torch.linalg.inv_ex(stretch)[0]

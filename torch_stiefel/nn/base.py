@@ -8,12 +8,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import has_values
+from torch_stiefel._upstream.autograd import has_values, unversioned
 from torch_stiefel._upstream.parametrize import NoticesCasts
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_count
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.geometry.frames import identity_like, polish, uniform_frames, warn_if_rounded
+from torch_stiefel.nn import old_releases
 from torch_stiefel.nn._nearest import (
     check_weight,
     defect,
@@ -130,18 +131,22 @@ class FrameMap(WeightMap):
     """A map from a parameter of the weight's shape to the weight, which takes zero to `base`.
 
     Since zero is a regular point, no amount of weight decay can break the weight. Yet the parameter
-    does not start at zero, since some optimisers scale their steps by its size. It starts along a
-    direction that leaves the weight at the base.
+    does not start at zero, since some optimisers scale their steps by its size. It starts on its
+    diagonal, which leaves the weight at the base.
     """
 
     method: ClassVar[str]
     describes = "orthonormal"
+    reflects = True  # Whether `signs` are those of `_reflection`.
+    signs: Tensor | None
 
     def __init__(self, *, blocks: int = 1, stack: bool = False) -> None:
         super().__init__(blocks=blocks, stack=stack)
         # The method is part of the key, so that another map's checkpoint is not misread.
         self._base_name = f"{self.method}_base"
         self.register_buffer(self._base_name, None)
+        # Signs jump as the base moves, so they are state: rounding must not flip one.
+        self.register_buffer("signs", None)
         self.register_load_state_dict_post_hook(_after_load)
 
     @property
@@ -149,16 +154,16 @@ class FrameMap(WeightMap):
         """The frames (..., n, p) at zero. Before registration it is None, meaning the identity."""
         return getattr(self, self._base_name)
 
-    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+    def _frames(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         raise NotImplementedError
 
-    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+    def _log_density(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         raise NotImplementedError
 
-    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+    def _move_base(self, frames: Tensor) -> Tensor:
         """Store the base, and return a parameter that gives it.
 
-        A narrow one must be zero wherever it has an effect, or rounding would erase small steps.
+        That must be zero wherever it has an effect, or half precision would erase small steps.
         """
         raise NotImplementedError
 
@@ -169,13 +174,22 @@ class FrameMap(WeightMap):
     @full_precision
     def log_jacobian(self, parameter: Tensor) -> Tensor:
         """The log density of the coordinates when the weight is uniform, one for each matrix."""
-        return self._log_density(*self._operands(parameter, self._layout_of(parameter)))
+        layout = self._layout_of(parameter)
+        return self._log_density(*self._operands(layout, parameter, *self._state()))
+
+    def _state(self) -> tuple[Tensor | None, Tensor | None]:
+        return getattr(self, self._base_name), self.signs
 
     def _weight(self, parameter: Tensor) -> Tensor:
-        layout = self._layout_of(parameter)
-        x, base = self._operands(parameter, layout)
+        return self._weight_from(self._layout_of(parameter), parameter, *self._state())
+
+    def _weight_from(
+        self, layout: Layout, parameter: Tensor, base: Tensor | None, signs: Tensor | None
+    ) -> Tensor:
+        """The weight for this state, which may be that of several maps of this kind, stacked."""
+        x, base, signs = self._operands(layout, parameter, base, signs)
         warn_if_rounded(x)
-        return layout.to_weight(self._frames(x, base))
+        return layout.to_weight(self._frames(x, base, signs))
 
     def _anchor(self, weight: Tensor, dtype: torch.dtype) -> Tensor:
         self._check_dtype(dtype)
@@ -185,7 +199,7 @@ class FrameMap(WeightMap):
             frames = uniform_frames(matrices.to(working_dtype(dtype)))
         else:
             frames = nearest_frames(matrices, working_dtype(dtype))
-        x = self._move_base(frames, frames.dtype != dtype)
+        x = self._move_base(frames)
         self.layout, self._dtype = layout, dtype
         return layout.to_weight(x).to(getattr(self, self._base_name).device, dtype, copy=True)
 
@@ -194,16 +208,18 @@ class FrameMap(WeightMap):
         noise = torch.randn(layout.frame_shape, dtype=working_dtype(like.dtype), device=like.device)
         return layout.to_weight(uniform_frames(noise))
 
-    def _operands(self, parameter: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    def _operands(
+        self, layout: Layout, parameter: Tensor, base: Tensor | None, signs: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         self._check_dtype(parameter.dtype)
         x = layout.to_frames(parameter).to(working_dtype(parameter.dtype))
-        base = getattr(self, self._base_name)
         if base is None:
-            return x, identity_like(x, *x.shape[-2:]).expand_as(x)
+            return x, identity_like(x, *x.shape[-2:]).expand_as(x), None
         if base.dtype != working_dtype(base.dtype):  # Some wrappers cast buffers behind our back.
-            return x, self._mended(base.to(x.dtype))
-        # DistributedDataParallel rewrites buffers at each forward pass, so autograd gets a copy.
-        return x, base.to(x.dtype, copy=True)
+            base = self._mended(base.to(x.dtype))
+        # DistributedDataParallel rewrites buffers at each forward pass.
+        signs = None if signs is None else unversioned(signs.real.to(x.real.dtype))
+        return x, unversioned(base.to(x.dtype)), signs
 
     def _mended(self, rounded: Tensor) -> Tensor:
         return polish(rounded)
@@ -243,6 +259,13 @@ class FrameMap(WeightMap):
         if base.isfinite().all() and defect(base.to(dtype)) > torch.finfo(dtype).eps ** 0.75:
             # Not in place: after load_state_dict(assign=True) the tensor is the caller's.
             setattr(self, self._base_name, nearest_frames(base, dtype).contiguous())
+
+    def _before_loading(self, state: dict[str, Any], prefix: str) -> None:
+        old_releases.add_signs(self, state, prefix)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        old_releases.register_signs(self)
 
     def extra_repr(self) -> str:
         if self.layout is None:

@@ -8,7 +8,7 @@ from torch.nn.utils import parametrizations
 
 from torch_stiefel._upstream.parametrize import chains
 from torch_stiefel._utils.modes import full_precision
-from torch_stiefel.nn import ranks
+from torch_stiefel.nn import old_releases, ranks
 from torch_stiefel.nn._nearest import working_dtype
 from torch_stiefel.nn.maps import METHODS
 from torch_stiefel.nn.weight import Weight, weights_of
@@ -58,6 +58,7 @@ def translate(weight: Weight, state: dict[str, Any], prefix: str, name: str, ass
     if not stored and plain is None:
         return
     present = {**dict(weight.map.named_buffers()), "original": weight.trained}
+    old_releases.update_keys(weight.map, stored)
     try:
         if _is_exact(stored, present, assign):
             present = stored
@@ -121,6 +122,7 @@ def _stored_weight(weight: Weight, stored: dict[str, Tensor], plain: Tensor | No
     for kind in METHODS.values():
         other = weight.map._like(kind)
         parameter = other._anchor(weight.map._on_meta(), torch.float32)
+        old_releases.update_keys(other, stored)
         if _shapes(stored) == _shapes({**dict(other.named_buffers()), "original": parameter}):
             parameter = stored.pop("original")
             other.load_state_dict(stored, assign=True)

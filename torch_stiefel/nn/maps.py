@@ -8,13 +8,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_stiefel.geometry.cayley import denominator
 from torch_stiefel.geometry.frames import identity_like, log_abs_det, log_volume, polish
 from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar_by_svd
-from torch_stiefel.nn._division import divide
+from torch_stiefel.nn._cayley import cayley_map, cayley_terms
 from torch_stiefel.nn._polar import polar_map
+from torch_stiefel.nn._reflection import reflect_and_shift, scaled_signs
 from torch_stiefel.nn.base import FrameMap
 from torch_stiefel.transforms.polar import PolarTransform
 
@@ -28,6 +28,9 @@ class Cayley(FrameMap):
     of Ω. A square weight keeps the sign of its determinant. For a complex weight, Ω is
     skew-Hermitian and the measure includes its imaginary diagonal.
 
+    Unless the weight is square, X is the stored parameter with each column j reflected, so that
+    the j-th axis goes to ± the base's j-th column. The stored diagonal then has no effect.
+
     Args:
         blocks: Cut the rows into this many equal blocks, each orthonormal by itself.
         stack: Read axes before the last two as a batch of matrices. Otherwise all axes after the
@@ -36,30 +39,20 @@ class Cayley(FrameMap):
 
     method = "cayley"
 
-    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+    def _move_base(self, frames: Tensor) -> Tensor:
         self._store(self._base_name, frames)
         if frames.shape[-2] == frames.shape[-1]:
             return _unused_diagonal(frames)
-        return torch.zeros_like(frames) if is_narrow else frames
+        signs = scaled_signs(frames)
+        self._store("signs", signs)
+        return _unused_diagonal(frames) * signs.sign().unsqueeze(-2)
 
-    def _coordinates(self, x: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
-        """B, and G⊥A in place of A: the map needs only AᵀA and G⊥A, so G⊥ is never built."""
-        if x.shape[-2] == x.shape[-1]:
-            return (x - x.mH) * 0.25, base[..., :0, :]
-        half = x * 0.5
-        overlap = base.mH @ half
-        return (overlap - overlap.mH) * 0.5, half - base @ overlap
+    def _frames(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
+        return cayley_map(x, base, signs)
 
-    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
-        # [G G⊥] times `cayley_frame` is 2(G + G⊥A)M⁻¹ − G, which saves a product each way.
-        skew, tilt = self._coordinates(x, base)
-        numerator = base + tilt if tilt.shape[-2] else base
-        # Not torch.add(..., alpha=2): Inductor fuses that with the product and drops alpha.
-        return polish(divide(2 * numerator, denominator(skew, tilt)) - base)
-
-    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+    def _log_density(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         n, p = x.shape[-2:]
-        log_determinant = log_abs_det(denominator(*self._coordinates(x, base)))
+        log_determinant = log_abs_det(cayley_terms(x, base, signs)[1])
         if x.is_complex():
             return -2 * n * log_determinant - _log_complex_volume(n, p)
         return -(n - 1) * log_determinant - _log_chart_volume(n, p)
@@ -80,18 +73,13 @@ class Givens(FrameMap):
     """
 
     method = "givens"
-    signs: Tensor | None
-
-    def __init__(self, *, blocks: int = 1, stack: bool = False) -> None:
-        super().__init__(blocks=blocks, stack=stack)
-        # The anchor's signs jump as the base moves, so they are state: rounding must not flip one.
-        self.register_buffer("signs", None)
+    reflects = False
 
     def _check_dtype(self, dtype: torch.dtype) -> None:
         if dtype.is_complex:
             raise TypeError('Givens rotations are real. Take method="cayley" or "polar".')
 
-    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
+    def _move_base(self, frames: Tensor) -> Tensor:
         self._store(self._base_name, frames)
         if frames.shape[-2] > frames.shape[-1]:
             self._store("signs", Anchor.at(frames.double()).signs.to(frames.dtype))
@@ -102,17 +90,14 @@ class Givens(FrameMap):
         column, row = torch.triu_indices(p, n, 1, device=x.device)
         return x.flatten(-2).index_select(-1, row * p + column)
 
-    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
+    def _frames(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         n, p = map(int, x.shape[-2:])
         frame = angles_to_frame(self._angles(x), n, p)
         if n == p:
             return polish(base @ frame)
-        if self.signs is None:
-            return frame
-        anchor = Anchor.with_signs(base, self.signs.to(base.dtype, copy=True))
-        return polish(anchor.apply(frame))
+        return frame if signs is None else polish(Anchor.with_signs(base, signs).apply(frame))
 
-    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+    def _log_density(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         n, p = x.shape[-2:]
         powers = angle_planes(n, p, x.device)[1]
         log_cosines = self._angles(x).cos().abs().log()
@@ -122,8 +107,8 @@ class Givens(FrameMap):
 class Polar(FrameMap):
     """The polar map as a parametrisation, for `torch.nn.utils.parametrize`.
 
-    The weight is the polar factor of the buffer `polar_base` plus the parameter. They start as
-    ¼ and ¾ of the base, unless the parameter is in half precision and so starts at zero. The map is
+    The weight is the polar factor of the buffer `polar_base` plus the parameter, whose columns are
+    reflected as for `Cayley`. The two terms start as ¼ and ¾ of the base. The map is
     many to one, so `log_jacobian` is, as for `PolarTransform`, a proper density against Lebesgue
     measure on the whole parameter under which the weight is uniform.
 
@@ -141,10 +126,11 @@ class Polar(FrameMap):
         shift = super().base
         return None if shift is None else polar_by_svd(shift)
 
-    def _move_base(self, frames: Tensor, is_narrow: bool) -> Tensor:
-        x = torch.zeros_like(frames) if is_narrow else 0.75 * frames
-        self._store(self._base_name, frames - x)
-        return x
+    def _move_base(self, frames: Tensor) -> Tensor:
+        signs = scaled_signs(frames)
+        self._store(self._base_name, 0.25 * frames)
+        self._store("signs", signs)
+        return _unused_diagonal(frames) * (0.75 * signs.sign().unsqueeze(-2))
 
     def _mended(self, rounded: Tensor) -> Tensor:
         return rounded
@@ -152,17 +138,20 @@ class Polar(FrameMap):
     def _after_cast(self) -> None:
         """The weight is orthonormal whatever the buffer holds."""
 
-    def _frames(self, x: Tensor, base: Tensor) -> Tensor:
-        return polar_map(base + x)
+    def _expanded(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
+        return base + x if signs is None else reflect_and_shift(x, base, signs, 4)
 
-    def _log_density(self, x: Tensor, base: Tensor) -> Tensor:
+    def _frames(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
+        return polar_map(self._expanded(x, base, signs))
+
+    def _log_density(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
         n, p = x.shape[-2:]
-        transform = PolarTransform(n, p)
+        transform, matrix = PolarTransform(n, p), self._expanded(x, base, signs)
         if x.is_complex():
-            return _log_complex_wishart(base + x, transform.repulsion)
+            return _log_complex_wishart(matrix, transform.repulsion)
         # The transform's inverse is affine, and stretches each entry by √(n + ν).
         log_stretch = n * p / 2 * math.log(n + transform.repulsion)
-        return transform.log_abs_det_jacobian(transform.inv(base + x)) + log_stretch
+        return transform.log_abs_det_jacobian(transform.inv(matrix)) + log_stretch
 
 
 METHODS: dict[str, type[FrameMap]] = {kind.method: kind for kind in (Cayley, Givens, Polar)}

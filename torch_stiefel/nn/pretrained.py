@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_stiefel._upstream.huggingface import is_loaded, is_loading, mark_loaded
 from torch_stiefel._utils.warnings import warn
+from torch_stiefel.nn.old_releases import fill_missing_signs
 from torch_stiefel.nn.ties import holders_of, share
 from torch_stiefel.nn.weight import Placeholder, Weight
 
@@ -42,6 +43,7 @@ class Awaited(Placeholder):
             return
         weight.placeholder, holders = None, holders_of(vars(self), "tensor")
         if is_loaded(weight.original) and not weight.original.is_meta:
+            fill_missing_signs(weight.map)
             if not all(is_loaded(one) for one in weight.map.buffers()):
                 raise RuntimeError(
                     f"{weight.label} was saved by another parametrisation, which from_pretrained "
