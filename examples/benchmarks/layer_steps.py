@@ -5,19 +5,24 @@ With --lora: a small Llama whose LoRA factors are orthonormal, against plain LoR
 Everything is in float32, on one thread, and the contestants take turns.
 """
 
+import copy
+import importlib.util
 import math
+import re
 import statistics
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from examples.benchmarks.harness import figure, print_table, ratio, time_once
+from examples.benchmarks.harness import figure, print_table, ratio, spread, time_once
 from examples.common import argument_parser
-from torch_stiefel.nn import orthogonal
+from torch_stiefel.nn import constrain, constrain_adapters, orthogonal
 
 Step = Callable[[], None]
 SHAPES = [(1024, 16), (4096, 16), (768, 64), (512, 512), (64, 32, 32)]
@@ -105,6 +110,105 @@ def compare_weights(shapes: list[tuple[int, ...]], device: str, rounds: int) -> 
     print_table("Milliseconds for an Adam step", header, rows)
 
 
+class Counting(TorchDispatchMode):
+    """Counts the operators that reach torch's dispatcher: on a GPU, nearly what a step costs."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += 1
+        return func(*args, **kwargs or {})
+
+
+def saved_bytes(loss: Callable[[], Tensor], model: nn.Module) -> int:
+    """What autograd keeps for the backward pass, beyond the model's own tensors."""
+    sizes = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        loss()
+    own = {one.untyped_storage().data_ptr() for one in model.state_dict().values()}
+    return sum(size for address, size in sizes.items() if address not in own)
+
+
+def small_llama(depth: int, device: str) -> nn.Module:
+    import transformers
+
+    sizes = {"hidden_size": 256, "intermediate_size": 688, "vocab_size": 1000}
+    config = transformers.LlamaConfig(num_hidden_layers=depth, num_attention_heads=4, **sizes)
+    return transformers.LlamaForCausalLM(config).to(device)
+
+
+def each(register: Callable[[nn.Module], object], pattern: str, model: nn.Module) -> None:
+    for path, module in list(model.named_modules()):
+        if re.search(pattern, path):
+            register(module)
+
+
+def compare_adapters(depth: int, device: str, rounds: int) -> None:
+    import peft
+
+    tokens, factors = torch.randint(1000, (2, 32), device=device), r"lora_[AB]\.default$"
+    options = {"r": 8, "target_modules": "all-linear", "init_lora_weights": False}
+    plain = peft.get_peft_model(small_llama(depth, device), peft.LoraConfig(**options))
+    entries = {
+        "Plain LoRA": lambda model: None,
+        "`constrain_adapters`: A": constrain_adapters,
+        "`constrain`: A and B": lambda model: constrain(model, ["lora_A", "lora_B"]),
+        "`orthogonal` on each A and B": partial(each, orthogonal, factors),
+        "Cholesky-QR on each A and B": partial(each, PEERS["Cholesky-QR"], factors),
+    }
+    steps, counts = {}, {}
+    for name, register in entries.items():
+        register(model := copy.deepcopy(plain))
+        optimizer = torch.optim.Adam([one for one in model.parameters() if one.requires_grad])
+
+        def step(model: nn.Module = model, optimizer: torch.optim.Adam = optimizer) -> None:
+            optimizer.zero_grad()
+            model(tokens, labels=tokens).loss.backward()
+            optimizer.step()
+
+        step()
+        with Counting() as counting:
+            step()
+        steps[name], counts[name] = step, counting.count
+    times, first = time_in_turns(steps, rounds), next(iter(entries))
+    rows = (
+        [
+            name,
+            count,
+            figure(count / counts[first]),
+            spread(times[name], 1e3),
+            ratio(times[name], times[first]),
+        ]
+        for name, count in counts.items()
+    )
+    header = ["", "Operations", "÷ plain", "ms", "÷ plain"]
+    print_table(f"An Adam step of a Llama with {7 * depth} adapters of rank 8", header, rows)
+
+
+def compare_memory(depth: int, device: str) -> None:
+    tokens, plain, rows = (
+        torch.randint(1000, (2, 32), device=device),
+        small_llama(depth, device),
+        [],
+    )
+    for name, register in {
+        "No constraint": id,
+        **OURS,
+        "Cholesky-QR": PEERS["Cholesky-QR"],
+    }.items():
+        each(register, "_proj$", model := copy.deepcopy(plain))
+        size = saved_bytes(lambda model=model: model(tokens, labels=tokens).loss, model)
+        rows.append([name, figure(size / 2**20)])
+    print_table(
+        "MiB saved for the backward pass, with every projection orthonormal", ["", "MiB"], rows
+    )
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--lora", action="store_true", help="time a small Llama instead")
@@ -112,10 +216,15 @@ def main() -> None:
     torch.manual_seed(options.seed)
     torch.set_num_threads(1)
     print(f"torch {torch.__version__}, {options.device}")
-    if options.quick:
-        compare_weights([(16, 4)], options.device, 1)
-    else:
-        compare_weights(SHAPES, options.device, 9)
+    if not options.lora:
+        shapes, rounds = ([(16, 4)], 1) if options.quick else (SHAPES, 9)
+        compare_weights(shapes, options.device, rounds)
+    if options.lora or options.quick:
+        if not importlib.util.find_spec("peft"):
+            print("peft is not installed, so the Llama is left out.")
+            return
+        compare_adapters(1 if options.quick else 8, options.device, 1 if options.quick else 11)
+        compare_memory(1 if options.quick else 4, options.device)
 
 
 if __name__ == "__main__":

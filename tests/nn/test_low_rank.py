@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
-from tests.support.layers import moved, parameter_of, train
+from tests.support.layers import Census, moved, parameter_of, train
 from torch_stiefel.nn import (
     freeze,
     log_jacobian,
@@ -99,6 +99,36 @@ def test_checkpoints_resets_and_plain_layers(build):
     assert_close(copy.deepcopy(source).bfloat16().weight.float(), weight, atol=0.01, rtol=0)
     assert torch.equal(freeze(copy.deepcopy(source)).weight, weight)
     assert torch.equal(parametrize.remove_parametrizations(source, "weight").weight, weight)
+
+
+def test_inference_stores_the_factors_and_freezing_can_keep_them():
+    layer, inputs = moved(low_rank(nn.Linear(30, 40), 3)), torch.randn(2, 30)
+    for _ in range(2):
+        with torch.inference_mode(), torch.profiler.profile() as profile:
+            outputs = [layer(inputs) for _ in range(3)]
+        assert sum(one.name == "aten::linalg_inv_ex" for one in profile.events()) == 2
+        assert_close(outputs[2], layer(inputs))
+        parameter_of(layer).data.mul_(1.1)
+    frozen = pickle.loads(pickle.dumps(freeze(copy.deepcopy(layer), factored=True)))
+    with Census() as census:
+        assert_close(frozen(inputs), layer(inputs))
+    assert census.largest < 30 * 40 and set(frozen.state_dict()) == {"left", "right", "bias"}
+    assert_close(frozen.weight, layer.weight)
+
+
+@pytest.mark.parametrize("start", [0, 1], ids=["zero", "rank one"])
+def test_a_deficient_weight_learns_though_most_inputs_are_always_zero(start):
+    layer, inputs = nn.Linear(12, 10, bias=False), torch.zeros(20, 12)
+    layer.weight.data.zero_()[4, 4] = start
+    inputs[:, 5:7] = torch.randn(20, 2)
+    optimizer = torch.optim.Adam(low_rank(layer, 3).parameters(), 0.05)
+
+    def loss():
+        return (layer(inputs)[:, 5:7] - inputs[:, 5:7]).square().mean()
+
+    first = loss()
+    train(optimizer, loss, 40)
+    assert loss() < 0.2 * first
 
 
 def test_errors_name_the_cause_and_change_nothing():

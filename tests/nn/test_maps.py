@@ -6,9 +6,8 @@ import pytest
 import torch
 from torch.func import functional_call, grad, hessian, vmap
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.support.layers import moved, parameter_of, residual
+from tests.support.layers import Census, moved, parameter_of, residual
 from tests.support.montecarlo import assert_mean
 from torch_stiefel.geometry import log_volume
 from torch_stiefel.geometry.cayley import unpack
@@ -125,22 +124,6 @@ def test_a_models_log_jacobian_sums_over_layers_and_blocks(method):
     assert torch.autograd.grad(log_jacobian(model), parameter_of(gates))[0].isfinite().all()
 
 
-class Census(TorchDispatchMode):
-    largest = 0
-
-    def __init__(self):
-        super().__init__()
-        self.operations = set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        self.operations.add(func.overloadpacket.__name__)
-        for one in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(one, torch.Tensor):
-                self.largest = max(self.largest, one.numel())
-        return result
-
-
 @pytest.mark.parametrize("size", [(30000, 4), (4, 30000)])
 def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(method, size):
     with Census() as building:
@@ -149,7 +132,11 @@ def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(meth
     with Census() as running:
         (layer.weight.sum() + log_jacobian(layer)).backward()
     assert max(building.largest, running.largest) < 20 * 30000 * 4
-    assert not running.operations & {"_local_scalar_dense", "nonzero", "_linalg_check_errors"}
+    assert not running.operations.keys() & {
+        "_local_scalar_dense",
+        "nonzero",
+        "_linalg_check_errors",
+    }
     assert sum(value.numel() for value in layer.state_dict().values()) <= 2 * 30000 * 4 + 4
     assert residual(layer.weight) < 1e-5
 

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from tests.support.layers import residual, train
 from tests.support.ranks import on_two_ranks
-from torch_stiefel.nn import StiefelLinear, freeze, low_rank, plain_state_dict, reanchor
+from torch_stiefel.nn import StiefelLinear, constrain, freeze, low_rank, plain_state_dict, reanchor
 
 CLOSE = {"atol": 2e-5, "rtol": 0}
 
@@ -20,6 +20,10 @@ def build(method, seed):
     torch.manual_seed(seed)
     if method == "low rank":
         return nn.Sequential(*(low_rank(nn.Linear(*size, False), 2) for size in [(3, 7), (7, 7)]))
+    if method == "together":
+        return constrain(
+            nn.Sequential(nn.Linear(3, 7, False), *(nn.Linear(7, 7, False) for _ in "ab")), r"\d"
+        )
     return nn.Sequential(*(StiefelLinear(*size, False, method=method) for size in [(3, 7), (7, 7)]))
 
 
@@ -95,10 +99,10 @@ def starts_on_the_meta_device(rank, method):
 
 
 def every_check(rank):
-    for method in ("cayley", "givens", "low rank"):
+    for method in ("together", "givens", "low rank"):
         follows_one_process(rank, method, shard)
     follows_one_process(rank, "polar", partial(DistributedDataParallel, broadcast_buffers=False))
-    follows_one_process(rank, "givens", DistributedDataParallel)
+    follows_one_process(rank, "together", DistributedDataParallel)
     for flag, method in [(False, "givens"), (True, "polar")]:
         freezes_when_sharded(rank, flag)
         starts_on_the_meta_device(rank, method)

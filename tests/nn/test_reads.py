@@ -62,6 +62,17 @@ def test_without_gradients_the_weight_is_computed_once_and_is_never_stale(change
     assert not torch.equal(second.double(), first.double()) and layer.weight.requires_grad
 
 
+@pytest.mark.parametrize("rows", [4, 2000])
+def test_the_least_change_to_a_bfloat16_parameter_is_seen(rows):
+    layer = StiefelLinear(3, rows, dtype=torch.bfloat16)
+    calls, row = count_evaluations(layer), parameter_of(layer).data[3]
+    with torch.no_grad():
+        for values in ([1, 2**-10, 2**-11], [1, 2**-11, 2**-10]):
+            row.copy_(torch.tensor(values))
+            layer.weight.sum()
+    assert len(calls) == 2
+
+
 def test_weights_that_were_only_read_are_let_go():
     layer = StiefelLinear(4, 8)
     unused, used = weakref.ref(layer.weight), weakref.ref(layer.weight)

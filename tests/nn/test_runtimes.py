@@ -181,6 +181,21 @@ def test_compiling_and_exporting_obey_an_earlier_write():
     assert_close(exported(torch.eye(2)), -torch.eye(2, 5))
 
 
+@pytest.mark.parametrize("register", [orthogonal, lambda layer: low_rank(layer, 2)])
+@torch.no_grad()
+def test_compiled_inference_stores_the_weight_and_is_never_stale(register):
+    torch.compiler.reset()
+    layer, inputs = moved(register(nn.Linear(3, 8))), torch.randn(4, 3)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for _ in range(2):
+        compiled(inputs)
+        with torch.profiler.profile() as profile:
+            outputs = compiled(inputs)
+        assert not any("linalg" in one.name for one in profile.events())
+        assert_close(outputs, layer(inputs))
+        parameter_of(layer).data.neg_()
+
+
 def test_a_low_rank_layer_compiles_to_one_graph():
     check_compiled(low_rank(nn.Linear(5, 4), 2, bounds=(0, 1)), "aot_eager")
 

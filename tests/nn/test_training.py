@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -117,6 +118,20 @@ def test_copies_are_independent(method, clone):
     parametrize.remove_parametrizations(second, "weight")
     assert type(second) is StiefelLinear
     assert torch.equal(first.weight, weight)
+
+
+def test_copies_make_an_ensemble_and_each_may_change_its_parametrisations(method):
+    first, inputs = StiefelLinear(3, 8, method=method), torch.randn(2, 3)
+    layers = [first, moved(copy.deepcopy(first)), StiefelLinear(3, 8, method=method)]
+    expected = torch.stack([layer(inputs) for layer in layers])
+    call = partial(torch.func.functional_call, copy.deepcopy(first).to("meta"), args=inputs)
+    assert_close(torch.vmap(call)(torch.func.stack_module_state(layers)), expected)
+    parametrize.register_parametrization(layers[0], "bias", nn.Identity())
+    parametrize.remove_parametrizations(layers[1], "weight")
+    assert_close(torch.stack([layer(inputs) for layer in layers]), expected)
+    for layer in (layers[0], layers[2]):
+        parametrize.remove_parametrizations(layer, "weight")
+    assert_close(torch.stack([layer(inputs) for layer in layers]), expected)
 
 
 def test_a_recurrent_network_copies_after_a_forward_pass(method):

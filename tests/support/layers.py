@@ -1,6 +1,9 @@
 """Plain checks and a plain training loop for the tests of `torch_stiefel.nn`."""
 
+from collections import Counter
+
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def residual(matrices):
@@ -27,3 +30,19 @@ def train(optimizer, loss, steps):
         optimizer.zero_grad()
         loss().backward()
         optimizer.step()
+
+
+class Census(TorchDispatchMode):
+    """Counts operators by name, and notes the largest result."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.largest = Counter(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.operations[func.overloadpacket.__name__] += 1
+        for one in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(one, torch.Tensor):
+                self.largest = max(self.largest, one.numel())
+        return result

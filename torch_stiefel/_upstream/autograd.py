@@ -40,6 +40,18 @@ def has_values(tensor: Tensor) -> bool:
     return not tensor.is_meta and (is_plain or not is_fake(tensor))
 
 
+def records(tensor: Tensor) -> bool:
+    """Whether autograd records what is done with it."""
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def is_compiled_plainly() -> bool:
+    """Whether `torch.compile` is tracing, for this process and under no `torch.func` transform."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting() or in_forward_mode():
+        return False
+    return not torch._C._are_functorch_transforms_active()
+
+
 def is_tracing() -> bool:
     """Whether `torch.jit.trace` is recording."""
     return not torch.compiler.is_compiling() and torch._C._is_tracing()

@@ -1,11 +1,12 @@
 """What a layer must know of transformers and PEFT, which give it no hook. Neither is imported."""
 
 import sys
-from collections.abc import Iterator
 from itertools import islice
 from types import FrameType
 
 from torch import Tensor, nn
+
+from torch_stiefel._upstream.passes import callers
 
 _NEAR = 12  # Frames between PEFT's call and a parametrisation's.
 
@@ -13,7 +14,7 @@ _NEAR = 12  # Frames between PEFT's call and a parametrisation's.
 def is_loading() -> bool:
     """Whether `from_pretrained` is under way. It sets tensors itself, past `load_state_dict`."""
     return "transformers.modeling_utils" in sys.modules and any(
-        _is_in(frame, "transformers.modeling_utils", "from_pretrained") for frame in _callers()
+        _is_in(frame, "transformers.modeling_utils", "from_pretrained") for frame in callers()
     )
 
 
@@ -30,18 +31,21 @@ def mark_loaded(tensor: Tensor) -> None:
 def layer_being_merged() -> nn.Module | None:
     """The layer to whose weight PEFT is about to add an adapter, if that is who calls."""
     if "peft" in sys.modules:
-        for frame in islice(_callers(), _NEAR):
+        for frame in islice(callers(), _NEAR):
             if _is_in(frame, "peft.tuners", "merge"):
                 adapter = frame.f_locals.get("self")
                 return adapter.get_base_layer() if hasattr(adapter, "get_base_layer") else None  # type: ignore[union-attr]
     return None
 
 
-def _callers() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe()
-    while frame:
-        yield frame
-        frame = frame.f_back
+def adapter_transfer(prefix: str) -> str | None:
+    """`"get"` or `"set"`, if these keys are LoRA's and PEFT lists them to save or load them."""
+    if ".lora_" in prefix and "peft" in sys.modules:
+        for frame in callers():
+            for way in ("get", "set"):
+                if _is_in(frame, "peft.utils", f"{way}_peft_model_state_dict"):
+                    return way
+    return None
 
 
 def _is_in(frame: FrameType, module: str, function: str) -> bool:

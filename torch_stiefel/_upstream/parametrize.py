@@ -3,6 +3,9 @@
 Each parametrised tensor is a property of a class made for that one module. Torch's deep copies
 share the class, so they share an entry of `parametrize.cached()`, and removing a parametrisation
 from one breaks the others. The module cannot be pickled, nor its weight deleted.
+
+Here all modules of one kind share a class, as `stack_module_state` demands. A module leaves that
+class when its own parametrisations change.
 """
 
 import copyreg
@@ -17,6 +20,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 _EXTENSIONS: list[Callable[[nn.Module], None]] = []
+_SHARED: "weakref.WeakValueDictionary[object, type[nn.Module]]" = weakref.WeakValueDictionary()
 
 
 class NoticesCasts(nn.Module):
@@ -70,6 +74,11 @@ def own_tensors(module: nn.Module) -> list[dict[str, Any]]:
     return [vars(module).get(name, {}) for name in ("_parameters", "_buffers")]
 
 
+def children_of(module: nn.Module) -> Iterable[nn.Module | None]:
+    """Its submodules, even while it is being built."""
+    return list(vars(module).get("_modules", {}).values())
+
+
 def is_replica(module: nn.Module) -> bool:
     """Whether it is one of the passing copies that `DataParallel` makes."""
     return "_is_replica" in vars(module)
@@ -85,12 +94,12 @@ def chains(module: nn.Module) -> dict[str, Any]:
 def register(
     module: nn.Module, name: str, parametrization: nn.Module, replacement: nn.Module | None = None
 ) -> None:
-    """`register_parametrization`, on a repaired class that no other module shares.
+    """`register_parametrization`, on a repaired class.
 
     A `replacement` is another tensor's list of parametrisations, to use in place of the new one.
     """
-    if parametrize.is_parametrized(module) and _owns_properties(module):
-        _give_class(module, _plain_class(module), chains(module))
+    if _owns_properties(module):  # Torch is about to edit the class.
+        module.__class__ = _new_class(_plain_class(module), list(chains(module)))
     # The safety check would evaluate the map only to compare shapes and dtypes.
     parametrize.register_parametrization(module, name, parametrization, unsafe=True)
     if replacement is not None:
@@ -136,26 +145,65 @@ def _plain_class(module: nn.Module) -> type[nn.Module]:
 
 
 def _give_class(module: nn.Module, plain: type[nn.Module], names: Iterable[str]) -> None:
-    module.__class__ = plain
     if not names:
+        module.__class__ = plain
         return
-    parametrize._inject_new_class(module)
-    cls: Any = type(module)
-    if "__deepcopy__" in vars(cls):
-        del cls.__deepcopy__
-    cls.__reduce_ex__ = _reduce
+    key = plain, frozenset(names)
+    module.__class__ = _SHARED[key] = _SHARED.get(key) or _new_class(plain, list(names))
 
+
+def _new_class(plain: Any, names: list[str]) -> type[nn.Module]:
     def restore(self: nn.Module, state: Any) -> None:
         super(cls, self).__setstate__(state)
         _extend(self)
 
-    cls.__setstate__ = restore
+    def leave(module: nn.Module) -> None:
+        module.__class__ = _new_class(plain, list(chains(module)))
+        _extend(module)
+
+    def delete(self: nn.Module, name: str) -> None:
+        """Torch's `register_parametrization` deletes a tensor, and then edits the class."""
+        had_tensor = any(name in table for table in own_tensors(self))
+        super(cls, self).__delattr__(name)
+        if had_tensor and type(self) is cls:
+            leave(self)
+
+    def repairing(method: str) -> Callable[..., None]:
+        def register(self: nn.Module, name: str, *args: Any, **kwargs: Any) -> None:
+            """Torch's `remove_parametrizations` deletes a property, and then registers a tensor."""
+            if name in names and name not in vars(cls):
+                setattr(cls, name, _property(name))
+                leave(self)
+                getattr(self, method)(name, *args, **kwargs)
+            else:
+                getattr(super(cls, self), method)(name, *args, **kwargs)
+
+        return register
+
+    members: dict[str, Any] = {name: _property(name) for name in names}
+    members |= {method: repairing(method) for method in ("register_parameter", "register_buffer")}
+    members |= {"__reduce_ex__": _reduce, "__setstate__": restore, "__delattr__": delete}
+    members["__module__"] = parametrize.__name__  # torch.fx takes torch's modules as leaves.
     if issubclass(plain, nn.RNNBase):
-        cls._update_flat_weights = _update_flat_weights
-    for name in names:
-        parametrize._inject_property(module, name)
-        # Pyro deletes an attribute before it puts a `PyroSample` in its place.
-        setattr(cls, name, vars(cls)[name].deleter(functools.partial(remove, name=name)))
+        members["_update_flat_weights"] = _update_flat_weights
+    cls: Any = type(f"Parametrized{plain.__name__}", (plain,), members)
+    return cls
+
+
+def _property(name: str) -> property:
+    def read(module: Any) -> Tensor:
+        chain = module.parametrizations[name]
+        if not parametrize._cache_enabled:
+            return chain()
+        if parametrize._cache.get((id(module), name)) is None:
+            parametrize._cache[id(module), name] = chain()
+        return parametrize._cache[id(module), name]  # type: ignore[return-value]
+
+    def assign(module: Any, value: Tensor) -> None:
+        module.parametrizations[name].right_inverse(value)
+
+    # Pyro deletes an attribute before it puts a `PyroSample` in its place.
+    return property(read, assign, functools.partial(remove, name=name))
 
 
 def _blank(plain: type[nn.Module], names: list[str]) -> nn.Module:

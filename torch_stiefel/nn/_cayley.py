@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import is_intercepted, is_transformed
+from torch_stiefel._upstream.autograd import is_intercepted, is_transformed, records
 from torch_stiefel.geometry.frames import identity_like, polish
 from torch_stiefel.nn._products import (
     add_product,
@@ -32,7 +32,7 @@ def cayley_map(x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
     """The frames (..., n, p) for parameters of that shape, with derivatives of every order."""
     if is_transformed(x):
         return _forward(x, base, signs, in_place=False)[0]
-    if x.requires_grad and torch.is_grad_enabled():
+    if records(x):
         return _Cayley.apply(x, base, signs)
     return _forward(x, base, signs, in_place=True)[0]
 

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stiefel._upstream.autograd import is_transformed
+from torch_stiefel._upstream.autograd import is_transformed, records
 from torch_stiefel.nn._products import diagonal, ordered_like
 
 
@@ -28,7 +28,7 @@ def scaled_signs(frames: Tensor) -> Tensor:
 def reflect_and_shift(x: Tensor, shift: Tensor, signs: Tensor, scale: float) -> Tensor:
     """`shift` plus the reflected `x`, where the base is `scale` times `shift`."""
     shift = ordered_like(shift, x)
-    if x.requires_grad and torch.is_grad_enabled() and not is_transformed(x):
+    if records(x) and not is_transformed(x):
         return _Reflect.apply(x, shift, signs, scale)
     return _reflect(x, shift, signs, scale, 1)
 

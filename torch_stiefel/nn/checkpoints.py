@@ -11,11 +11,12 @@ from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn import old_releases, ranks
 from torch_stiefel.nn._nearest import working_dtype
 from torch_stiefel.nn.maps import METHODS
+from torch_stiefel.nn.rotations import rotated_tensors
 from torch_stiefel.nn.weight import Weight, weights_of
 
 
 def plain_state_dict(module: nn.Module) -> dict[str, Any]:
-    """`module.state_dict()`, with each orthogonal or low-rank weight under its plain key.
+    """`module.state_dict()`, with each constrained or rotated weight under its plain key.
 
     It loads into the same model with or without the constraints, so pass it to Hugging Face's
     `save_pretrained(path, state_dict=...)`. To resume training exactly, save `state_dict()`.
@@ -27,16 +28,24 @@ def plain_state_dict(module: nn.Module) -> dict[str, Any]:
         The state, in which tied weights are one tensor.
     """
     values: dict[Weight, Tensor] = {}
-
-    def replace_keys(owner: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+    plain: dict[nn.Module, dict[str, Tensor]] = {}
+    with torch.no_grad():
+        for places in rotated_tensors(module):
+            value = ranks.whole(getattr(*places[0]))
+            for owner, name in places:
+                plain.setdefault(owner, {})[name] = value
+    for owner in module.modules():
         for name, weight in weights_of(owner).items():
-            _take(state, f"{prefix}parametrizations.{name}.")
             if weight not in values:
                 values[weight] = weight.value()
-            state[prefix + name] = values[weight]
+            plain.setdefault(owner, {})[name] = values[weight]
 
-    owners = [owner for owner in module.modules() if weights_of(owner)]
-    hooks = [owner.register_state_dict_post_hook(replace_keys) for owner in owners]
+    def replace_keys(owner: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+        for name, value in plain[owner].items():
+            _take(state, f"{prefix}parametrizations.{name}.")
+            state[prefix + name] = value
+
+    hooks = [owner.register_state_dict_post_hook(replace_keys) for owner in plain]
     try:
         return module.state_dict()
     finally:
@@ -69,6 +78,14 @@ def translate(weight: Weight, state: dict[str, Any], prefix: str, name: str, ass
         state |= {
             inner + ("" if key == "original" else "0.") + key: one for key, one in present.items()
         }
+
+
+@full_precision
+@torch.no_grad()
+def weight_in(weight: Weight, state: dict[str, Tensor], prefix: str) -> Tensor:
+    """The value that the keys of some parametrisation of `weight` describe."""
+    stored = {key.removeprefix(prefix).removeprefix("0."): one for key, one in state.items()}
+    return _stored_weight(weight, stored, None).to(weight.trained.dtype)
 
 
 def _take(state: dict[str, Any], prefix: str) -> dict[str, Any]:

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._utils.checks import check_choice, check_count
 from torch_stiefel._utils.modes import full_precision
+from torch_stiefel.nn import compiled
 from torch_stiefel.nn._nearest import check_values, working_dtype
 from torch_stiefel.nn.base import FrameMap, WeightMap
 from torch_stiefel.nn.maps import METHODS
-from torch_stiefel.nn.owners import CONVOLUTIONS, check_plain_weight, constrain
+from torch_stiefel.nn.owners import CONVOLUTIONS, check_plain_weight, register_map
 from torch_stiefel.nn.ties import AnyModule
-from torch_stiefel.nn.weight import weights_of
+from torch_stiefel.nn.weight import Weight, weights_of
 
 _INSIDE = 1 - 1e-6  # Exactly at a bound, a singular value would have no gradient.
 
@@ -48,7 +49,7 @@ def low_rank(
     """
     check_plain_weight(module, name)
     stack = not isinstance(module, CONVOLUTIONS) if stack is None else stack
-    constrain(module, name, LowRank(rank, bounds, method, stack))
+    register_map(module, name, LowRank(rank, bounds, method, stack))
     return module
 
 
@@ -114,17 +115,19 @@ class LowRank(WeightMap):
     @full_precision
     def _factors(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """U diag(s) and Vᴴ."""
-        left, right, _ = self._parts(parameter)
-        values = self._values(parameter).unsqueeze(-2)
-        return self.left._weight(left) * values, self.right._weight(right).mH
+        left, right = (
+            compiled.stored_weight(part, x) if compiled.may_store(part, x) else part._weight(x)
+            for part, x in zip((self.left, self.right), self._parts(parameter)[:2], strict=True)
+        )
+        return left * self._values(parameter).unsqueeze(-2), right.mH
 
     def _weight(self, parameter: Tensor) -> Tensor:
         assert self.layout is not None
         left, right = self._factors(parameter)
         return (left @ right).view(self.layout.shape)
 
-    def _linear(self, inputs: Tensor, parameter: Tensor, bias: Tensor | None) -> Tensor:
-        left, right = (one.to(parameter.dtype) for one in self._factors(parameter))
+    def _linear(self, inputs: Tensor, weight: Weight, bias: Tensor | None) -> Tensor:
+        left, right = weight.factors()
         return nn.functional.linear(nn.functional.linear(inputs, right), left, bias)
 
     def _anchor(self, weight: Tensor, dtype: torch.dtype) -> Tensor:
@@ -133,6 +136,7 @@ class LowRank(WeightMap):
         check_count("rank", self.rank, maximum=tall.shape[-1])
         check_values(tall, dtype)
         left, values, right = _truncated_svd(tall.to(working_dtype(dtype)), self.rank)
+        left, right = (_completed(one, values) for one in (left, right))
         if layout.wide:
             left, right = right.conj(), left.conj()
         parts = [self.left._anchor(left, dtype), self.right._anchor(right, dtype)]
@@ -152,6 +156,21 @@ class LowRank(WeightMap):
 
     def extra_repr(self) -> str:
         return f"rank={self.rank}, bounds={self.bounds}"
+
+
+class FactoredLinear(nn.Linear):
+    """A frozen low-rank layer, whose weight is `left @ right`."""
+
+    left: Tensor
+    right: Tensor
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """The product, formed at each read."""
+        return self.left @ self.right
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(nn.functional.linear(input, self.right), self.left, self.bias)
 
 
 def _checked(bounds: Sequence[float]) -> tuple[float, float]:
@@ -177,3 +196,19 @@ def _truncated_svd(tall: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     span = torch.linalg.eigh(tall.mH @ tall)[1][..., -rank:]
     left, values, turn = torch.linalg.svd(tall @ span, full_matrices=False)
     return left, values, span @ turn.mH
+
+
+def _completed(vectors: Tensor, values: Tensor) -> Tensor:
+    """Singular vectors, with dense ones for the zero singular values.
+
+    An SVD gives coordinate axes, which get no gradient if those inputs or outputs are always zero.
+    """
+    if not has_values(values):
+        return vectors
+    is_zero = values <= 4 * torch.finfo(values.dtype).eps * values[..., :1]
+    if not is_zero.any():
+        return vectors
+    generator = torch.Generator().manual_seed(0)  # The caller's random state stays as it is.
+    noise = torch.randn(vectors.shape, generator=generator, device="cpu").to(vectors)
+    dense = torch.linalg.qr(torch.where(is_zero.unsqueeze(-2), noise, vectors))[0]
+    return torch.where(is_zero.unsqueeze(-2), dense, vectors)

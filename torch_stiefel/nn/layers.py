@@ -9,7 +9,7 @@ from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn._nearest import defect, working_dtype
 from torch_stiefel.nn.layout import Layout
 from torch_stiefel.nn.maps import METHODS
-from torch_stiefel.nn.owners import CONVOLUTIONS, check_plain_weight, constrain
+from torch_stiefel.nn.owners import CONVOLUTIONS, check_plain_weight, register_map
 from torch_stiefel.nn.ties import AnyModule
 
 
@@ -59,7 +59,7 @@ def orthogonal(
         if not stack:
             _check_kernels(getattr(module, name), blocks)
     frame_map = METHODS[method](blocks=blocks, stack=stack)
-    constrain(module, name, frame_map).torch_options = orthogonal_map, use_trivialization
+    register_map(module, name, frame_map).torch_options = orthogonal_map, use_trivialization
     return module
 
 

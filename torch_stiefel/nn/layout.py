@@ -42,6 +42,10 @@ class Layout:
         """(..., n, p)."""
         return (*self.matrices[:-2], max(self.matrices[-2:]), min(self.matrices[-2:]))
 
+    def stacked(self, count: int) -> "Layout":
+        """The reading of `count` such weights along a new first axis."""
+        return Layout((count, *self.shape), (count, *self.matrices))
+
     def to_frames(self, weight: Tensor) -> Tensor:
         """From `shape` to `frame_shape`; a view where possible."""
         if not is_tracing() and weight.shape != self.shape:

@@ -55,7 +55,7 @@ def check_plain_weight(module: nn.Module, name: str) -> None:
         raise ValueError(f"{owner}.{name} is sharded. Register the constraint before fully_shard.")
 
 
-def constrain(module: nn.Module, name: str, weight_map: WeightMap) -> Weight:
+def register_map(module: nn.Module, name: str, weight_map: WeightMap) -> Weight:
     """Register a map. It takes over the weight's `Parameter`, in every module that holds it."""
     holders = holders_of(next(one for one in own_tensors(module) if name in one), name)
     if any(isinstance(holder, parametrize.ParametrizationList) for holder, _ in holders):
@@ -76,7 +76,7 @@ def constrain(module: nn.Module, name: str, weight_map: WeightMap) -> Weight:
 
 @extends_owners
 def _extend(module: nn.Module) -> None:
-    """Called whenever a parametrised module gets a new class, which it has to itself."""
+    """Called whenever a parametrised module gets a new class, which others may share."""
     cls: Any = type(module)
     weights = weights_of(module)
     for name, weight in weights.items():
@@ -85,13 +85,13 @@ def _extend(module: nn.Module) -> None:
         cls.forward = _forward_by_factors
     if not weights or hasattr(cls, "_holds_maps"):
         return
-    cls._holds_maps = True
-    hook_state(cls, before_saving=_offer_placeholders, before_loading=_translate_keys)
+    cls._holds_maps, register_plain = True, cls.register_parameter
+    hook_state(cls, before_saving=_offer_plain_keys, before_loading=_translate_keys)
 
     def register_parameter(self: nn.Module, name: str, parameter: Any) -> None:
         weight = weights_of(self).get(name)
         if weight is None or weight.placeholder is None:
-            super(cls, self).register_parameter(name, parameter)
+            register_plain(self, name, parameter)
         else:
             weight.placeholder.put(parameter)
 
@@ -107,14 +107,16 @@ def _forward_by_factors(self: Any, input: Tensor) -> Tensor:
     weight = self.parametrizations.weight if parametrize.is_parametrized(self, "weight") else None
     if weight is None or len(weight) > 1 or not hasattr(weight[0], "_linear"):
         return nn.Linear.forward(self, input)
-    return weight[0]._linear(input, weight.settled_parameter(), self.bias)
+    return weight[0]._linear(input, weight, self.bias)
 
 
-def _offer_placeholders(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
+def _offer_plain_keys(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
     for name, weight in weights_of(module).items():
         weight.settle()
         if isinstance(weight.placeholder, Awaited):
             state[prefix + name] = weight.placeholder.tensor
+        elif huggingface.adapter_transfer(prefix):  # PEFT knows only plain keys.
+            state[prefix + name] = weight.value()
 
 
 def _translate_keys(

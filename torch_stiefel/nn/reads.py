@@ -10,8 +10,11 @@ from torch import Tensor
 
 from torch_stiefel._upstream.storage import Watched, lazy_copy
 from torch_stiefel._utils.modes import full_precision
+from torch_stiefel.nn._nearest import working_dtype
 
 _MOST_WATCHED = 16
+_MOST_COMPARED = 4096  # Entries up to which a tensor is its own checksum.
+Stored = tuple[Tensor, ...]
 
 
 class Reads:
@@ -22,19 +25,20 @@ class Reads:
 
     def forget(self) -> None:
         """Drop the stored weight, and stop watching."""
-        self._stored: tuple[object, Tensor, Tensor] | None = None
+        self._stored: tuple[object, Tensor, Stored] | None = None
         self._watched: list[tuple[Watched, object]] = []
 
-    def reuse(self, compute: Callable[[], Tensor], state: list[Tensor]) -> Tensor:
-        """A copy of the stored weight, computed again if any tensor in `state` has changed.
+    def reuse(self, compute: Callable[[], Stored], state: list[Tensor]) -> Stored:
+        """Copies of the stored tensors, computed again if any tensor in `state` has changed.
 
         It goes by values, since fused optimisers, `.data` and collectives leave no other sign.
         """
         kind = [(one.shape, one.dtype, one.device) for one in state]
-        checksum, stored = _checksum(state), self._stored
-        if stored is None or stored[0] != kind or not torch.equal(stored[1], checksum):
-            self._stored = stored = kind, checksum, compute()
-        return lazy_copy(stored[2])
+        with torch.inference_mode(False), torch.no_grad():
+            found, stored = checksum(state), self._stored
+            if stored is None or stored[0] != kind or not torch.equal(stored[1], found):
+                self._stored = stored = kind, found, compute()
+            return tuple(map(lazy_copy, stored[2]))
 
     def watch(self, weight: Tensor, moment: object) -> Tensor:
         """Note that `weight` was handed out when the layer's state was at `moment`."""
@@ -66,14 +70,17 @@ def _release(reference: Callable[[], Reads | None], gradients: Any) -> None:
 
 
 @full_precision
-def _checksum(tensors: Iterable[Tensor]) -> Tensor:
+def checksum(tensors: Iterable[Tensor]) -> Tensor:
     """Each row's bits summed, which sees the least change, and a product, which sees the order."""
     parts = []
     for tensor in tensors:
-        rows = tensor.detach().resolve_conj().contiguous().view(len(tensor), -1)
-        bits = torch.int32 if rows.element_size() >= 4 else torch.int16
-        probe = _probe(rows.shape[1], rows.dtype, rows.device)
-        parts += [rows.view(bits).sum(1, dtype=bits), rows.mv(probe).view(bits)]
+        wide = tensor.resolve_conj().to(working_dtype(tensor.dtype))  # Half would round it.
+        if wide.numel() <= _MOST_COMPARED:
+            parts.append(wide.contiguous().view(-1).view(torch.int32))
+        else:
+            rows = wide.contiguous().view(-1, wide.shape[-1])
+            product = rows.mv(_probe(rows.shape[1], rows.dtype, rows.device))
+            parts += [rows.view(torch.int32).sum(1, dtype=torch.int32), product.view(torch.int32)]
     return torch.cat(parts)
 
 

@@ -67,13 +67,16 @@ def holders_of(table: dict[str, Tensor], key: str) -> list[tuple[nn.Module, str]
     tables = {id(one): one for one in gc.get_referrers(tensor) if type(one) in (dict, OrderedDict)}
     if sum(value is tensor for one in tables.values() for value in list(one.values())) < 2:
         return []
-    # Not isinstance, which wakes lazy proxies.
-    modules = (one for one in gc.get_objects() if issubclass(type(one), nn.Module))
     return [
         (module, name)
-        for module in modules
+        for module in living_modules()
         for own in own_tensors(module)
         if id(own) in tables
         for name, value in own.items()
         if value is tensor
     ]
+
+
+def living_modules() -> list[nn.Module]:
+    """Every module in the process. It avoids `isinstance`, which wakes lazy proxies."""
+    return [one for one in gc.get_objects() if issubclass(type(one), nn.Module)]

@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor, nn
 
-from torch_stiefel._upstream.parametrize import remove
+from torch_stiefel._upstream.parametrize import chains, remove
 from torch_stiefel.nn import ranks
 from torch_stiefel.nn.base import FrameMap
+from torch_stiefel.nn.factored import FactoredLinear, LowRank
+from torch_stiefel.nn.rotations import Places, rotated_tensors
 from torch_stiefel.nn.ties import AnyModule
 from torch_stiefel.nn.weight import Weight, weights_of
 
-Places = list[tuple[nn.Module, str]]
 
-
-def all_weights(module: nn.Module) -> dict[Weight, Places]:
-    """Those in `module`, and who holds each. It is an error if there are none."""
+def all_weights(module: nn.Module, may_be_none: bool = False) -> dict[Weight, Places]:
+    """Those in `module`, and who holds each."""
     weights: dict[Weight, Places] = {}
     for owner in module.modules():
         for name, weight in weights_of(owner).items():
             weights.setdefault(weight, []).append((owner, name))
-    if not weights:
+    if not weights and not may_be_none:
         raise ValueError(
             f"{type(module).__name__} has no parametrised orthogonal weight. Register one with "
             "torch_stiefel.nn.orthogonal; frozen and converted weights no longer count."
@@ -62,27 +62,41 @@ def reanchor(module: AnyModule, optimizer: torch.optim.Optimizer | None = None) 
     return module
 
 
-def freeze(module: AnyModule) -> AnyModule:
+def freeze(module: AnyModule, *, factored: bool = False) -> AnyModule:
     """Replace each constrained weight by its present value, which needs no gradient.
 
     Outputs stay the same and no map runs any more. The state dict gets the plain layer's keys.
-    Ties stay. Under FSDP2 call it on every rank.
+    Rotations are folded into the weights that they turn. Ties stay. Under FSDP2 call it on every
+    rank.
 
     Args:
         module: A layer or a whole model, changed in place. Freeze a `copy.deepcopy` to go on
             training the original.
+        factored: Keep the weight of a low-rank `torch.nn.Linear` as two parameters, `left`
+            (out, rank) and `right` (rank, in), unless it is tied or has further parametrisations.
 
     Returns:
         `module`.
     """
-    weights = all_weights(module)
+    rotated = rotated_tensors(module)
+    weights = all_weights(module, may_be_none=bool(rotated))
     sharded = [weight for weight in weights if ranks.is_sharded(weight.trained)]
-    if any(not isinstance(weight.map, FrameMap) for weight in sharded):
+    if any(not isinstance(weight.map, FrameMap) for weight in sharded) or any(
+        ranks.is_sharded(one)
+        for (owner, name), *_ in rotated
+        for one in chains(owner)[name].parameters()
+    ):
         raise ValueError(
-            "A low-rank weight does not fit into the shards of its parameter. Load "
+            "A low-rank or rotated weight cannot be frozen into the shards of its parameters. Load "
             "plain_state_dict(model) into a model without the constraint instead."
         )
+    for places in rotated:
+        _fold(places)
     for weight, places in weights.items():
+        if weight.group is not None:
+            weight.group.discard(weight)
+        if factored and _keep_factors(weight, *places[0]):
+            continue
         with torch.inference_mode(False):
             value = weight.value()
         if weight in sharded:  # FSDP2 goes on gathering this parameter, so it must hold the value.
@@ -93,6 +107,28 @@ def freeze(module: AnyModule) -> AnyModule:
             value = nn.Parameter(value, requires_grad=False)
         replace(places, value)
     return module
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _fold(places: Places) -> None:
+    owner, name = places[0]
+    value, originals = getattr(owner, name), list(chains(owner)[name].parameters(recurse=False))
+    replace(places, nn.Parameter(value, originals[0].requires_grad) if originals else value)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _keep_factors(weight: Weight, owner: nn.Module, name: str) -> bool:
+    """Turn a low-rank `Linear` into a `FactoredLinear`, if that is what this is."""
+    is_linear = type(owner).__bases__ == (nn.Linear,) and [*chains(owner)] == [name] == ["weight"]
+    if not (is_linear and isinstance(weight.map, LowRank)) or weight.is_tied or len(weight) > 1:
+        return False
+    factors = [nn.Parameter(one.resolve_conj().contiguous(), False) for one in weight.factors()]
+    remove(owner, name)
+    owner.__class__ = FactoredLinear
+    owner.left, owner.right = factors
+    return True
 
 
 def log_jacobian(module: nn.Module) -> Tensor:

@@ -14,6 +14,7 @@ from torch_stiefel._upstream.autograd import (
     has_values,
     is_ordinary,
     is_pretending,
+    records,
     runs_while_tracing,
 )
 from torch_stiefel._upstream.parametrize import NoticesCasts, chains, is_replica
@@ -21,7 +22,7 @@ from torch_stiefel._upstream.storage import Watched, version
 from torch_stiefel._utils.arrays import from_array
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel._utils.warnings import warn
-from torch_stiefel.nn import ranks
+from torch_stiefel.nn import compiled, ranks
 from torch_stiefel.nn._nearest import check_weight, working_dtype
 from torch_stiefel.nn.base import WeightMap
 from torch_stiefel.nn.reads import Reads
@@ -54,8 +55,11 @@ class Weight(NoticesCasts, ParametrizationList):
     is_tied = False
     placeholder: Placeholder | None = None
     heirs: tuple[tuple[nn.Module, str], ...] = ()  # Who holds the parameter after `freeze`.
+    group: Any = None  # The `Group` that maps it with others, in which it has the place `slot`.
+    slot: int
     _sharded: Any = None
     _reads: Reads
+    _factors: Reads
 
     @classmethod
     def of(cls, chain: ParametrizationList) -> Self:
@@ -66,13 +70,13 @@ class Weight(NoticesCasts, ParametrizationList):
         return chain  # type: ignore[return-value]
 
     def _start(self) -> None:
-        self._reads = Reads()
+        self._reads, self._factors = Reads(), Reads()
         _LIVING.add(self)
 
     @property
     def map(self) -> WeightMap:
         """The first parametrisation."""
-        return self[0]  # type: ignore[return-value]
+        return self._modules["0"]  # type: ignore[return-value]  # Indexing is slow.
 
     @property
     def trained(self) -> Tensor:
@@ -88,8 +92,12 @@ class Weight(NoticesCasts, ParametrizationList):
         return ranks.whole(self.original)
 
     def forward(self) -> Tensor:
+        if self.group is not None and (found := self.group.read(self)) is not None:
+            return found
         parameter = self.settled_parameter()
         if torch.compiler.is_compiling():
+            if len(self) == 1 and compiled.may_store(self.map, parameter):
+                return compiled.stored_weight(self.map, parameter).to(parameter.dtype)
             return self._evaluate(parameter)
         if self.placeholder is not None:
             return self.placeholder.tensor
@@ -101,12 +109,25 @@ class Weight(NoticesCasts, ParametrizationList):
             )
         if len(self) > 1 or is_replica(self) or not is_ordinary(parameter):
             return self._evaluate(parameter)
-        if torch.is_grad_enabled() and parameter.requires_grad:
+        if records(parameter):
             return self._reads.watch(self.map(parameter), self._moment())
-        with torch.inference_mode(False), torch.no_grad():
-            state = [parameter, *self.map.buffers()]
-            weight = self._reads.reuse(lambda: self.map(parameter), state)
-            return self._reads.watch(weight, self._moment())
+        (weight,) = self._reads.reuse(lambda: (self.map(parameter),), self.state(parameter))
+        return self._reads.watch(weight, self._moment())
+
+    def state(self, parameter: Tensor) -> list[Tensor]:
+        """All that the first parametrisation's value depends on."""
+        return [parameter, *self.map.buffers()]
+
+    def factors(self) -> tuple[Tensor, ...]:
+        """The two matrices whose product is a low-rank weight, stored as a weight would be."""
+        parameter, low_rank = self.settled_parameter(), self.map
+
+        def compute() -> tuple[Tensor, ...]:
+            return tuple(one.to(parameter.dtype) for one in low_rank._factors(parameter))
+
+        if records(parameter) or not is_ordinary(parameter) or is_replica(self):
+            return compute()
+        return self._factors.reuse(compute, self.state(parameter))
 
     def _evaluate(self, value: Tensor) -> Tensor:
         for parametrization in self:
@@ -198,6 +219,8 @@ class Weight(NoticesCasts, ParametrizationList):
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         self.settle()
+        if huggingface.adapter_transfer(kwargs.get("prefix", "")) == "get":
+            return kwargs["destination"]  # The owner has given its plain key instead.
         return super().state_dict(*args, **kwargs)
 
     def train(self, mode: bool = True) -> Self:
@@ -208,7 +231,9 @@ class Weight(NoticesCasts, ParametrizationList):
     @contextmanager
     def _converting(self, convert: Callable[[Tensor], Tensor]) -> Iterator[Callable[..., Tensor]]:
         self.settle()
-        self._reads.forget()
+        self._reads, self._factors = Reads(), Reads()
+        if self.group is not None:
+            self.group.forget()
         old, base = self.trained, next(self.map.buffers())
         was_meta, dtype = old.is_meta, convert(base.new_empty(0, dtype=old.dtype)).dtype
         is_narrowed = old.dtype != dtype != working_dtype(dtype)
@@ -241,7 +266,8 @@ class Weight(NoticesCasts, ParametrizationList):
 
     def __getstate__(self) -> dict[str, Any]:
         self.settle()
-        return {name: one for name, one in super().__getstate__().items() if name != "_reads"}
+        passing = ("_reads", "_factors", "group")  # A group that is copied finds its weights again.
+        return {name: one for name, one in super().__getstate__().items() if name not in passing}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
