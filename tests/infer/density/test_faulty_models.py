@@ -55,6 +55,14 @@ def test_a_bound_stays_on_its_side_of_the_data(kind, engine):
         assert abs(draws.mean() - (mean if engine == "vi" else edge)) < 0.2 * sd
 
 
+def test_residuals_stay_in_their_support():
+    def model():
+        least = pyro.sample("least", dist.Uniform(-9.0, 9.0))
+        pyro.sample("y", dist.Exponential(1.0).expand([12]).to_event(1), obs=data() - least)
+
+    assert_chain_mean(ENGINES["hmc"](model).samples["least"], data().min() - 1 / 12)
+
+
 def test_an_init_must_hold_the_data():
     model = with_scale(lambda scale: dist.Uniform(0.0, scale))
     assert ENGINES["map"](model, init={"scale": 9.0}).samples["scale"] < 6.7

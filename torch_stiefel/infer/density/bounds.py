@@ -63,9 +63,14 @@ def may_be_outside(fn: Any, is_observed: bool) -> bool:
     if isinstance(fn, MixtureSameFamily):
         return may_be_outside(fn.component_distribution, True)
     if _hides_bounds(fn):
-        has_bounds = any(bound is not None for bound in bounds_of(fn.base_dist.support))
-        return has_bounds or may_be_outside(fn.base_dist, True)
+        return has_bounds(fn.base_dist) or may_be_outside(fn.base_dist, True)
     return is_observed and any(map(torch.is_tensor, bounds_of(_support(fn))))
+
+
+def has_bounds(fn: Any) -> bool:
+    """Whether a continuous distribution is zero beyond some bound on each entry."""
+    support = _support(fn)
+    return any(x is not None for x in bounds_of(support)) and not support.is_discrete
 
 
 def excess(fn: Any, value: Tensor) -> Tensor:

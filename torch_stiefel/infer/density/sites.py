@@ -12,8 +12,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions.constraints import Constraint
 
+from torch_stiefel._upstream.sites import validation_off
+from torch_stiefel._utils.random import seeded
 from torch_stiefel.constraints import frame_support, is_disconnected, stiefel
-from torch_stiefel.infer.density.bounds import Bounds, is_improper, narrowed
+from torch_stiefel.infer.density.bounds import Bounds, has_bounds, is_improper, narrowed
 from torch_stiefel.transforms import PolarTransform
 
 Nodes = dict[str, Any]  # Pyro's record of each sample site, by name.
@@ -80,6 +82,21 @@ def sample_sites(model: Callable[[], object]) -> tuple[Nodes, list[str]]:
     return (
         (nodes, parameters) if widest == like.dtype else _traced(model, like.to(widest), improper)
     )
+
+
+def moving_observations(model: Callable[[], object], nodes: Nodes) -> set[str]:
+    """The sites with bounds whose observed values depend on latent ones, as residuals do."""
+    names = [k for k, x in nodes.items() if x["is_observed"] and has_bounds(x["fn"])]
+    if not names:
+        return set()
+    with seeded(0), torch.enable_grad(), validation_off(), poutine.block():
+        leaves = {
+            name: x["value"].detach().requires_grad_(x["value"].is_floating_point())
+            for name, x in nodes.items()
+            if not x["is_observed"]
+        }
+        found = poutine.trace(poutine.condition(model, leaves)).get_trace().nodes
+    return {name for name in names if name in found and found[name]["value"].requires_grad}
 
 
 def masked_observations(nodes: Nodes) -> list[str]:

@@ -20,6 +20,7 @@ from torch_stiefel.infer.density.sites import (
     Site,
     continuous_site,
     masked_observations,
+    moving_observations,
     sample_sites,
 )
 from torch_stiefel.infer.density.subsamples import Subsample, subsampled_around, subsampled_plates
@@ -94,7 +95,7 @@ class Space:
             check_choice(f"The dtype of {site.name!r}", site.dtype, (torch.float32, torch.float64))
         bounded = frozenset(
             k for k, x in nodes.items() if may_be_outside(x["fn"], x["is_observed"])
-        )
+        ) | moving_observations(model, nodes)
         factors = frozenset(k for k, x in nodes.items() if isinstance(x["fn"], Unit))
         known = discrete, imputed, plates, bounded, factors, parameters
         return cls(sites, derived, devices.pop(), *known)
