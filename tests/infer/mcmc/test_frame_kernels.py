@@ -113,6 +113,23 @@ def test_sign_restrictions_match_rejection_sampling():
     assert infer.effective_sample_size(draws).min() > 400
 
 
+def test_a_region_too_small_for_uniform_frames_is_sampled_in_both_its_pieces():
+    def model():
+        q = pyro.sample("q", StiefelUniform(5, 5))
+        signs = torch.cat([q[:, 0], q[0, 1:], q[1, 1:2]]) > 0
+        pyro.factor("signs", torch.where(signs.all(), 0.0, -math.inf))
+
+    # Rows and columns of a uniform frame can be negated to meet nine of these ten restrictions.
+    uniform = StiefelUniform(5, 5).sample((20000,))
+    uniform = uniform * uniform[..., :1].sign()
+    uniform = uniform * uniform[..., :1, :].sign()
+    uniform = uniform[uniform[:, 1, 1] > 0]
+    draws = infer.sample(model, **QUIET, num_warmup=200, num_samples=500, compile=True).samples["q"]
+    assert_chain_mean(draws, uniform.mean(0), standard_error(uniform))
+    assert_chain_mean(draws.det(), uniform.det().mean(), standard_error(uniform.det()))
+    assert (draws.det().sign().diff() != 0).sum(1).min() > 10
+
+
 @pytest.mark.filterwarnings("error::torch_stiefel.ConvergenceWarning")
 def test_trajectories_do_not_chase_the_free_rotations_of_a_tucker_model():
     def product(*parts):

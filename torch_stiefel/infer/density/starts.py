@@ -47,21 +47,24 @@ def _start(target: Target, given: Values) -> Tensor:
             for site, size in zip(space.sites, space.sizes, strict=True)
         ]
     )
+    tried = 0
     for attempt in range(_MAX_ATTEMPTS if is_random else 1):
-        position = position_of(target.joint.model, space, given)
+        position, tried = position_of(target.joint.model, space, given), tried + 1
         if space.bounded and attempt % 20 == 0:
             position = step_inside(target, position, is_free)
         density, gradient = target(position)
         if density.isfinite() and gradient.isfinite().all():
             return position
+        if is_random and density.isneginf() and space.factors:
+            walls = sites_without_density(target, position)
+            if walls and set(walls) <= space.factors:
+                found, tried = _allowed_position(target, position, is_free)
+                if found is not None:
+                    return found
+                break
     # If the model raised, its own error says most.
     target.joint.evaluate(target.mapped(position), vectorised=False)
-    tried, walls = _MAX_ATTEMPTS, sites_without_density(target, position)
-    if is_random and walls and set(walls) <= space.factors:
-        found, more = _allowed_position(target, position, is_free)
-        if found is not None:
-            return found
-        tried += more
+    walls = sites_without_density(target, position)
     where = f"at any of {tried} random starts" if is_random else "at init"
     remedy = "Look for NaN or impossible values in the data"
     if set(walls) & space.bounded:
