@@ -30,7 +30,7 @@ _RATE = "<rate>"  # A key of the tuning, beside the sites' names.
 _RARE, _RARE_PERIOD, _EXACT_PERIOD = 1e-3, 16, 4
 _MOST_SWEEPS, _CLEAR_GAIN, _HOPELESS = 6, 5.0, -50.0
 _SAMPLED_PLACES = 40
-_MOST_TRIES = 16  # Of flips and swaps, in one iteration.
+_LEAST_TRIES, _MOST_TRIES = 5, 16  # Of flips and swaps, in one iteration.
 _TURN_PERIOD = 4
 
 
@@ -244,8 +244,12 @@ class FlipsAndSwaps(Move):
         """Share the tries of an iteration among the kinds, by what a sweep of each would accept."""
         rates = self._rates.clamp(min=0)
         places = rates.new_tensor([kind.places for kind in self._plates.kinds])
-        self._weights = places * (3 * rates).clamp(max=0.5) * (rates * places > _RARE)
-        self._tries = min(self._weights.sum().item(), _MOST_TRIES)
+        self._weights = places * rates.sqrt() / 2 * (rates * places > _RARE)
+        # A plate has minor modes that warm-up seldom meets, and that take many tries to leave.
+        in_plates = rates.new_tensor([kind.count > 1 for kind in self._plates.kinds])
+        least = _LEAST_TRIES * min(1, (rates * places @ in_plates).item() / (10 * _RARE))
+        self._tries = min(max(self._weights.sum().item(), least), _MOST_TRIES)
+        self._tries *= bool(self._weights.any())
 
 
 class RandomTurns(Move):
