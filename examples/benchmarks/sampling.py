@@ -1,7 +1,8 @@
-"""Time matrix Langevin draws against SciPy (p = 1) and against drawing one frame at a time."""
+"""Time matrix Langevin draws against SciPy (p = 1), one frame at a time, and Gibbs chains."""
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,11 +17,12 @@ from torch_stiefel.distributions import (
     MatrixLangevin,
     StiefelUniform,
 )
+from torch_stiefel.distributions.sampling.half_angle import envelope_of
 
 
-def wood(pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def wood(linear: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One von Mises–Fisher draw by Wood's (1994) algorithm."""
-    kappa, m = math.sqrt(pull @ pull), len(pull) - 1
+    kappa, m = math.sqrt(linear @ linear), len(linear) - 1
     b = m / (2 * kappa + math.hypot(2 * kappa, m))
     centre = (1 - b) / (1 + b)
     bound = kappa * centre + m * math.log(1 - centre**2)
@@ -29,23 +31,23 @@ def wood(pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         cosine = (1 - (1 + b) * z) / (1 - (1 - b) * z)
         if kappa * cosine + m * math.log(1 - centre * cosine) - bound >= math.log(rng.random()):
             break
-    mode, tangent = pull / kappa, rng.standard_normal(m + 1)
+    mode, tangent = linear / kappa, rng.standard_normal(m + 1)
     tangent -= (tangent @ mode) * mode
     return cosine * mode + math.sqrt((1 - cosine**2) / (tangent @ tangent)) * tangent
 
 
-def hoff(pulls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def hoff(linears: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One matrix Langevin draw by Hoff's (2009) algorithm, for F with orthogonal columns."""
-    n, p = pulls.shape
+    n, p = linears.shape
     while True:
         frame, log_ratio = np.empty((n, p)), 0.0
-        frame[:, 0] = wood(pulls[:, 0], rng)
+        frame[:, 0] = wood(linears[:, 0], rng)
         for column in range(1, p):
             null = np.linalg.qr(frame[:, :column], mode="complete")[0][:, column:]
-            pull = null.T @ pulls[:, column]
-            frame[:, column] = null @ wood(pull, rng)
+            linear = null.T @ linears[:, column]
+            frame[:, column] = null @ wood(linear, rng)
             order = (n - column) / 2 - 1
-            for sign, vector in ((1, pull), (-1, pulls[:, column])):
+            for sign, vector in ((1, linear), (-1, linears[:, column])):
                 x = math.sqrt(vector @ vector)
                 log_ratio += sign * (math.log(special.ive(order, x)) + x - order * math.log(x))
         if math.log(rng.random()) < log_ratio:
@@ -68,8 +70,8 @@ def sphere_rows(
             MatrixLangevin(kappa * mode),
             stats.vonmises_fisher(mode[:, 0].cpu().numpy(), kappa, seed=rng),
         )
-        fast = time_calls(lambda law=ours, size=size: law.sample((size,)), budget=budget)
-        peer = time_calls(lambda law=theirs, size=size: law.rvs(size), budget=budget)
+        fast = time_calls(lambda made=ours, size=size: made.sample((size,)), budget=budget)
+        peer = time_calls(lambda made=theirs, size=size: made.rvs(size), budget=budget)
         yield [n, kappa, size, spread(fast, 1e3), spread(peer, 1e3), ratio(peer, fast)]
 
 
@@ -79,11 +81,11 @@ def frame_rows(
     for n, kappa in [(3, [12.0, 6.0]), (10, [50.0, 20.0, 10.0])]:
         base = StiefelUniform(n, len(kappa), dtype=torch.float64, device=device).sample()
         parameter = base * base.new_tensor(kappa)
-        law, pulls = MatrixLangevin(parameter), parameter.cpu().numpy()
-        fast = time_calls(lambda law=law: law.sample((count,)), budget=budget)
+        made, linears = MatrixLangevin(parameter), parameter.cpu().numpy()
+        fast = time_calls(lambda made=made: made.sample((count,)), budget=budget)
         # The loop is timed on a tenth of the draws.
         peer = time_calls(
-            lambda pulls=pulls: [hoff(pulls, rng) for _ in range(count // 10)], budget=budget
+            lambda linears=linears: [hoff(linears, rng) for _ in range(count // 10)], budget=budget
         )
         peer = [10 * seconds for seconds in peer]
         yield [
@@ -96,18 +98,26 @@ def frame_rows(
         ]
 
 
+def concentrated_rows(count: int, device: str, budget: float) -> Iterator[list[object]]:
+    for n, p, kappa in [(10, 10, 100.0), (50, 10, 100.0), (32, 32, 1e3), (768, 16, 1e4)]:
+        parameter = kappa * torch.eye(n, p, dtype=torch.float64, device=device)
+        concentration, rows = parameter.diagonal()[None], parameter.new_zeros(10 * count).long()
+        rate = envelope_of(concentration, n, False).propose(rows)[1].exp().mean()
+        exact, chains = (
+            time_calls(partial(MatrixLangevin(parameter, sampler=one).sample, (count,)), 3, budget)
+            for one in ("rejection", "gibbs")
+        )
+        timings = spread(exact, 1e3), spread(chains, 1e3), ratio(chains, exact)
+        yield [f"{n} × {p}", f"{kappa:g}", count, f"{rate:.2f}", *timings]
+
+
 def other_rows(count: int, device: str, budget: float) -> Iterator[list[object]]:
     eye = torch.eye(50, dtype=torch.float64, device=device)
     ramp = torch.arange(10, dtype=torch.float64, device=device)
     few = count // 100
-    for label, law, size in [
+    for label, made, size in [
         ("MatrixFisher, SO(3), κ = 20", MatrixFisher(20 * eye[:3, :3]), count),
         ("Bingham, n = 10", Bingham((10 * ramp).diag()), count),
-        (
-            "MatrixLangevin, 50 × 10, κ = 100, Gibbs",
-            MatrixLangevin(100 * eye[:, :10], sampler="gibbs"),
-            few,
-        ),
         (
             "MatrixBingham, 10 × 3, Gibbs",
             MatrixBingham((10 * ramp).diag(), ramp[1:4], sampler="gibbs"),
@@ -117,7 +127,7 @@ def other_rows(count: int, device: str, budget: float) -> Iterator[list[object]]
         yield [
             label,
             size,
-            spread(time_calls(lambda law=law, size=size: law.sample((size,)), 3, budget), 1e3),
+            spread(time_calls(lambda made=made, size=size: made.sample((size,)), 3, budget), 1e3),
         ]
 
 
@@ -136,7 +146,12 @@ def main() -> None:
         ["Shape", "κ", "draws", "MatrixLangevin, ms", "one at a time, ms", "speed-up"],
         frame_rows(*common, rng),
     )
-    print_table("Other laws", ["Law", "draws", "ms"], other_rows(*common))
+    print_table(
+        "Concentrated matrix Langevin draws",
+        ["Shape", "κ", "draws", "acceptance", "exact, ms", "20 Gibbs sweeps, ms", "speed-up"],
+        concentrated_rows(1 if options.quick else 50, *common[1:]),
+    )
+    print_table("Other distributions", ["Distribution", "draws", "ms"], other_rows(*common))
 
 
 if __name__ == "__main__":

@@ -170,4 +170,6 @@ def test_frames_too_wide_for_the_exact_normaliser():
     assert exact.stats["acceptance"].mean() > 0.3
     tight = uniform_frames(20, 17) + 1e-3 * torch.randn(30, 20, 17, dtype=torch.float64)
     with pytest.raises(ValueError, match="would not finish"):
-        fit(LangevinModel(), tight, "exchange", **options)
+        fit(LangevinModel(), tight, "rejected_hmc", **options)
+    exchanged = fit(LangevinModel(concentration_prior="weak"), tight, "exchange", **options)
+    assert exchanged.samples["concentration"].min() > 1e4

@@ -106,6 +106,18 @@ def gibbs_sweep(frames: Tensor, parameter: Tensor, *, special: bool = False) -> 
     return to_frames(columns, frames.shape)
 
 
+def choose_envelope(concentration: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
+    """For descending κ (rows, p): where to use the half-angle chart, and roughly the acceptance."""
+    acceptance = expected_acceptance(concentration.abs(), n)
+    if special:
+        acceptance = acceptance * determinant_log_odds(concentration).sigmoid()
+    is_scarce = acceptance < _AMPLE_ACCEPTANCE
+    if not is_scarce.any():
+        return is_scarce, acceptance
+    is_tighter, rate = _compare_envelopes(concentration, n, special)
+    return is_tighter & is_scarce, rate.where(is_scarce, acceptance)
+
+
 def _compare_envelopes(concentration: Tensor, n: int, special: bool) -> tuple[Tensor, Tensor]:
     """Whether the half-angle envelope has less mass than D, and roughly the better one's rate."""
     excess = (concentration.abs() / _SATURATED).clamp(min=1).log()
@@ -143,14 +155,7 @@ def draw_langevin(
     If `special` they are rotations; so is the base, and the last κ has a sign.
     """
     n, p = base.shape[-2:]
-    acceptance = expected_acceptance(concentration.abs(), n)
-    if special:
-        acceptance = acceptance * determinant_log_odds(concentration).sigmoid()
-    in_chart = torch.zeros_like(acceptance, dtype=torch.bool)
-    if sampler != "gibbs" and (acceptance < _AMPLE_ACCEPTANCE).any():
-        is_tighter, rate = _compare_envelopes(concentration, n, special)
-        is_scarce = acceptance < _AMPLE_ACCEPTANCE
-        in_chart, acceptance = is_tighter & is_scarce, rate.where(is_scarce, acceptance)
+    in_chart, acceptance = choose_envelope(concentration, n, special)
 
     def start(rows: Tensor) -> Tensor:
         frames = propose(take(base, rows), take(concentration, rows).expand(len(rows), -1))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.distributions.sampling.langevin import (
+    choose_envelope,
     expected_acceptance,
     log_acceptance,
     propose,
@@ -19,6 +20,7 @@ from torch_stiefel.distributions.sampling.rejection import is_accepted
 from torch_stiefel.geometry.batched import add_at_
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.models.langevin.family import Family, distribution_type
+from torch_stiefel.special._exact import canonical
 from torch_stiefel.special.bessel import log_sphere_normalizer
 
 _ENTRIES_AT_ONCE = 2**20
@@ -26,10 +28,10 @@ _ENTRIES_AT_ONCE = 2**20
 _MOST_ENTRIES = 2**27
 
 
-def check_affordable(concentration: Tensor, n: int, count: int) -> None:
-    """Refuse κ (chains, p), in the order drawn, for which `count` exact draws cost too much."""
-    acceptance = float(expected_acceptance(concentration, n).min())
-    if count * n * concentration.numel() > _MOST_ENTRIES * acceptance:
+def _check_affordable(rates: Tensor, entries: int, count: int) -> None:
+    """Refuse if `count` exact draws of so many entries cost too much at these acceptance rates."""
+    acceptance = float(rates.min())
+    if count * entries > _MOST_ENTRIES * acceptance:
         raise ValueError(
             f"Each iteration needs {count} exact draws a chain, and the rejection sampler accepts "
             f"about {acceptance:.1g} of its proposals at these concentrations, so it would not "
@@ -40,7 +42,9 @@ def check_affordable(concentration: Tensor, n: int, count: int) -> None:
 def simulated_alignment(concentration: Tensor, family: Family, count: int) -> Tensor:
     """The diagonal of GᵀΣX for `count` exact draws at each κ (chains, p)."""
     n = family.n
-    check_affordable(concentration.abs().sort(descending=True).values, n, count)
+    ordered = canonical(concentration if family.special else concentration.abs())
+    rates = choose_envelope(ordered.double(), n, family.special)[1]
+    _check_affordable(rates, n * concentration.numel(), count)
     base = identity_like(concentration, n, concentration.shape[-1])
     distribution = distribution_type(family.special)(
         base * concentration.unsqueeze(-2), sampler="rejection"
@@ -58,10 +62,11 @@ def rejected_proposals(concentration: Tensor, n: int, count: int) -> tuple[Tenso
     Returns:
         The frames (R, n, p) and the chain (R,) to which each belongs.
     """
-    check_affordable(concentration, n, count)
+    rates = expected_acceptance(concentration, n)
+    _check_affordable(rates, n * concentration.numel(), count)
     chains, p = concentration.shape
     base, kappa = identity_like(concentration, n, p), concentration.unsqueeze(1)
-    rate = float(expected_acceptance(concentration, n).min())
+    rate = float(rates.min())
     needed = torch.full((chains, 1), count, device=concentration.device)
     frames, owners, budget = [], [], 20 * _MOST_ENTRIES
     while (most := int(needed.max())) > 0:
