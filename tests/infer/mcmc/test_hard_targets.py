@@ -1,9 +1,14 @@
 """Some of the battery of hard targets; its benchmark runs them all at full length."""
 
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 from scipy import stats
 
 from examples.benchmarks.hard_targets import battery, judge
+from tests.support.montecarlo import assert_chain_mean
+from tests.support.targets import DOUBLE, short_sample
 
 SHORT = {"num_warmup": 150, "num_samples": 200, "seed": 0}
 
@@ -29,3 +34,22 @@ def test_a_funnel_warns():
 def test_a_wrong_answer_would_be_caught():
     target = battery()["Cauchy"]._replace(laws={"x": stats.norm().cdf})
     assert not judge(target, **SHORT | {"num_warmup": 40, "num_samples": 50}, num_chains=32)[0]
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_chains_in_modes_of_different_shapes_each_learn_their_own(compile, tmp_path):
+    """Each mode is a needle, at right angles to the other."""
+    centres = torch.tensor([[-50.0, 0.0], [50.0, 0.0]], **DOUBLE)
+    roots = torch.tensor([[[1, 0], [1, 0.01]], [[1, 0], [-1, 0.01]]], **DOUBLE)
+    needles = dist.MultivariateNormal(centres, scale_tril=roots)
+
+    def model():
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(centres.new_ones(2)), needles))
+
+    options = {"num_chains": 2, "num_warmup": 250, "num_samples": 300, "init": {"x": centres}}
+    options |= {"compile": compile, "checkpoint": tmp_path / "run"}
+    posterior = short_sample(model, **options)
+    assert posterior.info["mean_steps"] < 10  # With one metric for both it is over 100.
+    white = (posterior.samples["x"] - centres[:, None]) @ roots.inverse().mT
+    assert_chain_mean(torch.cat([white, white.square()], -1), [0, 0, 1, 1])
+    assert short_sample(model, **options).info["mean_steps"] == posterior.info["mean_steps"]

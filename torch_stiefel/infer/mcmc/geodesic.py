@@ -143,6 +143,8 @@ class GeodesicHMC(MCMCKernel):
 class _GeodesicMove(Hamiltonian):
     """The Hamiltonian move with geodesics for straight lines, and a diagonal metric."""
 
+    _may_own_metrics = False
+
     def __init__(self, target: Target, kernel: GeodesicHMC) -> None:
         import geoopt  # Slow to import, and only this sampler needs it.
 

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torch_stiefel.infer.mcmc import arrival
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
-from torch_stiefel.infer.mcmc.metric import Metric, between_walls, estimate_metric
+from torch_stiefel.infer.mcmc.metric import (
+    Metric,
+    between_walls,
+    estimate_metric,
+    own_metrics,
+    sit_apart,
+)
 from torch_stiefel.infer.mcmc.moves import Adaptive, Values
 from torch_stiefel.infer.mcmc.trajectory import Watched, choose_steps
 from torch_stiefel.infer.mcmc.windows import Window
@@ -142,14 +148,22 @@ class Hamiltonian(Adaptive):
             "num_steps": torch.full_like(error, num_steps, dtype=torch.int64),
         }
         if self.has_walls or (self._may_have_walls and self._window):
-            changes["outside"] = proposal.is_outside(self.metric, given["step_size"])
+            changes["outside"] = proposal.is_outside(self.metric.shared(), given["step_size"])
             changes["diverging"] = changes["diverging"] & ~changes["outside"]
         return changes
 
     def _propose(
         self, density: Density, state: State, noise: Tensor, step_size: Tensor, num_steps: int
     ) -> Proposal:
-        return propose(density, self.metric, state, noise, step_size, num_steps)
+        metric = self.metric
+        if len(noise) < len(self.step_size) and not metric.is_shared:
+            metric = Metric(**self.processes.share(metric._asdict()))
+        return propose(density, metric, state, noise, step_size, num_steps)
+
+    @property
+    def _may_own_metrics(self) -> bool:
+        """Not where a step is one graph, which is built for a shared metric."""
+        return not (self.has_walls or hasattr(self.density, "leapfrog"))
 
     @property
     def _is_arriving(self) -> bool:
@@ -172,13 +186,17 @@ class Hamiltonian(Adaptive):
 
     def _refit(self, history: list[Values], window: Window) -> None:
         visited = State(*(torch.stack([one[name] for one in history]) for name in State._fields))
-        old = self.metric
-        self.metric = self._estimate(visited, dense=window.purpose == "learn" or window.start < 0)
+        old = self.metric = self.metric.shared()
+        is_learning = window.purpose == "learn"
+        is_each = is_learning and self._may_own_metrics and sit_apart(visited.position)
+        self.metric = self._estimate(visited, (is_learning or window.start < 0) and not is_each)
         self.has_arrived = arrival.has_settled(visited, old, self.metric)
         if window.purpose == "arrive" and (
             own := arrival.stragglers_metric(visited, old, self.metric)
         ):
             self.metric, self.has_arrived = own, False
+        if is_each:
+            self.metric = own_metrics(self.metric, visited.position, visited.gradient)
         self._reset_step_size(State.of(history[-1]), _CAUTION)
 
     def _estimate(self, visited: State, dense: bool) -> Metric:

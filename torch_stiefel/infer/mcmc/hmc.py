@@ -25,7 +25,7 @@ class Density(Protocol):
         """The float64 log density (chains,) and its gradient."""
 
     def gradient(self, position: Tensor) -> Tensor:
-        """What steers a trajectory. It need not be exact, but must depend on the position alone."""
+        """The surrogate inside a trajectory. It need not be exact, but depends on position alone."""
 
 
 class Differentiated:
@@ -121,11 +121,11 @@ def propose(
         return Proposal(
             State(*last), energy, error, watch(path[unit - 1 :: unit]) if watch else None
         )
-    diagonal, down, up = metric.factors()
+    diagonal, down, up = metric.shared().factors()
     kicks = light * step_size, (2 - light) * step_size
 
     def drift(position: Tensor, momentum: Tensor) -> Tensor:
-        velocity = momentum * diagonal
+        velocity = momentum * diagonal if metric.is_shared else metric.velocity(momentum)
         if up.shape[0]:
             velocity.addmm_(momentum @ down, up)
         return torch.addcmul(position, step_size, velocity)
@@ -134,8 +134,8 @@ def propose(
         position = drift(position, momentum)
         return position, momentum.addcmul_(kick, density.gradient(position))
 
-    if leapfrog := getattr(density, "leapfrog", None):  # Each step as one compiled graph.
-        step = leapfrog(step_size, diagonal, down, up)
+    if metric.is_shared and (leapfrog := getattr(density, "leapfrog", None)):
+        step = leapfrog(step_size, diagonal, down, up)  # Each step as one compiled graph.
     energy = noise.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
     position, visited, watched = state.position, [], []
     momentum = torch.addcmul(metric.momentum(noise), step_size, state.gradient, value=light / 2)

@@ -8,16 +8,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 _MAX_RANK = 48
 _DRAWS_PER_DIRECTION = 6
 _LEAST_LOG_CORRECTION = 0.3
 _RIDGE = 1e-12
 _BLIND_GROWTH = 30
+_LEAST_OWN_DRAWS = 64
+_APART, _LEAST_SHARE_APART = 1, 0.1  # A ratio of variances, and the coordinates that exceed it.
 
 
 class Metric(NamedTuple):
-    """LLᵀ with L = diag(scale) (I + Uᵀ diag(stretch − 1) U), for orthonormal rows U."""
+    """LLᵀ with L = diag(scale) (I + Uᵀ diag(stretch − 1) U), for orthonormal rows U.
+
+    Where each chain has its own, all three have a leading dimension of chains.
+    """
 
     scale: Tensor  # (size,)
     directions: Tensor  # U, (rank, size)
@@ -27,9 +33,20 @@ class Metric(NamedTuple):
     def diagonal(cls, scale: Tensor) -> "Metric":
         return cls(scale, scale.new_zeros(0, len(scale)), scale.new_zeros(0))
 
+    @property
+    def is_shared(self) -> bool:
+        return self.scale.dim() == 1
+
+    def shared(self) -> "Metric":
+        """Itself, or a diagonal one in the midst of the chains' own."""
+        return self if self.is_shared else Metric.diagonal(self.scale.log().mean(0).exp())
+
     def _stretched(self, vectors: Tensor, factors: Tensor) -> Tensor:
-        if not len(factors):
+        if not factors.shape[-1]:
             return vectors
+        if not self.is_shared:
+            along = (self.directions @ vectors.unsqueeze(-1)).mT * (factors - 1).unsqueeze(-2)
+            return vectors + (along @ self.directions).squeeze(-2)
         return torch.addmm(vectors, vectors @ self.directions.mT * (factors - 1), self.directions)
 
     def momentum(self, noise: Tensor) -> Tensor:
@@ -49,8 +66,12 @@ class Metric(NamedTuple):
         whitened = self._stretched(momentum * self.scale, self.stretch)
         return whitened.square().sum(-1, dtype=torch.float64) / 2
 
+    def velocity(self, momentum: Tensor) -> Tensor:
+        """LLᵀ momentum."""
+        return self._stretched(momentum * self.scale, self.stretch.square()) * self.scale
+
     def factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """d, A and B such that the velocity is momentum · d + (momentum A) B."""
+        """For a shared metric: d, A and B such that the velocity is momentum · d + (momentum A) B."""
         scaled = self.directions * self.scale
         return self.scale.square(), scaled.mT, scaled * (self.stretch.square() - 1).unsqueeze(-1)
 
@@ -77,6 +98,30 @@ def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dens
     kept = variances.log().abs() > _LEAST_LOG_CORRECTION
     parts = scale, vectors.mT[kept] @ basis, variances[kept].sqrt()
     return Metric(*(part.to(positions.dtype) for part in parts))
+
+
+def sit_apart(positions: Tensor) -> bool:
+    """Whether chains (draws, chains, size) are in different modes, with draws enough for each.
+
+    No one metric suits such modes, even if they differ only in the order and signs of columns.
+    """
+    if len(positions) < _LEAST_OWN_DRAWS or positions.shape[1] == 1:
+        return False
+    is_apart = positions.mean(0).var(0) > _APART * positions.var(0).mean(0)
+    return bool(is_apart.double().mean() >= _LEAST_SHARE_APART)
+
+
+def own_metrics(shared: Metric, positions: Tensor, gradients: Tensor) -> Metric:
+    """`estimate_metric` for each chain alone."""
+    pairs = zip(positions.split(1, 1), gradients.split(1, 1), strict=True)
+    scales, directions, stretches = zip(
+        *(estimate_metric(shared, *pair, dense=True) for pair in pairs), strict=True
+    )
+    return Metric(
+        torch.stack(scales),
+        pad_sequence(list(directions), True),
+        pad_sequence(list(stretches), True, 1),
+    )
 
 
 def _scales(previous: Tensor, draws: Tensor, slopes: Tensor, gradient: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ Watched = Callable[[Tensor], Sequence[Tensor]]
 
 _ENTRIES_PER_PART = 32
 _SLOW_QUANTILE = 0.9
-_TRANSITION_STEPS = 10  # What a transition costs beside its steps.
+# What a transition costs beside its steps. Beside compiled ones, Python's own time counts too.
+_TRANSITION_STEPS, _TRANSITION_SECONDS = 10, 4e-4
 # Below this, means would gain what variances and tails lose.
 _LEAST_CORRELATION = -0.25
 _NEAR_PEAK = 0.96
@@ -57,6 +58,8 @@ def choose_steps(
     starts = history[::-1][:: max(1, len(history) // pairs)][:pairs]
     origins = watch(torch.stack([start.position for start in starts]))
     unit = stages(history[0].position.shape[1])
+    step_seconds = len(step_size) * getattr(density, "step_seconds", math.inf)
+    overhead = _TRANSITION_STEPS + _TRANSITION_SECONDS / step_seconds
     for _ in range(_MAX_TRIALS):
         num_steps = unit * math.ceil(min(max_steps, max(3, _TRIAL_OVER_LENGTH * steps)) / unit)
         paths, weights = [], []
@@ -72,7 +75,7 @@ def choose_steps(
                 weights.append(trial.acceptance + has_walls * trial.is_outside(metric, step_size))
         if torch.cat(weights).sum() < 1:  # Almost every trial failed.
             return steps / 2
-        steps = _best_steps(torch.cat(paths, 1), torch.cat(weights), sizes, unit)
+        steps = _best_steps(torch.cat(paths, 1), torch.cat(weights), sizes, unit, overhead)
         if steps < 0.85 * num_steps or num_steps >= max_steps:
             break
     return steps
@@ -92,7 +95,9 @@ def _stride(size: int) -> int:
     return next(stride for stride in range(least, size + 2) if math.gcd(stride, size) == 1)
 
 
-def _best_steps(paths: Tensor, weights: Tensor, sizes: list[int], unit: int) -> float:
+def _best_steps(
+    paths: Tensor, weights: Tensor, sizes: list[int], unit: int, overhead: float
+) -> float:
     """From centred features (1 + steps / unit, trials, features) and the trials' weights."""
     paths = (paths * weights.sqrt().unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
     products, squares = (paths * paths[0]).sum(1), paths.square().sum(1)
@@ -106,7 +111,7 @@ def _best_steps(paths: Tensor, weights: Tensor, sizes: list[int], unit: int) -> 
     )
     slowest = torch.stack([part.quantile(_SLOW_QUANTILE, -1) for part in jittered.split(sizes, -1)])
     slowest = slowest.amax(0).clamp(min=_LEAST_CORRELATION)
-    rate = (1 - slowest) / (1 + slowest) / (unit * lengths + _TRANSITION_STEPS)
+    rate = (1 - slowest) / (1 + slowest) / (unit * lengths + overhead)
     best = (rate >= _NEAR_PEAK * rate.max()).int().argmax()
     # What is still correlated then has slower parts, which a single trajectory hardly shows.
     left = jittered[best].max().clamp(0, _MOST_LEFT)

@@ -73,6 +73,11 @@ class Executable:
         offsets = self._lay_out(steps, translation.ends)
         self.functions[name] = Function(steps, translation.ends, offsets, translation.outputs)
 
+    def add_last_output(self, name: str, of: str) -> None:
+        """A function that takes another's steps, and gives only its last output."""
+        steps, ends, offsets, examples = self.functions[of]
+        self.functions[name] = Function(steps, [ends[0], ends[-1]], offsets, examples[-1:])
+
     def sources(self) -> list[str]:
         """The kernels, each of which is `int kernel<number>(char* const* operands)`."""
         length = sum(map(len, self._kernels))

@@ -42,7 +42,7 @@ struct Job {
   }
 };
 
-enum { SURROGATE, DENSITY };  // The first two functions.
+enum { DENSITY, SURROGATE };  // The first two functions.
 enum { ABANDON, DONE, FAILED };
 
 // Where the model would raise, as for a failed factorisation, its outputs are NaN.

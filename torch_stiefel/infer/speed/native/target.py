@@ -1,6 +1,7 @@
 """A target whose density, gradient and whole trajectories run in compiled code."""
 
 import contextlib
+import math
 from collections.abc import Callable
 
 import torch
@@ -20,6 +21,7 @@ from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.replay import CompiledDensity, Density, recorded
 
 _MOST_QUICK_BYTES = 2**25
+_MOST_TRANSLATED_TWICE = 5000
 _HARMLESS_ERROR, _HARMLESS_SHARE = 0.03, 1e-3
 
 
@@ -53,11 +55,14 @@ class Native(CompiledDensity):
         surrogate, exact = recorded(plain, example)
         if isinstance(exact, UnrecordableError):
             raise exact
-        programs = [pruned(one, keep_checks=True) for one in (with_mills_ratio(surrogate), exact)]
-        found = [(x.dtype, x.numel()) for one in programs for x in one.outputs]
+        found = [(x.dtype, x.numel()) for x in (*surrogate.outputs, *exact.outputs)]
         if found != [(self._dtype, self._size), (torch.float64, 1), (self._dtype, self._size)]:
             raise UnrecordableError("its density or gradient has another type than the position")
-        needs_signs = depends_on_signs(programs[1])
+        # The density's own terms cost a long program less than translating it twice would.
+        is_long = len(exact.calls) > _MOST_TRANSLATED_TWICE
+        programs = [exact] if is_long else [exact, with_mills_ratio(surrogate)]
+        programs = [pruned(one, keep_checks=True) for one in programs]
+        needs_signs = depends_on_signs(programs[0])
         translations = [_translated(one, needs_signs) for one in programs]
         left = [name for one in translations for name in one.left_to_torch]
         # Torch is called for each chain, where a replay calls it once for all, at half the cost.
@@ -66,8 +71,12 @@ class Native(CompiledDensity):
                 f"too many of its operators have no C++ form, such as {left[0]}"
             )
         executable = Executable(compiler.vector_bytes)
-        executable.add("surrogate", translations[0], may_narrow=narrow and not safe)
-        executable.add("density", translations[1])
+        executable.add("density", translations[0])
+        if is_long:
+            executable.add_last_output("surrogate", of="density")
+        else:
+            executable.add("surrogate", translations[1], may_narrow=narrow and not safe)
+        self.step_seconds = _step_seconds(translations[-1], self._size)
         self.uses_surrogate, self.is_narrow = True, executable.is_narrow
         if isinstance(plain, Target):
             self._add_sites(executable, "mapped", plain.mapped, example)
@@ -166,6 +175,12 @@ class Native(CompiledDensity):
                     setattr(
                         self, name, lambda x: dict(zip(sites, self._runner(name, x), strict=True))
                     )
+
+
+def _step_seconds(gradient: Translation, size: int) -> float:
+    """A guess at one leapfrog step of one chain, from counts, so that a seed decides the draws."""
+    entries = sum(math.prod(one.sizes) for one in gradient.statements)
+    return 1e-6 + 1e-8 * len(gradient.statements) + 4e-11 * entries + 4e-9 * size
 
 
 def _translated(program: Program, needs_signs: bool) -> Translation:
