@@ -44,7 +44,8 @@ def test_chains_in_modes_of_different_shapes_each_learn_their_own(compile, tmp_p
     needles = dist.MultivariateNormal(centres, scale_tril=roots)
 
     def model():
-        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(centres.new_ones(2)), needles))
+        x = pyro.sample("x", dist.Normal(0 * centres[0], 1e4).to_event(1))
+        pyro.factor("needles", needles.log_prob(x).logsumexp(0))
 
     options = {"num_chains": 2, "num_warmup": 250, "num_samples": 300, "init": {"x": centres}}
     options |= {"compile": compile, "checkpoint": tmp_path / "run"}

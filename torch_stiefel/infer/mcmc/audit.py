@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.mcmc.moves import Move, Values
+from torch_stiefel.infer.mcmc.kernels import Kernel, Values
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.speed.routes import Route
 
@@ -25,7 +25,7 @@ class MismatchError(Exception):
         self.symptom, self.positions = symptom, positions
 
 
-class Audit(Move):
+class Audit(Kernel):
     """It changes nothing, and raises `MismatchError`. Put it after the kernels that use `route`.
 
     The route takes the state's entries `parts`, side by side.

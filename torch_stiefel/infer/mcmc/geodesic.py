@@ -19,8 +19,8 @@ from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.adaptation import warm_up
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State
+from torch_stiefel.infer.mcmc.kernels import Values
 from torch_stiefel.infer.mcmc.metric import Metric
-from torch_stiefel.infer.mcmc.moves import Values
 from torch_stiefel.infer.mcmc.windows import Window
 from torch_stiefel.infer.options import checked
 
@@ -86,9 +86,9 @@ class GeodesicHMC(MCMCKernel):
             self._target = Target(space, mapped.joint, mapped.density)
             values, parts = mapped.mapped(position), model.space.split(position)
             start = [values[s.name] if s.frames else x for s, x in zip(sites, parts, strict=True)]
-            self._move = move = _GeodesicMove(self._target, self)
-            self._move_to(move.begin({"position": space.join(start)}))
-        self._warm_up = warm_up([move], self._step, warmup_steps)
+            self._kernel = kernel = _GeodesicKernel(self._target, self)
+            self._move_to(kernel.begin({"position": space.join(start)}))
+        self._warm_up = warm_up([kernel], self._step, warmup_steps)
         self._warmup_steps, self._iteration = warmup_steps, 0
         self._divergences: list[int] = []
         self._acceptance, self._gradients = 0.0, 0
@@ -109,7 +109,7 @@ class GeodesicHMC(MCMCKernel):
                 for is_planned in self._warm_up:
                     if is_planned and draw < -1:  # The last call runs the warm-up to its end.
                         break
-                self.step_size = self._move.step_size.item()
+                self.step_size = self._kernel.step_size.item()
         self._iteration += 1
         return dict(self._values or {})
 
@@ -131,7 +131,7 @@ class GeodesicHMC(MCMCKernel):
         }
 
     def _step(self, iteration: int) -> Values:
-        self._move_to(self._move(self._state, iteration))
+        self._move_to(self._kernel(self._state, iteration))
         return self._state
 
     def _move_to(self, state: Values) -> None:
@@ -140,8 +140,8 @@ class GeodesicHMC(MCMCKernel):
         self._values = {site.name: values[site.name][0] for site in self._target.space.sites}
 
 
-class _GeodesicMove(Hamiltonian):
-    """The Hamiltonian move with geodesics for straight lines, and a diagonal metric."""
+class _GeodesicKernel(Hamiltonian):
+    """The Hamiltonian kernel with geodesics for straight lines, and a diagonal metric."""
 
     _may_own_metrics = False
 
@@ -172,7 +172,7 @@ class _GeodesicMove(Hamiltonian):
         self._limit_step_size()
 
     def _limit_step_size(self) -> None:
-        """On a uniform law every step is accepted, however long."""
+        """On a uniform distribution every step is accepted, however long."""
         self.step_size = self.step_size.clamp(max=self.length / 2)
 
     def _estimate(self, visited: State, dense: bool) -> Metric:
@@ -192,10 +192,11 @@ class _GeodesicMove(Hamiltonian):
         parts = zip(space.sites, space.split(position), space.split(vector), strict=True)
         return space.join([self._manifold.proju(x, v) if s.frames else v for s, x, v in parts])
 
-    def _flow(self, position: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
-        """Follow the geodesic with initial velocity `move` for unit time: its end and velocity."""
+    def _flow(self, position: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """Follow the geodesic with this velocity for unit time: its end and velocity."""
         space, ends, velocities = self._space, [], []
-        for site, x, u in zip(space.sites, space.split(position), space.split(move), strict=True):
+        parts = space.sites, space.split(position), space.split(velocity)
+        for site, x, u in zip(*parts, strict=True):
             if site.frames:
                 # The polar factor only removes rounding, which would otherwise build up.
                 y = polar(self._manifold.expmap(x, u))
@@ -215,11 +216,11 @@ class _GeodesicMove(Hamiltonian):
         position, kick = state.position, step / 2 * state.gradient
         for remaining in reversed(range(num_steps)):
             momentum = self._tangent(position, momentum + kick)
-            # An infinite move would make the matrix exponential loop for a very long time.
-            position, move = self._flow(
+            # An infinite velocity would make the matrix exponential loop for a very long time.
+            position, velocity = self._flow(
                 position, (step * momentum).nan_to_num(1e6).clamp(-1e6, 1e6)
             )
-            momentum = move / step
+            momentum = velocity / step
             if remaining:
                 kick = step * density.gradient(position)
         end = State.at(density, position)

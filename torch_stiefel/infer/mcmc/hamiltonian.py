@@ -1,4 +1,4 @@
-"""The Hamiltonian move: jittered trajectories whose step, mass and length are learnt in warm-up."""
+"""The HMC kernel: jittered trajectories whose step, mass and length are learnt in warm-up."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.mcmc import arrival
+from torch_stiefel.infer.mcmc import initial_warmup
 from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
+from torch_stiefel.infer.mcmc.kernels import Adaptive, Values
 from torch_stiefel.infer.mcmc.metric import (
     Metric,
     between_walls,
@@ -16,21 +17,20 @@ from torch_stiefel.infer.mcmc.metric import (
     own_metrics,
     sit_apart,
 )
-from torch_stiefel.infer.mcmc.moves import Adaptive, Values
 from torch_stiefel.infer.mcmc.trajectory import Watched, choose_steps
 from torch_stiefel.infer.mcmc.windows import Window
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_ARRIVAL_STEPS = 8
+_INITIAL_STEPS = 8
 _MAX_STEP_SEARCH = 100
 _CAUTION = 0.75  # A step size that survives a few steps is often too long for many.
 
 
 class Hamiltonian(Adaptive):
-    """HMC on a density that no other move changes.
+    """HMC on a density that no other kernel changes.
 
-    It adds "log_density" and "gradient" to the state. Another move of the position must keep them
-    up to date.
+    It adds "log_density" and "gradient" to the state. Another kernel that changes the position
+    must keep them up to date.
 
     Args:
         density: The log density of `state["position"]`.
@@ -64,7 +64,7 @@ class Hamiltonian(Adaptive):
     @property
     def mean_steps(self) -> float:
         """The mean number of steps that the length asks for. It synchronises with the host."""
-        return self.length / self.step_size[0].item() if self.length else _ARRIVAL_STEPS
+        return self.length / self.step_size[0].item() if self.length else _INITIAL_STEPS
 
     def begin(self, state: Values) -> Values:
         super().begin(state)
@@ -75,7 +75,7 @@ class Hamiltonian(Adaptive):
     def enter(self, window: Window) -> None:
         super().enter(window)
         # A step size that dips for a moment must not cost a very long trajectory.
-        self._most_steps = _ARRIVAL_STEPS if self._is_arriving else 2 * self.mean_steps
+        self._most_steps = _INITIAL_STEPS if self._is_initial else 2 * self.mean_steps
 
     def learn(self, window: Window, history: list[Values]) -> None:
         super().learn(window, history)
@@ -110,8 +110,8 @@ class Hamiltonian(Adaptive):
         if hasattr(self.density, "uses_surrogate"):
             self.density.uses_surrogate = "is_exact" not in tuning
 
-    def _move(self, state: Values, iteration: int) -> Values:
-        given = {name: state[name] for name in State._fields} | self._luck(state["position"])
+    def _step_chains(self, state: Values, iteration: int) -> Values:
+        given = State.of(state)._asdict() | self._random_inputs(state["position"])
         num_steps = self._num_steps(state["position"].shape[1], iteration)
         changes = self._transition(self.density, self.processes.share(given), num_steps)
         changes = self.processes.join(changes)
@@ -119,7 +119,7 @@ class Hamiltonian(Adaptive):
             self.has_walls = bool(changes["outside"].any())
         return changes
 
-    def _luck(self, position: Tensor) -> Values:
+    def _random_inputs(self, position: Tensor) -> Values:
         """Drawn for all chains at once, so that the draws do not depend on the number of ranks."""
         threshold = position.new_empty(position.shape[0], dtype=torch.float64).exponential_()
         noise = torch.randn_like(position)
@@ -127,8 +127,8 @@ class Hamiltonian(Adaptive):
 
     def _num_steps(self, size: int, iteration: int) -> int:
         if self._window or not self._steps:
-            is_unknown = self._is_arriving and self._first_scale is None
-            steps = _ARRIVAL_STEPS if is_unknown else min(self.mean_steps, self._most_steps)
+            is_unknown = self._is_initial and self._first_scale is None
+            steps = _INITIAL_STEPS if is_unknown else min(self.mean_steps, self._most_steps)
             self._steps = min(steps, self.max_steps / 1.5)
         # Lengths spread evenly from half to one and a half times the mean, so no period resonates.
         wanted, unit = self._steps * (0.5 + iteration * _GOLDEN % 1), stages(size)
@@ -137,8 +137,9 @@ class Hamiltonian(Adaptive):
     def _transition(self, density: Density, given: Values, num_steps: int) -> Values:
         start = State.of(given)
         proposal = self._propose(density, start, given["noise"], given["step_size"], num_steps)
-        if self._is_arriving:
-            proposal = proposal._replace(energy_error=arrival.relative_error(start, proposal))
+        if self._is_initial:
+            forgiven = initial_warmup.relative_error(start, proposal)
+            proposal = proposal._replace(energy_error=forgiven)
         error = proposal.energy_error
         changes = start.where(error < given["threshold"], proposal.state)._asdict() | {
             "energy": proposal.energy,
@@ -166,12 +167,12 @@ class Hamiltonian(Adaptive):
         return not (self.has_walls or hasattr(self.density, "leapfrog"))
 
     @property
-    def _is_arriving(self) -> bool:
-        return self._window is not None and self._window.purpose == "arrive"
+    def _is_initial(self) -> bool:
+        return self._window is not None and self._window.purpose == "initial"
 
     def _adapt_step_size(self, state: Values, changes: Values) -> None:
-        if self._is_arriving:
-            self.step_size = arrival.next_step_size(self.step_size, changes["energy_error"])
+        if self._is_initial:
+            self.step_size = initial_warmup.next_step_size(self.step_size, changes["energy_error"])
         elif self.has_walls:
             # Walls limit the length. So scored, they shorten the step only if they stop 3 in 4.
             score = (4 * self.target_acceptance - 1) / 3
@@ -182,7 +183,7 @@ class Hamiltonian(Adaptive):
             super()._adapt_step_size(state, changes)
 
     def _settled_step_size(self) -> Tensor:
-        return self.step_size if self._is_arriving else super()._settled_step_size()
+        return self.step_size if self._is_initial else super()._settled_step_size()
 
     def _refit(self, history: list[Values], window: Window) -> None:
         visited = State(*(torch.stack([one[name] for one in history]) for name in State._fields))
@@ -190,11 +191,11 @@ class Hamiltonian(Adaptive):
         is_learning = window.purpose == "learn"
         is_each = is_learning and self._may_own_metrics and sit_apart(visited.position)
         self.metric = self._estimate(visited, (is_learning or window.start < 0) and not is_each)
-        self.has_arrived = arrival.has_settled(visited, old, self.metric)
-        if window.purpose == "arrive" and (
-            own := arrival.stragglers_metric(visited, old, self.metric)
+        self.is_settled = initial_warmup.has_settled(visited, old, self.metric)
+        if window.purpose == "initial" and (
+            own := initial_warmup.stragglers_metric(visited, old, self.metric)
         ):
-            self.metric, self.has_arrived = own, False
+            self.metric, self.is_settled = own, False
         if is_each:
             self.metric = own_metrics(self.metric, visited.position, visited.gradient)
         self._reset_step_size(State.of(history[-1]), _CAUTION)
@@ -210,7 +211,7 @@ class Hamiltonian(Adaptive):
         noise, step_size = torch.randn_like(start.position), self.step_size
 
         def is_small_enough(step_size: Tensor) -> Tensor:
-            error = arrival.relative_error(
+            error = initial_warmup.relative_error(
                 start, self._propose(self.density, start, noise, step_size, 4)
             )
             return error.abs().unsqueeze(-1) < 1
@@ -228,7 +229,7 @@ class Hamiltonian(Adaptive):
 
 
 class ConditionalHamiltonian(Hamiltonian):
-    """HMC on the density `given(state)`, which other moves change. `given` may draw at random."""
+    """HMC on the density `given(state)`, which other kernels change. `given` may draw at random."""
 
     def __init__(
         self,
@@ -251,12 +252,12 @@ class ConditionalHamiltonian(Hamiltonian):
     def begin(self, state: Values) -> Values:
         return Adaptive.begin(self, state)
 
-    def _move(self, state: Values, iteration: int) -> Values:
+    def _step_chains(self, state: Values, iteration: int) -> Values:
         num_steps = self._num_steps(state["position"].shape[1], iteration)
 
-        def move(share: Values) -> Values:
+        def transition(share: Values) -> Values:
             density = self.given(share)
             start = State.at(density, share["position"])
             return self._transition(density, share | start._asdict(), num_steps)
 
-        return self._shared_out(move, state | self._luck(state["position"]))
+        return self._shared_out(transition, state | self._random_inputs(state["position"]))

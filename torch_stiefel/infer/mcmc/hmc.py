@@ -25,7 +25,7 @@ class Density(Protocol):
         """The float64 log density (chains,) and its gradient."""
 
     def gradient(self, position: Tensor) -> Tensor:
-        """The surrogate inside a trajectory. It need not be exact, but depends on position alone."""
+        """The surrogate in a trajectory. It may be inexact, but depends on the position alone."""
 
 
 class Differentiated:

@@ -71,7 +71,7 @@ class Metric(NamedTuple):
         return self._stretched(momentum * self.scale, self.stretch.square()) * self.scale
 
     def factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For a shared metric: d, A and B such that the velocity is momentum · d + (momentum A) B."""
+        """d, A and B such that a shared metric's velocity is momentum · d + (momentum A) B."""
         scaled = self.directions * self.scale
         return self.scale.square(), scaled.mT, scaled * (self.stretch.square() - 1).unsqueeze(-1)
 
@@ -79,22 +79,22 @@ class Metric(NamedTuple):
 def estimate_metric(previous: Metric, positions: Tensor, gradients: Tensor, dense: bool) -> Metric:
     """A metric from draws and gradients, each (draws, chains, size); diagonal unless `dense`."""
     # Each chain is centred by itself, so that chains in different modes do not look like spread.
-    draws, slopes = ((part - part[0]).double() for part in (positions, gradients))
-    draws, slopes = draws - draws.mean(0), slopes - slopes.mean(0)
-    scale = _scales(previous.scale.double(), draws, slopes, gradients[-1].double())
-    draws, slopes = draws.flatten(0, 1), slopes.flatten(0, 1)
+    draws, scores = ((part - part[0]).double() for part in (positions, gradients))
+    draws, scores = draws - draws.mean(0), scores - scores.mean(0)
+    scale = _scales(previous.scale.double(), draws, scores, gradients[-1].double())
+    draws, scores = draws.flatten(0, 1), scores.flatten(0, 1)
     rank = min(_MAX_RANK, len(draws) // _DRAWS_PER_DIRECTION)
     if not dense or rank < 2 or len(scale) == 1:
         return Metric.diagonal(scale.to(positions.dtype))
-    draws, slopes = draws / scale, slopes * scale
+    draws, scores = draws / scale, scores * scale
     if len(scale) <= rank:
         basis = torch.eye(len(scale), dtype=draws.dtype, device=draws.device)
     else:
         # Directions and their scales come from different draws, or noise would pass for shape.
         half = len(draws) // 2
-        basis = _unusual_directions(draws[:half], slopes[:half], rank)
-        draws, slopes = draws[half:] @ basis.mT, slopes[half:] @ basis.mT
-    variances, vectors = torch.linalg.eigh(_geometric_mean(draws, slopes))
+        basis = _unusual_directions(draws[:half], scores[:half], rank)
+        draws, scores = draws[half:] @ basis.mT, scores[half:] @ basis.mT
+    variances, vectors = torch.linalg.eigh(_geometric_mean(draws, scores))
     kept = variances.log().abs() > _LEAST_LOG_CORRECTION
     parts = scale, vectors.mT[kept] @ basis, variances[kept].sqrt()
     return Metric(*(part.to(positions.dtype) for part in parts))
@@ -124,12 +124,12 @@ def own_metrics(shared: Metric, positions: Tensor, gradients: Tensor) -> Metric:
     )
 
 
-def _scales(previous: Tensor, draws: Tensor, slopes: Tensor, gradient: Tensor) -> Tensor:
+def _scales(previous: Tensor, draws: Tensor, scores: Tensor, gradient: Tensor) -> Tensor:
     """The geometric mean of the chains' own estimates, so that none far out can swamp the rest."""
-    spread, steepness = draws.square().sum(0).sqrt(), slopes.square().sum(0).sqrt()
-    # Where rounding hides the move, or the slope is constant, the scale was far too small.
-    by_slope = (1 / gradient.abs()).clamp(max=_BLIND_GROWTH * previous)
-    estimate = torch.where(steepness > 0, (spread / steepness).sqrt(), by_slope)
+    spread, steepness = draws.square().sum(0).sqrt(), scores.square().sum(0).sqrt()
+    # Where rounding hides the move, or the gradient is constant, the scale was far too small.
+    by_gradient = (1 / gradient.abs()).clamp(max=_BLIND_GROWTH * previous)
+    estimate = torch.where(steepness > 0, (spread / steepness).sqrt(), by_gradient)
     estimate = torch.where(spread > 0, estimate, _BLIND_GROWTH * previous)
     scale = estimate.log().where((spread > 0).any(1, keepdim=True), torch.nan).nanmean(0).exp()
     return scale.where(scale.isfinite() & (scale > 0), previous)
@@ -156,23 +156,23 @@ def between_walls(estimate: Metric, positions: Tensor, dense: bool) -> Metric:
     return covariance_metric(narrow, positions) if dense else narrow
 
 
-def _unusual_directions(draws: Tensor, slopes: Tensor, rank: int) -> Tensor:
+def _unusual_directions(draws: Tensor, scores: Tensor, rank: int) -> Tensor:
     """Orthonormal rows along which draws and gradients differ most in variance."""
-    basis = torch.linalg.qr(torch.cat([draws, slopes]).mT)[0]
-    draws, slopes = draws @ basis, slopes @ basis
-    contrast, vectors = torch.linalg.eigh(draws.mT @ draws - slopes.mT @ slopes)
+    basis = torch.linalg.qr(torch.cat([draws, scores]).mT)[0]
+    draws, scores = draws @ basis, scores @ basis
+    contrast, vectors = torch.linalg.eigh(draws.mT @ draws - scores.mT @ scores)
     return (basis @ vectors[:, contrast.abs().topk(rank).indices]).mT
 
 
-def _geometric_mean(draws: Tensor, slopes: Tensor) -> Tensor:
-    """Σ with Σ cov(slopes) Σ = cov(draws)."""
+def _geometric_mean(draws: Tensor, scores: Tensor) -> Tensor:
+    """Σ with Σ cov(scores) Σ = cov(draws)."""
 
     def power(matrix: Tensor, exponent: float) -> Tensor:
         values, vectors = torch.linalg.eigh(matrix)
         return vectors * values.clamp(min=_RIDGE**2) ** exponent @ vectors.mT
 
     ridge = _RIDGE * torch.eye(draws.shape[1], dtype=draws.dtype, device=draws.device)
-    size = (draws.square().mean() * slopes.square().mean()).sqrt().clamp(min=1e-200)
-    spread, steepness = (part.mT @ part / (len(part) * size) + ridge for part in (draws, slopes))
+    size = (draws.square().mean() * scores.square().mean()).sqrt().clamp(min=1e-200)
+    spread, steepness = (part.mT @ part / (len(part) * size) + ridge for part in (draws, scores))
     root, inverse_root = power(steepness, 0.5), power(steepness, -0.5)
     return inverse_root @ power(root @ spread @ root, 0.5) @ inverse_root

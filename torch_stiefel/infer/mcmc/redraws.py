@@ -9,7 +9,7 @@ from torch_stiefel.geometry.frames import uniform_frames
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import State
-from torch_stiefel.infer.mcmc.moves import Move, decide
+from torch_stiefel.infer.mcmc.kernels import Kernel, decide
 from torch_stiefel.infer.mcmc.windows import Window
 from torch_stiefel.transforms import PolarTransform
 
@@ -20,7 +20,7 @@ _WANTED_FRAMES, _WANTED_PAIRS = 0.5, 2.0
 _MOST_ENTRIES = 2**22
 
 
-class Redraws(Move):
+class Redraws(Kernel):
     """Try many uniform frames at once in place of a frame.
 
     Where only walls constrain the frame, that is rejection sampling within Gibbs. If too few
@@ -36,7 +36,7 @@ class Redraws(Move):
         self._is_due = False
 
     def enter(self, window: Window) -> None:
-        self._is_due = window.purpose != "arrive"
+        self._is_due = window.purpose != "initial"
 
     def tuning(self) -> Values:
         return {"rates": torch.tensor(self._rates, dtype=torch.float64, device="cpu")}

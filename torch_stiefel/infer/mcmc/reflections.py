@@ -20,7 +20,7 @@ from torch_stiefel.infer.density.symmetry.plates import Kind, Plates, polar_shif
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.hmc import State
-from torch_stiefel.infer.mcmc.moves import Move
+from torch_stiefel.infer.mcmc.kernels import Kernel
 from torch_stiefel.infer.mcmc.redraws import Redraws
 from torch_stiefel.infer.mcmc.windows import Window
 from torch_stiefel.transforms import PolarTransform
@@ -34,10 +34,10 @@ _LEAST_TRIES, _MOST_TRIES = 5, 16  # Of flips and swaps, in one iteration.
 _TURN_PERIOD = 4
 
 
-def frame_kernels(density: ModelDensity, target: Target) -> list[Move]:
+def frame_kernels(density: ModelDensity, target: Target) -> list[Kernel]:
     """Those that the model may need after each trajectory, in the order of a checkpoint."""
     space = target.space
-    kernels: list[Move] = [Reflections(target)] if disconnected_sites(space) else []
+    kernels: list[Kernel] = [Reflections(target)] if disconnected_sites(space) else []
     if not any(isinstance(site.transform, PolarTransform) for site in space.sites):
         return kernels
     if not density.aligns_itself and (plates := Plates(space)).kinds:
@@ -82,7 +82,7 @@ def _acceptance(ratios: Tensor, skipped: float) -> Tensor:
     return ratios.clamp(max=0).exp().where(ratios.abs() > skipped, 0).mean()
 
 
-class Reflections(Move):
+class Reflections(Kernel):
     """Between the two components of O(n): R = I − 2vvᵀ, for a few frames of each such site.
 
     The axis v is a coordinate axis, or the direction in which the frame varied most in warm-up,
@@ -106,7 +106,7 @@ class Reflections(Move):
             self._period = 1
 
     def learn(self, window: Window, history: list[Values]) -> None:
-        if window.purpose in ("arrive", "learn"):  # The later windows are short.
+        if window.purpose in ("initial", "learn"):  # The later windows are short.
             self._find_axes(torch.stack([state["position"] for state in history]))
         found, self._ratios = self._ratios, None
         if not found or len(ratios := torch.cat(found)) < 100:
@@ -164,7 +164,7 @@ class Reflections(Move):
             self._axes[name] = torch.cat([rows, rows, units, units, torch.zeros_like(rows)], -2)
 
 
-class FlipsAndSwaps(Move):
+class FlipsAndSwaps(Kernel):
     """R negates or swaps columns, in one frame of a plate or in a run of them.
 
     Warm-up sweeps through all these proposals at the start of each late window. That mends wrong
@@ -181,7 +181,7 @@ class FlipsAndSwaps(Move):
         self._plan()
 
     def enter(self, window: Window) -> None:
-        self._is_due, self._is_resting = window.purpose != "arrive", window.purpose != "step"
+        self._is_due, self._is_resting = window.purpose != "initial", window.purpose != "step"
 
     def learn(self, window: Window, history: list[Values]) -> None:
         self._is_resting = False
@@ -252,7 +252,7 @@ class FlipsAndSwaps(Move):
         self._tries *= bool(self._weights.any())
 
 
-class RandomTurns(Move):
+class RandomTurns(Kernel):
     """In warm-up only, R is a uniform one of the model's free rotations.
 
     Chains drift along those too slowly for warm-up to see, and would leave its tuning behind.
@@ -268,7 +268,7 @@ class RandomTurns(Move):
         self._rotations = [x for x in rotations if {y.axis.site for y in x.blocks} <= linear]
 
     def enter(self, window: Window) -> None:
-        self._is_on = window.purpose != "arrive" and bool(self._rotations)
+        self._is_on = window.purpose != "initial" and bool(self._rotations)
 
     def learn(self, window: Window, history: list[Values]) -> None:
         self._is_on = False

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.mcmc.moves import Values
+from torch_stiefel.infer.mcmc.kernels import Values
 from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.infer.results.checkpoint import CheckpointFile, same_but_for_rounding
 
@@ -50,8 +50,8 @@ def migrate(run: Run, target: Target, position: Tensor, is_anchored: bool) -> No
             file.group("metric", device) | counts | {"length": length},
             file.group("axes", device),
         )
-        for move, tuning in zip(run.moves, tunings, strict=False):
-            move.restore(tuning)
+        for kernel, tuning in zip(run.kernels, tunings, strict=False):
+            kernel.restore(tuning)
     if (is_known and done) or done == run.options.num_samples:
         run.warmed = run.options.num_warmup
     kept = file.group("stats", device)["diverging"].sum()

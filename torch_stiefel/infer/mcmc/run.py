@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from torch_stiefel._utils.random import resolve_seed, seeded
 from torch_stiefel.infer.mcmc.adaptation import warm_up
 from torch_stiefel.infer.mcmc.audit import MismatchError
-from torch_stiefel.infer.mcmc.moves import Gibbs, Move, Values, reseed
+from torch_stiefel.infer.mcmc.kernels import Gibbs, Kernel, Values, reseed
 from torch_stiefel.infer.mcmc.report import warn_about_run
 from torch_stiefel.infer.options import ChainOptions
 from torch_stiefel.infer.processes import Processes
@@ -34,7 +34,7 @@ def run_chains(
     options: ChainOptions,
     *,
     start: Callable[[int], Values],
-    moves: Sequence[Move | Step],
+    moves: Sequence[Kernel | Step],
     record: Step,
     data: Iterable[Tensor],
     finish: Step | None = None,
@@ -47,7 +47,7 @@ def run_chains(
         method: Its name.
         options: The user's options.
         start: The first state of so many chains.
-        moves: What each iteration applies to the state, in order.
+        moves: The kernels that each iteration applies to the state, in order.
         record: From a state, whose rows may be many draws of many chains, to the sites' values.
         data: The data and priors, by which a checkpoint of another problem is known.
         finish: Maps all the draws (chains, draws, ...), for example to align them. Large sites that
@@ -110,12 +110,12 @@ class Run:
         self._first_seed = random.Random(self.seed).getrandbits(62)
 
     def prepare(
-        self, moves: Sequence[Move | Step], record: Step, draws: Draws, device: torch.device
+        self, kernels: Sequence[Kernel | Step], record: Step, draws: Draws, device: torch.device
     ) -> None:
         """Say what runs, and where its draws go."""
-        self.moves = [move if isinstance(move, Move) else Gibbs(move) for move in moves]
-        for move in self.moves:
-            move.processes = self.processes
+        self.kernels = [one if isinstance(one, Kernel) else Gibbs(one) for one in kernels]
+        for kernel in self.kernels:
+            kernel.processes = self.processes
         self.record, self.draws, self.device = record, draws, device
         self.unkept_divergences = torch.zeros((), dtype=torch.int64, device=device)
 
@@ -123,16 +123,16 @@ class Run:
         """Put the chains at the start of warm-up."""
         self._reseed(-1)
         self.state, self.warmed = state, 0
-        for move in self.moves:
-            self.state = self.state | move.begin(self.state)
+        for kernel in self.kernels:
+            self.state = self.state | kernel.begin(self.state)
 
     def resume(self) -> None:
         """Put the chains where the checkpoint has them."""
         file, device = self.file, self.device
         assert file
         self.state, self.warmed = file.group("state", device), file.fields["warmed"]
-        for index, move in enumerate(self.moves):
-            move.restore(file.group(f"move{index}", device))
+        for index, kernel in enumerate(self.kernels):
+            kernel.restore(file.group(f"move{index}", device))
         self.restore_draws(file.fields["done"], file.fields["unkept_divergences"])
 
     def restore_draws(self, done: int, unkept_divergences: int) -> None:
@@ -166,7 +166,7 @@ class Run:
             disable=not options.progress or self.processes.rank > 0,
         ) as bar:
             for is_planned in warm_up(
-                self.moves, self._step, options.num_warmup, self.warmed, self._after_window
+                self.kernels, self._step, options.num_warmup, self.warmed, self._after_window
             ):
                 bar.total += not is_planned
                 bar.update()
@@ -187,8 +187,8 @@ class Run:
     def _step(self, iteration: int) -> Values:
         self._reseed(iteration)
         state = self.state
-        for move in self.moves:
-            state = state | move(state, iteration)
+        for kernel in self.kernels:
+            state = state | kernel(state, iteration)
         self.state = state
         return state
 
@@ -227,7 +227,7 @@ class Run:
     def _save(self) -> None:
         if self.file:
             samples, stats = self.draws.filled()
-            groups = {f"move{index}": move.tuning() for index, move in enumerate(self.moves)}
+            groups = {f"move{index}": kernel.tuning() for index, kernel in enumerate(self.kernels)}
             groups |= {"state": self.state, "samples": samples, "stats": stats} | self.groups
             counts = {"warmed": self.warmed, "done": self.done}
             counts["unkept_divergences"] = int(self.unkept_divergences)

@@ -19,7 +19,7 @@ from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
-from torch_stiefel.infer.mcmc.moves import Move, Values
+from torch_stiefel.infer.mcmc.kernels import Kernel, Values
 from torch_stiefel.infer.mcmc.reflections import frame_kernels
 from torch_stiefel.infer.mcmc.report import warn_about_model, warn_about_run
 from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
@@ -205,7 +205,7 @@ def _route(run: Run, target: Target, position: Tensor, compile: bool | str) -> R
 def _set_up(
     run: Run, density: ModelDensity, target: Target, position: Tensor, draws: Draws, audit: Audit
 ) -> Hamiltonian:
-    """Give the run its moves, and put it at `position` or where its checkpoint has it."""
+    """Give the run its kernels, and put it at `position` or where its checkpoint has it."""
     space, file = target.space, run.file
     tuning = {
         name: run.settings[name]
@@ -215,12 +215,12 @@ def _set_up(
 
     watched, may_have_walls = IdentifiedParts(density, target, position), density.may_have_walls
     hamiltonian = Hamiltonian(target, watched=watched, may_have_walls=may_have_walls, **tuning)
-    moves: list[Move] = [hamiltonian, *frame_kernels(density, target)]
+    kernels: list[Kernel] = [hamiltonian, *frame_kernels(density, target)]
 
     def record(states: Values) -> Values:
         return target.values(states["position"])
 
-    run.prepare([*moves, audit], record, draws, space.device)
+    run.prepare([*kernels, audit], record, draws, space.device)
     if not file or not file.fields:
         run.begin({"position": position})
     elif "layout" in file.fields:

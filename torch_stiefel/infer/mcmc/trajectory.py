@@ -1,6 +1,6 @@
 """Choosing the length of a trajectory, after ChEES (Hoffman, Radul and Sountsov, 2021).
 
-ChEES climbs a stochastic gradient, which needs many chains. Here a few trial trajectories are
+ChEES follows a stochastic gradient, which needs many chains. Here a few trial trajectories are
 recorded at every step, so the correlation with the start is seen for all lengths at once. The
 length is about that which gives the slowest part the most effective draws for the work.
 """

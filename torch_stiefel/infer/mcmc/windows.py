@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-_ARRIVAL_WINDOW = 12
+_INITIAL_WINDOW = 12
 _EXTRA_WINDOWS, _MOST_EXTRA = (12, 12, 12, 24, 24), 48
-# Where the windows end, as shares of the warm-up: the first is cut into arrival windows.
-_ARRIVAL_END, _LEARNING_ENDS, _LENGTH_END = 0.2, (0.3, 0.48, 0.8), 0.88
+# Where the windows end, as shares of the warm-up: the first is cut into initial windows.
+_INITIAL_END, _LEARNING_ENDS, _LENGTH_END = 0.2, (0.3, 0.48, 0.8), 0.88
 _HISTORY_STATES = 640  # Over all chains: it bounds the memory and the linear algebra of a window.
 _HISTORY_ENTRIES = 2**26
 
@@ -19,14 +19,14 @@ _HISTORY_ENTRIES = 2**26
 class Window(NamedTuple):
     """A run of iterations with one mass matrix.
 
-    While arriving at the typical set, each chain has its own step size and trajectories are short.
+    In the initial windows, each chain has its own step size and trajectories are short.
     Learning windows then fit the mass and the length. Of the last two windows, which keep the mass,
     one fixes the length and the other the step size.
     """
 
     start: int
     stop: int
-    purpose: str  # "arrive", "learn", "length" or "step"
+    purpose: str  # "initial", "learn", "length" or "step"
 
     def remembered(self, state: Mapping[str, Tensor]) -> range:
         """The iterations whose states, which are like this one, are kept to learn from."""
@@ -39,9 +39,9 @@ class Window(NamedTuple):
 
 def schedule(num_warmup: int) -> list[Window]:
     """The windows of a warm-up of this many iterations."""
-    arrival = round(_ARRIVAL_END * num_warmup) if num_warmup >= 100 else num_warmup * 2 // 5
-    count = max(1, arrival // _ARRIVAL_WINDOW)
-    ends = [(arrival * (index + 1) // count, "arrive") for index in range(count)]
+    initial = round(_INITIAL_END * num_warmup) if num_warmup >= 100 else num_warmup * 2 // 5
+    count = max(1, initial // _INITIAL_WINDOW)
+    ends = [(initial * (index + 1) // count, "initial") for index in range(count)]
     if num_warmup >= 100:
         ends += [(round(share * num_warmup), "learn") for share in _LEARNING_ENDS]
     elif num_warmup >= 40:
@@ -58,14 +58,14 @@ def extra_windows(num_warmup: int, after: Window) -> Iterator[Window]:
     They lengthen, so that correlations can be learnt too. Their iterations have negative numbers.
     """
     most = (
-        0 if num_warmup < 100 else 2 * num_warmup if after.purpose == "arrive" else num_warmup // 2
+        0 if num_warmup < 100 else 2 * num_warmup if after.purpose == "initial" else num_warmup // 2
     )
     origin = -1 - 2 * num_warmup * after.start
     lengths = itertools.chain(_EXTRA_WINDOWS, itertools.repeat(_MOST_EXTRA))
     for spent, until in itertools.pairwise(itertools.accumulate(lengths, initial=0)):
         if until > most:
             return
-        yield Window(origin - until, origin - spent, "arrive")
+        yield Window(origin - until, origin - spent, "initial")
 
 
 class DualAveraging:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, biject_to
 from torch_stiefel.distributions import MatrixFisher, MatrixLangevin
 from torch_stiefel.geometry import batched
 from torch_stiefel.geometry.frames import determinant_sign, identity_like, scale_last_column
-from torch_stiefel.infer.mcmc.moves import decide
+from torch_stiefel.infer.mcmc.kernels import decide
 from torch_stiefel.models.langevin.priors import prior_like
 from torch_stiefel.special.langevin import log_normalizer
 from torch_stiefel.special.spectral import decompose

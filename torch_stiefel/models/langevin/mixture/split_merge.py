@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.mcmc.moves import decide
+from torch_stiefel.infer.mcmc.kernels import decide
 from torch_stiefel.models.langevin.mixture.clusters import Clustering
 from torch_stiefel.models.langevin.rough_posterior import Grid
 

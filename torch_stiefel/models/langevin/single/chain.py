@@ -18,7 +18,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian, Hamiltonian
 from torch_stiefel.infer.mcmc.hmc import Density, Differentiated
-from torch_stiefel.infer.mcmc.moves import Move, RandomWalk, decide
+from torch_stiefel.infer.mcmc.kernels import Kernel, RandomWalk, decide
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.optim.lbfgs import maximise
 from torch_stiefel.infer.options import ChainOptions
@@ -160,7 +160,7 @@ def _choose_normalizer(data: Sample, method: str, largest: Tensor) -> tuple[str,
 
 def _concentration_kernel(
     data: Sample, method: str, mode: Tensor, options: ChainOptions, tuning: dict[str, Any]
-) -> Move:
+) -> Kernel:
     """The kernel of a method with no normaliser, first tuned for coordinates near `mode` (p,)."""
     family, count, target_acceptance = data.family, len(data.frames), options.target_acceptance
     scale = family.rough_scale(mode, count)

@@ -10,7 +10,7 @@ from torch_stiefel.distributions.sampling.sphere import draw_on_sphere
 from torch_stiefel.geometry.alignment import reorder_columns
 from torch_stiefel.geometry.frames import identity_like
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.mcmc.moves import decide
+from torch_stiefel.infer.mcmc.kernels import decide
 from torch_stiefel.models.langevin.base import Sample
 
 

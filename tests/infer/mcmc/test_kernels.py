@@ -7,7 +7,7 @@ from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian
 from torch_stiefel.infer.mcmc.hmc import Differentiated
-from torch_stiefel.infer.mcmc.moves import RandomWalk, decide
+from torch_stiefel.infer.mcmc.kernels import RandomWalk, decide
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.options import ChainOptions
 

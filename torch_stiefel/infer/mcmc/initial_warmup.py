@@ -1,4 +1,4 @@
-"""The way down from a start to the typical set, however many standard deviations away it is."""
+"""The initial warm-up: from a start to the typical set, however far away that is."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch_stiefel.infer.mcmc.hmc import Proposal, State
 from torch_stiefel.infer.mcmc.metric import Metric, estimate_metric
 
 _WANTED_ERROR = 0.2
-_SETTLED_SCALES = 4  # The most by which a scale changes between windows, once chains have arrived.
+_SETTLED_SCALES = 4  # The most by which a scale changes between windows, once chains have settled.
 _HELD_BACK = 10
 
 
@@ -29,7 +29,7 @@ def next_step_size(step_size: Tensor, error: Tensor) -> Tensor:
 
 
 def has_settled(history: State, old: Metric, new: Metric) -> bool:
-    """Whether no chain still climbed in a window, (draws, chains, ...), and no scale leapt."""
+    """Whether no chain still rose in a window, (draws, chains, ...), and no scale leapt."""
     rise = (history.log_density[-3:].amin(0) - history.log_density[:3].amax(0)).max()
     change = torch.maximum(new.scale / old.scale, old.scale / new.scale).max()
     return bool((rise < _usual_rise(len(new.scale))) & (change < _SETTLED_SCALES))

@@ -1,6 +1,6 @@
-"""What the loop applies in each iteration: plain Gibbs steps, and moves that tune themselves.
+"""What the loop applies in each iteration: plain Gibbs steps, and kernels that tune themselves.
 
-A state is a dictionary of tensors, each with a leading dimension of chains. A move returns the
+A state is a dictionary of tensors, each with a leading dimension of chains. A kernel returns the
 entries that it replaces, changes none in place, and draws from torch's global generator.
 """
 
@@ -29,11 +29,11 @@ def decide(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
     return torch.rand_like(probability) < probability, probability
 
 
-class Move:
+class Kernel:
     """A transition that leaves the posterior invariant, with the hooks of warm-up."""
 
     processes = Processes(distributed=False)  # The loop sets its own.
-    has_arrived = True  # False after a window in which the chains were far from the typical set.
+    is_settled = True  # False after a window in which the chains were far from the typical set.
 
     def __call__(self, state: Values, iteration: int) -> Values:
         raise NotImplementedError
@@ -67,7 +67,7 @@ class Move:
         return self.processes.join(changes, ragged=True)
 
 
-class Gibbs(Move):
+class Gibbs(Kernel):
     """A step that needs no tuning. The loop wraps any plain function of the state in one."""
 
     def __init__(self, step: Callable[[Values], Values]) -> None:
@@ -77,8 +77,8 @@ class Gibbs(Move):
         return self._shared_out(self.step, state)
 
 
-class Adaptive(Move):
-    """A move of `state["position"]`, (chains, size), whose step size and metric are learnt."""
+class Adaptive(Kernel):
+    """A kernel for `state["position"]`, (chains, size), whose step size and metric are learnt."""
 
     metric: Metric
     step_size: Tensor  # (chains, 1)
@@ -88,7 +88,7 @@ class Adaptive(Move):
         self._window: Window | None = None
 
     def __call__(self, state: Values, iteration: int) -> Values:
-        changes = self._move(state, iteration)
+        changes = self._step_chains(state, iteration)
         if self._window:
             self._adapt_step_size(state, changes)
         return changes
@@ -100,14 +100,14 @@ class Adaptive(Move):
         return {}
 
     def enter(self, window: Window) -> None:
-        self._window, is_shared = window, window.purpose != "arrive"
+        self._window, is_shared = window, window.purpose != "initial"
         if is_shared:
             self._share_step_size()
         self._averaging = DualAveraging(self.step_size, self.target_acceptance, is_shared)
 
     def learn(self, window: Window, history: list[Values]) -> None:
         self.step_size, self._window = self._settled_step_size(), None
-        if window.purpose in ("arrive", "learn") and len(history) > 2:
+        if window.purpose in ("initial", "learn") and len(history) > 2:
             self._refit(history, window)
 
     def tuning(self) -> Values:
@@ -117,7 +117,7 @@ class Adaptive(Move):
         self.metric = Metric(*(tuning[name] for name in Metric._fields))
         self.step_size = tuning["step_size"]
 
-    def _move(self, state: Values, iteration: int) -> Values:
+    def _step_chains(self, state: Values, iteration: int) -> Values:
         """The changes to the state, with each chain's "acceptance" probability."""
         raise NotImplementedError
 
@@ -155,18 +155,18 @@ class RandomWalk(Adaptive):
         super().__init__(target_acceptance, scale)
         self.step = step
 
-    def _move(self, state: Values, iteration: int) -> Values:
+    def _step_chains(self, state: Values, iteration: int) -> Values:
         def step(share: Values) -> Values:
             def propose(position: Tensor) -> Tensor:
-                move = self.metric.colour(torch.randn_like(position))
-                return torch.addcmul(position, share["step_size"], move)
+                offset = self.metric.colour(torch.randn_like(position))
+                return torch.addcmul(position, share["step_size"], offset)
 
             return self.step(share, propose)
 
         return self._shared_out(step, state | {"step_size": self.step_size})
 
     def _refit(self, history: list[Values], window: Window) -> None:
-        if window.purpose == "learn":  # The few short steps of arrival say nothing of the spread.
+        if window.purpose == "learn":  # The few short initial steps say nothing of the spread.
             old, positions = self.metric, torch.stack([state["position"] for state in history])
             self.metric = covariance_metric(old, positions)
             self.step_size = self.step_size * (old.scale / self.metric.scale).log().mean().exp()
