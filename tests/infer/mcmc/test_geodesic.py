@@ -40,7 +40,7 @@ def test_uniform_frames():
 def test_velocity_is_the_derivative_of_the_geodesic():
     kernel = GeodesicHMC(tilted(torch.zeros(5, 3, **DOUBLE)))
     kernel.setup(0)
-    position, kernel = kernel._state["position"], kernel._move
+    position, kernel = kernel._state["position"], kernel._kernel
     move = kernel._tangent(position, torch.randn_like(position))
     after, before = (kernel._flow(position, time * move)[0] for time in (1 + 1e-5, 1 - 1e-5))
     torch.testing.assert_close(kernel._flow(position, move)[1], (after - before) / 2e-5)
