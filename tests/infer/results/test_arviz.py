@@ -84,7 +84,9 @@ def test_prior_draws_go_to_the_groups_for_the_prior():
     np.testing.assert_array_equal(exported.observed_data["data"], data.cpu())
 
 
-@pytest.mark.parametrize("engine", [short_sample, infer.sample_prior])
+@pytest.mark.parametrize(
+    "engine", [short_sample, infer.sample_prior, infer.approximate, infer.optimize]
+)
 def test_dims_and_coords_reach_the_summary_and_survive_saving(engine, tmp_path):
     x, y, days = torch.randn(5, 2), torch.randn(5), pandas.date_range("2001-01-01", periods=5)
     dims = {"slope": "input", "y": ["day"]}

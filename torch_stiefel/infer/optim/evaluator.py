@@ -18,6 +18,7 @@ from torch_stiefel.infer.optim.centre import Evaluate
 from torch_stiefel.infer.optim.flat import FlatJoint, WithIndices, with_indices
 from torch_stiefel.infer.optim.rows import RowSites
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.speed.native.target import Native
 from torch_stiefel.infer.speed.routes import Route, fastest_route
 from torch_stiefel.infer.speed.verification import filled
 
@@ -64,7 +65,7 @@ class Evaluator:
             own = plain if own is self.plain else WithIndices(own)
             can_record &= max(x.size for x in plates.values()) <= _MOST_EXACT_INDICES[vectors.dtype]
         if not can_record:
-            faults = {**(faults or {}), "recording": ""}
+            faults = {**(faults or {}), "recording": "batches such as these are not recorded"}
         with warnings.catch_warnings():
             if plates and options["compile"] is not True:  # A model may read its rows in Python.
                 warnings.simplefilter("ignore", PerformanceWarning)
@@ -84,6 +85,10 @@ class Evaluator:
         """The estimate from these indices of the subsampled plates."""
         if self._count and self.route.name != "plain":
             return partial(self._by_route, indices)
+        return self.plainly_on(indices)
+
+    def plainly_on(self, indices: Values) -> Evaluate:
+        """The same on no route, for a trace."""
         return partial(_evaluate, self.plain.on_rows(indices))
 
     def on_batch(
@@ -106,9 +111,9 @@ class Evaluator:
             self.plain = self.plain.row_by_row()
 
     def _by_route(self, indices: Values, vectors: Tensor, with_density: bool) -> tuple[Any, Tensor]:
-        """A recording takes a fixed number of vectors."""
+        """All but our own compiled code take a fixed number of vectors."""
         (count, size), packed = vectors.shape, with_indices(vectors, indices)
-        if count == self._count:
+        if count == self._count or isinstance(self.route.target, Native):
             density, gradient = _evaluate(self.route.target, packed, with_density)
             return density, gradient[:, :size] if indices else gradient
         if spare := -count % self._count:

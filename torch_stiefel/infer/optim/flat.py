@@ -32,6 +32,7 @@ class FlatJoint:
     ) -> None:
         self.space, self.joint, self.density, self.rows = space, joint, density or joint, rows
         self._target = Target(space, joint, density)
+        self.has_surrogate = density is not None  # Otherwise one recording serves both methods.
 
     def __call__(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The frames' gradients are tangent: off the manifold, two forms of a model may differ."""
@@ -78,6 +79,7 @@ class WithIndices:
 
     def __init__(self, flat: FlatJoint) -> None:
         self.flat, self.joint, self.density = flat, flat.joint, flat.density
+        self.has_surrogate = flat.has_surrogate
         self._plates = flat.space.subsampled
         self._extra = sum(plate.batch_size for plate in self._plates.values())
 

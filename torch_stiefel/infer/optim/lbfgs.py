@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import cycle, islice
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -45,7 +45,11 @@ def maximise(
 
 
 def iterates(
-    log_density: Differentiated, point: Point, longest_move: Tensor | float, rounding: float = 0.0
+    log_density: Differentiated,
+    point: Point,
+    longest_move: Tensor | float,
+    rounding: float = 0.0,
+    history: "History | None" = None,
 ) -> Iterator[Point]:
     """The best points so far, after each further evaluation. The caller decides when to stop.
 
@@ -57,12 +61,16 @@ def iterates(
         point: The starts.
         longest_move: The most that a coordinate may change in one step.
         rounding: The likely error of a log density. Smaller gains are judged by the slopes.
+        history: One from a similar function, which is taken further.
     """
-    history = _History(point.gradient)
-    scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
-    trust = torch.ones_like(scale)
+    if history is None:
+        is_small = point.gradient.numel() <= _MOST_FOR_LONG_MEMORY
+        history = History(point.gradient, _LONG_MEMORY if is_small else _MEMORY)
+    if not history.count and history.preconditioner is None:
+        history.scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
+    trust = torch.ones_like(history.scale)
     while True:
-        move = history.direction(point.gradient, scale)
+        move = history.direction(point.gradient)
         move = move * (trust / (move.abs() / longest_move).amax(-1, True).clamp(min=1))
         position = point.position + move
         trial = Point(position, *log_density(position))
@@ -74,8 +82,8 @@ def iterates(
         usable = better & (curvature > 0) & (1 / curvature).isfinite()
         history.add(move, fall, curvature, usable)
         # A gain on a convex stretch says nothing of the scale, except that it can grow.
-        scale = torch.where(better, 2 * scale, scale)
-        scale = torch.where(usable, curvature / _dot(fall, fall), scale)
+        scale = torch.where(better, 2 * history.scale, history.scale)
+        history.scale = torch.where(usable, curvature / _dot(fall, history.guess(fall)), scale)
         trust = torch.where(better, (4 * trust).clamp(max=1), trust / 4)
         point = Point(
             trial.position.where(better, point.position),
@@ -89,35 +97,44 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(-1, keepdim=True)
 
 
-class _History:
+class History:
     """The latest moves s and falls y of the gradient, in the compact form of Byrd et al. (1994).
 
     It keeps the inverse of R, which has sᵢ·yⱼ wherever pair i is no newer than pair j. Two loops
     over the pairs would take ten times as many operations.
     """
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, memory: int) -> None:
         *batch, size = like.shape
-        memory = _LONG_MEMORY if like.numel() <= _MOST_FOR_LONG_MEMORY else _MEMORY
-        self._moves, self._falls = like.new_zeros(2, *batch, memory, size)
-        self._curvatures = like.new_zeros(*batch, 1, memory)
-        self._inverse = like.new_zeros(*batch, memory, memory)
-        self._slots = cycle(range(memory))
+        self.count, self.scale = 0, like.new_ones(*batch, 1)
+        self.preconditioner: Tensor | None = None  # (size, size)
+        self.moves, self.falls = (like.new_zeros(*batch, memory, size) for _ in range(2))
+        self.curvatures = like.new_zeros(*batch, 1, memory)
+        self.inverse = like.new_zeros(*batch, memory, memory)
+
+    def rescale(self, growth: Tensor) -> None:
+        """Follow a change of units, which have grown by these factors (size,)."""
+        self.moves, self.falls = self.moves / growth, self.falls * growth
 
     def add(self, move: Tensor, fall: Tensor, curvature: Tensor, usable: Tensor) -> None:
         """Replace the oldest pair, by one without effect where this is not `usable`."""
-        slot, fall = next(self._slots), fall.where(usable, 0)
-        self._moves[..., slot, :], self._falls[..., slot, :] = move.where(usable, 0), fall
-        self._curvatures[..., slot] = curvature.where(usable, 0)
-        self._inverse[..., slot, :] = 0  # No newer row has an entry in the oldest column.
-        column = -(fall.unsqueeze(-2) @ self._moves.mT @ self._inverse.mT).squeeze(-2)
+        slot, fall = self.count % self.inverse.shape[-1], fall.where(usable, 0)
+        self.count += 1
+        self.moves[..., slot, :], self.falls[..., slot, :] = move.where(usable, 0), fall
+        self.curvatures[..., slot] = curvature.where(usable, 0)
+        self.inverse[..., slot, :] = 0  # No newer row has an entry in the oldest column.
+        column = -(fall.unsqueeze(-2) @ self.moves.mT @ self.inverse.mT).squeeze(-2)
         column[..., slot] = 1
-        self._inverse[..., slot] = (column / curvature).where(usable, 0)
+        self.inverse[..., slot] = (column / curvature).where(usable, 0)
 
-    def direction(self, gradient: Tensor, scale: Tensor) -> Tensor:
+    def guess(self, rows: Tensor) -> Tensor:
+        """The rows times the inverse curvature that the pairs correct, up to `scale`."""
+        return rows if self.preconditioner is None else rows @ self.preconditioner
+
+    def direction(self, gradient: Tensor) -> Tensor:
         """The estimate of minus the inverse Hessian, times the gradient."""
         row = gradient.unsqueeze(-2)
-        weights = row @ self._moves.mT @ self._inverse.mT
-        row = scale.unsqueeze(-1) * (row - weights @ self._falls)
-        weights = (self._curvatures * weights - row @ self._falls.mT) @ self._inverse
-        return (row + weights @ self._moves).squeeze(-2)
+        weights = row @ self.moves.mT @ self.inverse.mT
+        row = self.scale.unsqueeze(-1) * self.guess(row - weights @ self.falls)
+        weights = (self.curvatures * weights - row @ self.falls.mT) @ self.inverse
+        return (row + weights @ self.moves).squeeze(-2)

@@ -1,7 +1,8 @@
 """`optimize`: the posterior mode of any Pyro model."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -10,9 +11,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_stiefel._utils.modes import isolated
-from torch_stiefel._utils.warnings import ConvergenceWarning, warn
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
+from torch_stiefel.infer.density.checks import listed
 from torch_stiefel.infer.density.tuned import Values
-from torch_stiefel.infer.optim.audit import choose_route, require_gradients, route_passes
+from torch_stiefel.infer.optim.audit import choose_route, on_batch, route_passes
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.lbfgs import Point, iterates
 from torch_stiefel.infer.optim.objective import FILLER, Objective
@@ -22,13 +24,14 @@ from torch_stiefel.infer.optim.scales import first_scales, refined_scales
 from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.options import checked
 from torch_stiefel.infer.processes import Processes
+from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
 
 _PATIENCE = 25  # Steps without a gain or a flatter slope, after which rounding has the last word.
 _FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts as converged.
 _NUDGE, _SMALL_SITE = 0.05, 64
 _FIRST_ROUND, _USUAL_STEPS = 16, 200
-_CHECKED_POINTS = 4
+_CHECKED_POINTS, _EARLY_CHECK = 4, 200
 _LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
@@ -46,6 +49,8 @@ def optimize(
     keep: Collection[str] | None = None,
     distributed: bool = False,
     compile: bool | str = "auto",
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Find a local maximum of the posterior density by L-BFGS, in charts that follow it.
 
@@ -69,6 +74,8 @@ def optimize(
         distributed: Run on all the ranks of `torch.distributed`. They share the batches of a
             ready model, and get the same result.
         compile: As in `infer.sample`. "auto" compiles the model only if the work ahead repays it.
+        dims: Names for the sites' dimensions, as in `infer.sample`.
+        coords: Labels along those.
 
     Returns:
         A `Posterior` of one chain of one draw. Its `info` has "converged", "num_steps",
@@ -77,6 +84,7 @@ def optimize(
     settings = checked(
         tolerance=tolerance, max_steps=max_steps, seed=seed, num_starts=num_starts, compile=compile
     )
+    labels = Labels(dims, coords, partial(model, *args, **model_kwargs or {}))
     processes = Processes(distributed)
     objective = Objective(model, args, model_kwargs, processes, seed, with_jacobians=False)
     output, is_shown = Output(objective, keep, search=False), progress and not processes.rank
@@ -88,24 +96,36 @@ def optimize(
         batches = math.prod(-(-size // length) for size, length in objective.plates.plates.values())
         work = batches * min(_USUAL_STEPS, max_steps)
         choose_route(objective, start, 1, compile=compile, gradients=work, progress=is_shown)
-        whole = objective.with_table()
         # Each failure leads to a slower route, and the model's own code never fails.
-        while True:
-            with tqdm(desc="Mode", disable=not is_shown) as bar:
-                top, scales, info = _search(whole, start, tolerance, max_steps, bar)
-            offsets = scales * scales.new_empty(_CHECKED_POINTS, len(scales)).normal_()
-            if route_passes(objective, top, top.position + offsets):
-                break
-        require_gradients(whole, top, top.position + offsets[0], scales)
+        found = None
+        while found is None:
+            found = _search(objective, start, tolerance, max_steps, is_shown)
+        top, scales, info = found
         samples, info["widths"] = _values_and_stds(objective, output, top, scales)
-    if not info["converged"]:
-        info["notes"] = [
-            f"The search for the mode ended after {info['num_steps']} steps on a slope of "
-            f"{info['slope']:.2g} nats per standard deviation. Raise max_steps, use float64, or "
-            "check that the density is bounded: one that grows as a scale shrinks has no mode."
-        ]
-        warn(info["notes"][0], ConvergenceWarning)
-    return output.posterior(samples, "map", settings | info)
+        if not info["converged"]:
+            warn_and_note(
+                info, _why_unsettled(objective, output, top, scales, info), ConvergenceWarning
+            )
+    return labels.attach(output.posterior(samples, "map", settings | info, info["converged"]))
+
+
+def _why_unsettled(
+    objective: Objective, output: Output, top: Centre, scales: Tensor, info: dict[str, Any]
+) -> str:
+    ending = f"The search for the mode ended after {info['num_steps']} steps"
+    if objective.density.may_have_walls and not objective.rows:
+        offsets = _offsets(scales)
+        nearby = output.values(top, top.position + torch.cat([offsets, -offsets]), None)
+        if walls := objective.density.walls_at(nearby)[1]:
+            return (
+                f"{ending} at the edge of the support of {listed(walls)}, which it cannot follow, "
+                "so this may not be the mode. Use infer.sample."
+            )
+    return (
+        f"{ending} on a slope of {info['slope']:.2g} nats per standard deviation. Raise max_steps, "
+        "use float64, or check that the density is bounded: one that grows as a scale shrinks has "
+        "no mode."
+    )
 
 
 def _best_of(objective: Objective, init: Mapping[str, Tensor], count: int) -> Mapping[str, Tensor]:
@@ -122,8 +142,8 @@ def _values_and_stds(
 ) -> tuple[Values, dict[str, Any]]:
     """The aligned mode as one draw, and how far a standard deviation moves each small site."""
     tables = top.values[TABLE].expand(2, -1, -1) if objective.rows else None
-    top, scales = top.within(objective.space), scales[: objective.space.size]
-    nudge = scales * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
+    top = top.within(objective.space)
+    nudge = scales[: top.space.size] * top.by_site(lambda site: 0.0 if site.frames else _NUDGE)
     values = output.values(top, torch.stack([top.position, top.position + nudge]), tables)
     samples = output.aligned({name: x[None] for name, x in values.items()})
     stds = {
@@ -134,11 +154,24 @@ def _values_and_stds(
     return {name: x[:, :1].clone() for name, x in samples.items()}, stds
 
 
+def _offsets(scales: Tensor) -> Tensor:
+    return scales * scales.new_empty(_CHECKED_POINTS, len(scales)).normal_()
+
+
 def _search(
-    objective: Objective, centre: Centre, tolerance: float, max_steps: int, bar: tqdm
-) -> tuple[Centre, Tensor, dict[str, Any]]:
-    """Maximise in rounds of doubling length, each in the charts and the units of its own start."""
-    scales, step, record = first_scales(objective, centre, {}), 0, _Record()
+    by_batch: Objective, centre: Centre, tolerance: float, max_steps: int, is_shown: bool
+) -> tuple[Centre, Tensor, dict[str, Any]] | None:
+    """Maximise in rounds of doubling length, each in the charts and the units of its own start.
+
+    The result is None if the route has turned out to differ from the model.
+    """
+    objective, bar = by_batch.with_table(), tqdm(desc="Mode", disable=not is_shown)
+    scales, step, record, is_checked = first_scales(objective, centre, {}), 0, _Record(), False
+
+    def passes() -> bool:
+        indices = objective.indices(1)
+        positions = on_batch(by_batch, centre.position + _offsets(scales), indices)
+        return route_passes(by_batch, centre, positions, indices)
 
     def evaluate(white: Tensor) -> tuple[Tensor, Tensor]:
         density, gradient = objective.whole(centre)(
@@ -153,6 +186,8 @@ def _search(
         is_stuck = not record.is_beaten_by(point, rounding)
         if record.slope <= tolerance or step >= max_steps or is_stuck:
             break
+        if step >= _EARLY_CHECK and not is_checked and not (is_checked := passes()):
+            return None
         longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
         path = iterates(evaluate, point, longest, rounding)
         within, last_progress = _Record(), step
@@ -165,6 +200,9 @@ def _search(
                 break
         centre = centre.moved(scales * point.position.to(scales))
         scales = refined_scales(objective, centre, scales)
+    bar.close()
+    if not passes():
+        return None
     converged = record.slope <= tolerance or (is_stuck and record.slope < _FLAT_ENOUGH)
     info = {"converged": converged, "num_steps": step, "slope": record.slope}
     return centre, scales, info | {"log_density": point.log_density.item()}

@@ -92,7 +92,8 @@ class Objective:
         with seeded(self.seed), torch.no_grad(), validation_off(), warnings.catch_warnings():
             # vmap loops over the few operators that it cannot batch, and users cannot help that.
             warnings.filterwarnings("ignore", "There is a performance drop")
-            yield
+            with self.density.blaming_flat_priors():
+                yield
 
     def generator(self, stream: Stream, step: int = 0) -> torch.Generator:
         """Random numbers that depend on nothing that a checkpoint would have to hold.
@@ -118,7 +119,7 @@ class Objective:
         mapped = target.mapped(position)
         coordinates = dict(zip((x.name for x in space.sites), space.split(position), strict=True))
         is_own_code = target.density is target.joint
-        if may_find_rows and is_own_code and not self.is_sampled:
+        if may_find_rows and is_own_code and not self.is_sampled and self.processes.count == 1:
             found = RowSites.of_vectors(space)
             if found and found.are_independent(target, position[:1]):
                 self._keep_apart(rows := found)
@@ -135,8 +136,9 @@ class Objective:
         if not self.rows:
             return self
         twin = copy.copy(self)
-        twin.subset = torch.arange(self.rows.size, device=self.space.device)
-        twin.subset = twin.subset if subset is None else subset
+        twin.subset = (
+            torch.arange(self.rows.size, device=self.space.device) if subset is None else subset
+        )
         twin.space, twin.is_sampled = self.rows.beside(self.space, len(twin.subset)), False
         return twin
 
@@ -165,6 +167,10 @@ class Objective:
         is_once = self.batches is None and not self.plates.plates
         evaluate = self._evaluate({}, None) if is_once else self._sweep
         return ChartDensity(centre, evaluate, self.with_jacobians)
+
+    def height(self, centre: Centre) -> float:
+        """The log density at the centre itself, from the first batch."""
+        return self.average(self.target(centre, 0)(centre.position[None])[0]).item()
 
     def average(self, estimate: Tensor) -> Tensor:
         """The mean of the ranks' estimates."""

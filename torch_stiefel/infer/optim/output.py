@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stiefel._utils.warnings import ConvergenceWarning, warn_and_note
 from torch_stiefel.infer.density.symmetry.alignment import align
 from torch_stiefel.infer.density.symmetry.undo import (
     InconsistentSymmetryError,
@@ -95,11 +96,16 @@ class Output:
                 )
         return samples
 
-    def posterior(self, samples: Values, method: str, info: dict[str, Any]) -> Posterior:
+    def posterior(
+        self, samples: Values, method: str, info: dict[str, Any], is_settled: bool
+    ) -> Posterior:
         """The result, from draws (1, draws, ...) whose symmetries have been undone."""
         objective = self._objective
         for site in objective.space.sites:
             warn_of_one_component(site.name, site.frames)
+        unsettled = () if is_settled else samples.keys()
+        for note in objective.density.notes_on(samples, unsettled):
+            warn_and_note(info, note, ConvergenceWarning)
         kept = {name: samples[name] for name in self.wanted}
         info = info | {"seed": objective.seed} | objective.evaluator.route.info
         info |= identify(objective.model, objective.args, objective.kwargs, kept)

@@ -95,13 +95,15 @@ def run_steps(
 ) -> bool:
     """Take an optimiser's `steps`, which give their numbers, and say whether Ctrl-C ended them.
 
-    It saves at multiples of `every`, and at the end. Ctrl-C passes through until `has_result`.
+    It saves on reaching a multiple of `every`, and at the end. Ctrl-C passes through until
+    `has_result`.
     """
-    is_interrupted = False
+    is_interrupted, last = False, None
     try:
         for step in steps:
-            if step % every == 0:
+            if step % every == 0 or (last is not None and step // every > last // every):
                 save()
+            last = step
     except KeyboardInterrupt:
         if not has_result():
             raise

@@ -15,7 +15,6 @@ from torch import Tensor
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 
 _MOMENTUM = 0.8
 _NOISE_MEMORY = 0.95
@@ -67,7 +66,6 @@ class Iterate(NamedTuple):
     factor: Tensor
     optimiser: OptimiserState
     averages: Averages
-    rows: RowGaussians | None = None  # Those of this step's batch.
 
     @classmethod
     def at_rest(cls, gaussian: Gaussian) -> "Iterate":
@@ -79,9 +77,8 @@ class Iterate(NamedTuple):
 class Inputs(NamedTuple):
     """What else differs from one step to the next."""
 
-    own: Tensor  # The noise for the diagonal, the factor and the rows.
+    own: Tensor  # The noise for the diagonal, and for the factor.
     shared: Tensor
-    for_rows: Tensor | None
     rate: Tensor | float
     weight: Tensor | float  # Of this step in the window's means.
     ceiling: Tensor | float | None  # For the draws of frames, as a share of uniform frames' spread.
@@ -93,12 +90,11 @@ class Limits(NamedTuple):
 
     longest_shift: Tensor  # In one step.
     uniform: Tensor  # For a frame's coordinates, the scale that covers the sphere.
-    row_weight: float  # How many rows each one of a batch stands for.
 
     @classmethod
-    def of(cls, centre: Centre, row_weight: float = 1.0) -> "Limits":
+    def of(cls, centre: Centre) -> "Limits":
         uniform = centre.by_site(lambda site: site.frames.n**-0.5 if site.frames else math.inf)
-        return cls(centre.reach() / 2, uniform, row_weight)
+        return cls(centre.reach() / 2, uniform)
 
 
 def take_step(
@@ -113,7 +109,7 @@ def take_step(
     Each draw is used with its mirror image, on the same batch. Their sum then bears only on the
     mean and their difference only on the covariance.
     """
-    shift, scale, factor, optimiser, averages, rows = iterate
+    shift, scale, factor, optimiser, averages = iterate
     narrowing, coupling = None, inputs.coupling
     if inputs.ceiling is not None:
         widest = inputs.ceiling * limits.uniform
@@ -123,14 +119,7 @@ def take_step(
     offsets = gaussian.offsets(inputs.own, inputs.shared)
     drawn = offsets if narrowing is None else narrowing * offsets
     positions = centre.position + (shift + torch.cat([drawn, -drawn]))
-    if rows is None or inputs.for_rows is None:
-        gradients = gradient_at(positions)
-    else:
-        tables = rows.mirrored(inputs.for_rows)
-        gradients = gradient_at(torch.cat([positions, tables.flatten(1)], 1))
-        gradients, in_rows = gradients.tensor_split([len(scale)], 1)
-        in_rows = in_rows.reshape(tables.shape) / limits.row_weight
-        rows = rows.advanced(in_rows, inputs.for_rows, inputs.rate)
+    gradients = gradient_at(positions)
     gradient, is_defined = _elbo_gradient(gaussian, gradients, offsets, inputs, narrowing)
     optimiser = optimiser.after(coupling.slope(gradient, inputs.own) if coupling else gradient)
     remove_radial_drift(optimiser, gaussian)
@@ -148,7 +137,7 @@ def take_step(
         averages.slope.lerp(optimiser.velocity[:2], inputs.weight),
         averages.failures + ~is_defined,
     )
-    return Iterate(shift, scale, factor, optimiser, averages, rows)
+    return Iterate(shift, scale, factor, optimiser, averages)
 
 
 def _elbo_gradient(

@@ -6,12 +6,18 @@ from typing import Any
 
 import torch
 
+from torch_stiefel.infer.density.space import Space
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.centre import Centre
+from torch_stiefel.infer.optim.lbfgs import History
 from torch_stiefel.infer.optim.objective import Objective
 from torch_stiefel.infer.optim.variational.ascent import Averages, Iterate, OptimiserState
+from torch_stiefel.infer.optim.variational.by_rows.gaussians import RowGaussians
+from torch_stiefel.infer.optim.variational.by_rows.profile import Place
+from torch_stiefel.infer.optim.variational.by_rows.search import RowSearch, RowState
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
+from torch_stiefel.infer.optim.variational.old_releases import resume_from_0_1, upgrade
 from torch_stiefel.infer.optim.variational.restarts import Search
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 from torch_stiefel.infer.optim.variational.run import State
 from torch_stiefel.infer.optim.variational.windows import Window
 from torch_stiefel.infer.processes import Processes
@@ -36,95 +42,114 @@ class VariationalCheckpoint(CheckpointFile):
         """Whether it holds a fit in which no sites were kept apart by rows."""
         return bool(self.fields) and "rows/mean" not in self.tensors
 
-    def resume(self, search: Search) -> None:
+    def resume(self, search: Search | RowSearch) -> None:
         """Put the search where the file has it, if the file belongs to this problem."""
-        saved, given = self.fields.get("num_starts"), len(search.centres)
-        self.require(saved in (None, given), f"{saved} different starts, not {given}")
         objective, start = search.objective, search.centres[0].within(search.objective.space)
-        search.state = state = self._state(objective, start)
-        search.elbos = self.fields.get("elbos", [])
-        search.optima = self.fields.get("optima", [None] * (len(search.elbos) + 1))
-        if "layout" in self.fields:
-            found = _density(objective, state.centre, state.rows)
-            self.require(same_but_for_rounding(self.fields["density"], found, start.space.dtype))
-        else:
-            _resume_from_0_1(search, state, self.fields["first_density"])
-
-    def _state(self, objective: Objective, start: Centre) -> State:
-        fields, group = self.fields, partial(self.group, device=start.space.device)
+        if self.is_without_rows:
+            upgrade(self, start.position)
+        fields, space = self.fields, start.space
+        saved, given = fields.get("num_starts"), len(search.centres)
+        self.require(saved in (None, given), f"{saved} different starts, not {given}")
         self.require(fields["sites"] == _sites(objective))
+        self.require(self.is_without_rows == isinstance(search, Search))
+        search.elbos = fields["elbos"]
+        if isinstance(search, RowSearch):
+            search.state = self._row_state(space)
+            self.require(search.fits(search.state), "another subsample_size")
+        else:
+            search.state = self._state(space)
+            search.optima = fields["optima"]
+            if "layout" not in fields:
+                return resume_from_0_1(search, search.state, fields["first_density"])
+        return self.require(same_but_for_rounding(fields["density"], _density(search), space.dtype))
 
-        def centre(name: str) -> Centre:
-            return Centre.of(start.space, group(f"{name}.values"), group(f"{name}.signs"))
+    def save(self, search: Search | RowSearch) -> None:
+        """Every rank must call it."""
+        if (state := search.state) is None:
+            return
+        fields, groups = _of_rows(state) if isinstance(state, RowState) else _of_steps(state)
+        fields |= {
+            # A run keeps its layout, which tells a ready model the coordinates that it began in.
+            "layout": self.fields.get("layout", 3),
+            "sites": _sites(search.objective),
+            "density": _density(search),
+            "faults": search.objective.evaluator.route.faults,
+            "step": state.step,
+            "unrest": state.change if state.change < math.inf else None,
+            "num_starts": len(search.centres),
+            "elbos": search.elbos,
+            "optima": search.optima if isinstance(search, Search) else [],
+        }
+        self.write(fields, groups)
 
-        # Before 0.3 the charts moved at every step, and so nothing was shifted in them.
-        unshifted = {"shift": torch.zeros_like(start.position)}
+    @property
+    def _change(self) -> float:
+        return math.inf if self.fields["unrest"] is None else self.fields["unrest"]
+
+    def _centre(self, name: str, space: Space) -> Centre:
+        values, signs = (self.group(f"{name}.{x}", space.device) for x in ("values", "signs"))
+        return Centre.of(space, values, signs)
+
+    def _state(self, space: Space) -> State:
+        fields, group = self.fields, partial(self.group, device=space.device)
+        centre = self._centre("iterate", space)
         iterate = Iterate(
-            **unshifted | group("iterate"),
+            **group("iterate"),
             optimiser=OptimiserState(**group("pace")),
-            averages=Averages(**unshifted | group("window")),
+            averages=Averages(**group("window")),
         )
         place = fields["window"], fields["length"], group("window.values")
         return State(
             fields["step"],
-            centre("iterate"),
+            centre,
             iterate,
-            Window(*place, fields.get("stride", 1), fields.get("is_current", True)),
-            Gaussian(centre("average"), **group("average")),
-            math.inf if fields["unrest"] is None else fields["unrest"],
+            Window(*place, fields["is_current"]),
+            Gaussian(self._centre("average", space), **group("average")),
+            self._change,
             fields["failures"],
-            fields.get("hold", 0),
-            None if self.is_without_rows else RowGaussians(**group("rows")),
+            fields["hold"],
         )
 
-    def save(self, search: Search) -> None:
-        """Every rank must call it."""
-        objective, state = search.objective, search.state
-        if state is None:
-            return
-        iterate, window, average = state.iterate, state.window, state.average
-        groups = {
-            "iterate": {"shift": iterate.shift, "scale": iterate.scale, "factor": iterate.factor},
-            "pace": iterate.optimiser._asdict(),
-            "window": iterate.averages._asdict(),
-            "window.values": window.values,
-            "average": {"scale": average.scale, "factor": average.factor},
-            "rows": state.rows._asdict() if state.rows else {},
-        }
-        for name, centre in (("iterate", state.centre), ("average", average.centre)):
-            groups |= {f"{name}.values": centre.values, f"{name}.signs": centre.signs}
-        fields = {
-            # A run keeps its layout, which tells a ready model the coordinates that it began in.
-            "layout": self.fields.get("layout", 3),
-            "sites": _sites(objective),
-            "density": _density(objective, state.centre, state.rows),
-            "faults": objective.evaluator.route.faults,
-            "step": state.step,
-            "failures": state.failures,
-            "hold": state.hold,
-            "unrest": state.change if state.change < math.inf else None,
-            "window": window.number,
-            "length": window.length,
-            "stride": window.stride,
-            "is_current": window.is_current,
-            "num_starts": len(search.centres),
-            "elbos": search.elbos,
-            "optima": search.optima,
-        }
-        self.write(fields, groups)
+    def _row_state(self, space: Space) -> RowState:
+        fields, group = self.fields, partial(self.group, device=space.device)
+        rows = RowGaussians(**group("rows"))
+        place = Place(self._centre("iterate", space), rows=rows, **group("iterate"))
+        history = History(place.point, 0)
+        vars(history).update(group("history"), count=fields["pairs"])
+        counts = fields["rounds"], self._change, fields["slope"], fields["stalls"]
+        return RowState(fields["step"], place, history, *counts)
 
 
-def _resume_from_0_1(search: Search, state: State, first_density: float) -> None:
-    """That version chose its start before the first step, and saved the density there.
+def _of_steps(state: State) -> tuple[dict[str, Any], dict[str, Values]]:
+    iterate, window, average = state.iterate, state.window, state.average
+    groups = {
+        "iterate": {"shift": iterate.shift, "scale": iterate.scale, "factor": iterate.factor},
+        "pace": iterate.optimiser._asdict(),
+        "window": iterate.averages._asdict(),
+        "window.values": window.values,
+        "average": {"scale": average.scale, "factor": average.factor},
+    }
+    fields = {"failures": state.failures, "hold": state.hold, "is_current": window.is_current}
+    fields |= {"window": window.number, "length": window.length}
+    return fields, groups | _of_centre("iterate", state.centre) | _of_centre(
+        "average", average.centre
+    )
 
-    The start may since have moved. The data may have changed instead, so the fit must then settle
-    anew on those that it is given now.
-    """
-    del search.centres[1:]
-    found = _density(search.objective, search.centres[0], None)
-    if not same_but_for_rounding(first_density, found, state.centre.space.dtype):
-        fresh = State.at_rest(Gaussian(state.centre, state.iterate.scale, state.iterate.factor))
-        search.state = fresh._replace(step=state.step, average=state.average)
+
+def _of_rows(state: RowState) -> tuple[dict[str, Any], dict[str, Values]]:
+    centre, scale, rows, point = state.place
+    history = {name: x for name, x in vars(state.history).items() if torch.is_tensor(x)}
+    groups = {
+        "iterate": {"scale": scale, "point": point},
+        "rows": rows._asdict(),
+        "history": history,
+    }
+    fields = {"rounds": state.rounds, "slope": state.slope, "stalls": state.stalls}
+    return fields | {"pairs": state.history.count}, groups | _of_centre("iterate", centre)
+
+
+def _of_centre(name: str, centre: Centre) -> dict[str, Values]:
+    return {f"{name}.values": centre.values, f"{name}.signs": centre.signs}
 
 
 def _sites(objective: Objective) -> list[str]:
@@ -133,9 +158,11 @@ def _sites(objective: Objective) -> list[str]:
     return [f"{x.name} {list(shapes.get(x.name, x.shape))} {x.dtype}" for x in sites]
 
 
-def _density(objective: Objective, centre: Centre, rows: RowGaussians | None) -> float:
-    position = centre.position
-    if rows and objective.rows:
-        batch = rows.take(objective.indices(0).get(objective.rows.plate, slice(None)))
-        position = torch.cat([position, batch.mean.flatten()])
-    return objective.average(objective.target(centre, 0)(position[None])[0]).item()
+def _density(search: Search | RowSearch) -> float:
+    if isinstance(search, Search):
+        assert search.state is not None
+        return search.objective.height(search.state.centre)
+    ((centre, *_), rows, _), indices = search.on_one_batch()
+    assert rows is not None
+    position = torch.cat([centre.position, rows.mean.flatten()])
+    return search.objective.on(centre, indices)(position[None])[0].item()

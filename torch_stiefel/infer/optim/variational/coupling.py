@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.geometry.frames import identity_like
+from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.optim.objective import Objective
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.response import Hessian, small_sites, unit_columns
@@ -27,11 +28,19 @@ class Coupling(NamedTuple):
     inverse: Tensor
 
     @classmethod
+    def neutral(cls, space: Space) -> "Coupling | None":
+        """One that changes nothing, if the space has any."""
+        if not (names := _coupled_sites(space)):
+            return None
+        places = unit_columns(space, names)[0]
+        identity = torch.eye(len(places), dtype=space.dtype, device=space.device)
+        return cls(places, identity, identity.clone())
+
+    @classmethod
     def at(cls, objective: Objective, gaussian: Gaussian, window: int) -> "Coupling | None":
         """For the window that follows this average. A checkpoint need not hold it."""
         space = gaussian.centre.space
-        names = small_sites(space, ())
-        if window < _FIRST_WINDOW or space.size > _LARGEST_SPACE or not names or objective.rows:
+        if window < _FIRST_WINDOW or not (names := _coupled_sites(space)):
             return None
         places, units = unit_columns(space, names)
         block = Hessian(objective, gaussian, range(_PAIRS)).times(units)[places]
@@ -63,3 +72,7 @@ class Coupling(NamedTuple):
         rows = rows.clone()
         rows[0, self.places] = matrix @ rows[0, self.places]
         return rows
+
+
+def _coupled_sites(space: Space) -> list[str]:
+    return small_sites(space, ()) if space.size <= _LARGEST_SPACE else []

@@ -1,7 +1,8 @@
 """`approximate`: variational inference on any Pyro model, with nothing to tune."""
 
+import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,33 +17,38 @@ from torch_stiefel._utils.warnings import (
     warn,
     warn_and_note,
 )
-from torch_stiefel.infer.optim.audit import choose_route, require_gradients, route_passes
+from torch_stiefel.infer.density.checks import listed
+from torch_stiefel.infer.optim.audit import choose_route, route_passes
 from torch_stiefel.infer.optim.objective import FILLER, Objective, Stream
 from torch_stiefel.infer.optim.output import Output
 from torch_stiefel.infer.optim.starts import WarmStart
+from torch_stiefel.infer.optim.variational.by_rows.search import RowSearch, RowState, usual_steps
 from torch_stiefel.infer.optim.variational.checkpoint import VariationalCheckpoint
 from torch_stiefel.infer.optim.variational.draws import Approximation
-from torch_stiefel.infer.optim.variational.expansion import subset_of
+from torch_stiefel.infer.optim.variational.response import small_sites
 from torch_stiefel.infer.optim.variational.restarts import Search, elbo_of
 from torch_stiefel.infer.optim.variational.run import State
-from torch_stiefel.infer.optim.variational.stepper import Stepper
-from torch_stiefel.infer.optim.variational.windows import window_length
 from torch_stiefel.infer.options import advice, checked
 from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.archive import PathLike
 from torch_stiefel.infer.results.checkpoint import run_steps
+from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
 
 _NUM_SAMPLES, _FEWEST_SAMPLES, _MOST_ROW_ENTRIES = 1000, 2, 2**25
-_MAX_STEPS, _MAX_PASSES = 10_000, 300
-_GRADIENTS_TO_START, _USUAL_STEPS, _USUAL_PASSES = 100, 300, 1000
-_CHECKED_DRAWS, _FEWEST_CHECKED, _CHECKED_ENTRIES = 8, 3, 2**20
+_MAX_STEPS, _MOST_TIMES_USUAL = 10_000, 10
+_CHECKED_DRAWS, _FEWEST_CHECKED, _CHECKED_ENTRIES = 6, 3, 2**20
+_DRAWS_FOR_WALLS, _MOST_IMPOSSIBLE = 128, 0.5
 _EARLY_CHECK = 300  # The step at which a long fit first has its route checked.
 _REMEDIES = {
     "max_steps": "raise max_steps or num_particles",
     "batches": "take larger batches",
     "init": "pass a better init",
 }
+_STALLED = (
+    "It has stopped improving, as happens where the density has kinks or is not defined. Raise "
+    "num_particles, or use smooth distributions for the rows' latent sites."
+)
 
 
 class _WrongRouteError(Exception):
@@ -72,6 +78,8 @@ def approximate(
     checkpoint_every: int = 200,
     distributed: bool = False,
     compile: bool | str = "auto",
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Fit a Gaussian on the manifold to the posterior until it stops changing, and draw from it.
 
@@ -90,8 +98,8 @@ def approximate(
         learning_rate: The first step size, in posterior standard deviations. It decays.
         tolerance: Stop when the fit moves less than this many standard deviations, in root mean
             square, from one window of steps to the next.
-        max_steps: Stop here in any case, with a `ConvergenceWarning`. By default 10000, or 300
-            passes through a subsampled plate of latent sites if that is more.
+        max_steps: Stop here in any case, with a `ConvergenceWarning`. By default 10000, or more
+            where a subsampled plate of latent sites has many batches, each of which is a step.
         linear_response: Correct the spread of the smallest sites, up to 64 coordinates in all.
         seed: The same seed gives the same draws. By default one is taken from torch's generator.
         progress: Show a progress bar.
@@ -110,6 +118,8 @@ def approximate(
         distributed: Average each gradient over the ranks of `torch.distributed`, each on its own
             rows. Every rank must make the same call, and every rank gets the draws.
         compile: As in `infer.sample`. "auto" compiles the model only if the work ahead repays it.
+        dims: Names for the sites' dimensions, as in `infer.sample`.
+        coords: Labels along those.
 
     Returns:
         A `Posterior` of one chain. Its `info` has "converged", "num_steps", "elbo" with its
@@ -129,14 +139,19 @@ def approximate(
         checkpoint_every=checkpoint_every,
         compile=compile,
     )
+    labels = Labels(dims, coords, partial(model, *args, **model_kwargs or {}))
     processes = Processes(distributed)
     file = None if checkpoint is None else VariationalCheckpoint(checkpoint, settings, processes)
     objective = Objective(model, args, model_kwargs, processes, settings["seed"])
     settings["seed"], is_shown = objective.seed, progress and not processes.rank
     output, notes = Output(objective, keep, align), []
+    if objective.rows and guide_rank:
+        raise ValueError(
+            f"guide_rank must be 0, since the subsampled plate {objective.rows.plate!r} holds "
+            "latent sites. Linear response couples the small sites."
+        )
     if objective.rows and max_steps is None:
-        passes = _MAX_PASSES * objective.rows.size // objective.rows.batch_size
-        settings["max_steps"] = max(_MAX_STEPS, passes)
+        settings["max_steps"] = max(_MAX_STEPS, _MOST_TIMES_USUAL * usual_steps(objective))
     if num_samples is None and _NUM_SAMPLES // thin * output.row_entries > _MOST_ROW_ENTRIES:
         count = max(_MOST_ROW_ENTRIES // output.row_entries, _FEWEST_SAMPLES)
         settings["num_samples"] = thin * count
@@ -146,21 +161,24 @@ def approximate(
         )
     storage = output.storage(settings["num_samples"] // thin)
     with objective.running():
-        state, start_elbos = _fit(objective, init or {}, settings, file, is_shown)
-        fit = Approximation(state.best(), state.rows)
+        search = _fit(objective, init or {}, settings, file, is_shown)
+        fit, state = search.approximation(), search.best()
+        assert state is not None
         is_whole = bool(fit.gaussian.rank) or not guide_rank
         info: dict[str, Any] = settings | elbo_of(objective, fit.gaussian, num_particles, fit.rows)
         info |= {"converged": is_whole and state.change < tolerance, "num_steps": state.step}
-        info |= {"start_elbos": start_elbos, "widened": []}
+        info |= {"start_elbos": search.elbos, "widened": []}
         info["notes"] = _warn_about(objective, state, info) + notes
-        redrawn = list(output.conditionals())
-        if linear_response and info["converged"]:
-            fit = _with_linear_response(objective, fit, [*redrawn, FILLER], info)
+        redrawn, is_settled = list(output.conditionals()), info["converged"]
+        if linear_response and is_settled:
+            corrected = _with_linear_response(search, fit, [*redrawn, FILLER], info)
+            fit, is_settled = corrected or fit, corrected is not None
         info["widened"] += redrawn
         info["notes"].append(_note_on_correction(objective, info["widened"]))
+        _warn_of_walls(objective, output, fit, info)
         fit.fill(storage, objective, output)
         samples = output.aligned(storage)
-    return output.posterior(samples, "vi", info)
+    return labels.attach(output.posterior(samples, "vi", info, is_settled))
 
 
 def _fit(
@@ -169,8 +187,8 @@ def _fit(
     settings: dict[str, Any],
     file: VariationalCheckpoint | None,
     is_shown: bool,
-) -> tuple[State, list[float]]:
-    """The last state, also after Ctrl-C, and the ELBO that each start reached."""
+) -> Search | RowSearch:
+    """The search at its end, also after Ctrl-C."""
     shapes = {site.name: site.shape for site in objective.density.space.sites}
     shapes |= objective.rows.shapes() if objective.rows else {}
     is_fixed = isinstance(init, WarmStart) or all(
@@ -178,80 +196,58 @@ def _fit(
         for name, shape in shapes.items()
     )
     may_find_rows = not settings["guide_rank"] and not (file and file.is_without_rows)
-    centres = objective.starts(
-        init, 1 if is_fixed else max(settings["num_starts"], 1), may_find_rows
+    count = 1 if is_fixed else max(settings["num_starts"], 1)
+    centres = objective.starts(init, count, may_find_rows)
+    new_search = partial(
+        RowSearch if objective.rows else Search, objective, centres, init, settings
     )
-    steps = min(_USUAL_STEPS, settings["max_steps"])
-    if rows := objective.rows:
-        steps += _USUAL_PASSES * len(subset_of(objective)) // rows.batch_size
-    choose_route(
-        objective,
-        centres[0],
-        settings["num_particles"],
-        compile=settings["compile"],
-        gradients=_GRADIENTS_TO_START * len(centres) + steps,
-        progress=is_shown,
-        faults=file.fields.get("faults") if file else None,
-    )
-    search = Search(Stepper(objective, centres[0]), centres, init)
+    search, faults = new_search(), file.fields.get("faults") if file else None
+    options = {"compile": settings["compile"], "progress": is_shown, "faults": faults}
+    choose_route(objective, centres[0], search.num_draws, gradients=search.gradients, **options)
     if file and file.fields:
         file.resume(search)
     # Each failure leads to a slower route, and the model's own code never fails.
-    while (state := _run(search, settings, file, is_shown)) is None:
-        search = Search(Stepper(objective, centres[0]), centres, init)
-    part, gaussian, some = Approximation(state.best(), state.rows).on_subset(objective)
-    offset = gaussian.offsets(*gaussian.noise(1, objective.generator(Stream.ELBO)))[0]
-    position, scale = gaussian.centre.position + offset, gaussian.scale
-    if some:
-        start = objective.space.size
-        position = torch.cat([position[:start], some.mean.flatten()])
-        scale = torch.cat([scale[:start], some.scale.flatten()])
-    require_gradients(part, gaussian.centre, position, scale)
-    return state, search.elbos
+    while True:
+        with contextlib.suppress(_WrongRouteError):
+            _run(search, file, is_shown)
+            return search
+        search = new_search()
 
 
-def _run(
-    search: Search, settings: dict[str, Any], file: VariationalCheckpoint | None, is_shown: bool
-) -> State | None:
-    """The last state, or None if the route has turned out to differ from the model."""
-    objective = search.objective
-
-    def passes(state: State) -> bool:
-        fit = Approximation(state.best(), state.rows)
-        size = objective.space.size + (state.rows.mean.numel() if state.rows else 0)
-        count = min(max(_CHECKED_ENTRIES // size, _FEWEST_CHECKED), _CHECKED_DRAWS)
-        draws = fit.flat_draws(count, objective.generator(Stream.DRAW))
-        return route_passes(objective, fit.gaussian.centre, draws)
-
+def _run(search: Search | RowSearch, file: VariationalCheckpoint | None, is_shown: bool) -> None:
     def steps() -> Iterator[int]:
+        is_checked = False
         with tqdm(desc="Variational fit", disable=not is_shown) as bar:
-            for state in search.steps(settings):
-                if state.step == _EARLY_CHECK and not passes(state):
-                    raise _WrongRouteError
+            for state in search.steps():
+                if state.step >= _EARLY_CHECK and not is_checked:
+                    is_checked = True
+                    _check_route(search)
                 bar.set_postfix(change=state.change, refresh=False)
                 bar.update()
                 yield state.step
 
-    def has_result() -> bool:
-        return (best := search.best()) is not None and best.step >= window_length(0)
-
     save = partial(file.save, search) if file else lambda: None
-    try:
-        run_steps(steps(), settings["checkpoint_every"], save, has_result)
-    except _WrongRouteError:
-        return None
-    best = search.best()
-    assert best is not None
-    return best if passes(best) else None
+    run_steps(steps(), search.settings["checkpoint_every"], save, search.has_result)
+    _check_route(search)
+
+
+def _check_route(search: Search | RowSearch) -> None:
+    objective, (fit, indices) = search.objective, search.on_one_batch()
+    size = len(fit.gaussian.scale) + (fit.rows.mean.numel() if fit.rows else 0)
+    count = min(max(_CHECKED_ENTRIES // size, _FEWEST_CHECKED), _CHECKED_DRAWS)
+    draws = fit.flat_draws(count, objective.generator(Stream.DRAW))
+    if not route_passes(objective, fit.gaussian.centre, draws, indices):
+        raise _WrongRouteError
 
 
 def _with_linear_response(
-    objective: Objective, fit: Approximation, skipped: list[str], info: dict[str, Any]
-) -> Approximation:
+    search: Search | RowSearch, fit: Approximation, skipped: list[str], info: dict[str, Any]
+) -> Approximation | None:
     """Correct the small sites, and say in `info` how that went."""
-    num_gradients = info["num_steps"] * info["num_particles"]
-    result, names = fit.with_linear_response(objective, skipped, num_gradients)
-    if result:
+    objective = search.objective
+    if not (names := small_sites(fit.gaussian.centre.space, skipped)):
+        return fit
+    if result := search.corrected(fit, names):
         info["widened"] += names
         return result
     remedy = "take larger batches" if objective.is_sampled else "lower the tolerance"
@@ -260,7 +256,27 @@ def _with_linear_response(
         f"for sites that the data do not identify, or {remedy}."
     )
     warn_and_note(info, note, ApproximationWarning)
-    return fit
+    return None
+
+
+def _warn_of_walls(
+    objective: Objective, output: Output, fit: Approximation, info: dict[str, Any]
+) -> None:
+    if not objective.density.may_have_walls or objective.rows:
+        return
+    drawn = fit.draw(_DRAWS_FOR_WALLS, objective.generator(Stream.ELBO))
+    share, sites = objective.density.walls_at(output.values(fit.gaussian.centre, *drawn))
+    if share > _MOST_IMPOSSIBLE:
+        raise ValueError(
+            f"The variational fit has left the support of {listed(sites)}, whose edge moves with "
+            "the latent sites and gives a Gaussian no gradient. Use infer.sample."
+        )
+    if share:
+        note = (
+            f"About {share:.0%} of the draws are impossible under {listed(sites)}, since a "
+            "Gaussian cannot stop at the edge of a support. Use HMC, or put the limit in a prior."
+        )
+        warn_and_note(info, note, ApproximationWarning)
 
 
 def _note_on_correction(objective: Objective, names: list[str]) -> str:
@@ -269,19 +285,22 @@ def _note_on_correction(objective: Objective, names: list[str]) -> str:
     return " ".join(f"{label}: {', '.join(x)}." for label, x in parts.items() if x)
 
 
-def _warn_about(objective: Objective, state: State, info: dict[str, Any]) -> list[str]:
+def _warn_about(objective: Objective, state: State | RowState, info: dict[str, Any]) -> list[str]:
     """Raise the warnings that a fit deserves, and return them for its summary."""
     notes = []
     if not info["converged"]:
         is_cut_short = state.step < info["max_steps"]
+        cause = (
+            _STALLED if isinstance(state, RowState) and state.is_stalled else "It was interrupted."
+        )
         remedy = advice(_REMEDIES, _REMEDIES if objective.is_sampled else ("max_steps", "init"))
         moved = f": it last moved {state.change:.2g} standard deviations, against a tolerance of "
         detail = f"{moved}{info['tolerance']}" if state.change < math.inf else ""
         notes.append(
             f"The variational fit had not settled after {state.step} steps{detail}. "
-            + ("It was interrupted." if is_cut_short else remedy)
+            + (cause if is_cut_short else remedy)
         )
-    if state.failures:
+    if isinstance(state, State) and state.failures:
         notes.append(
             f"The log density was undefined in {state.failures} of the last steps, so the fit "
             "may be too narrow. Give each site a prior whose support is where the model is defined."

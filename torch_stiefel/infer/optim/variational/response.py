@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.infer.density.space import Space
-from torch_stiefel.infer.optim.centre import ChartDensity
 from torch_stiefel.infer.optim.objective import Objective, Stream
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 
 _MOST_COORDINATES = 64
 _MOST_ENTRIES = 2**22  # In the columns together. The solver holds a dozen copies of them.
@@ -21,7 +19,6 @@ _BLOCK_ENTRIES, _BLOCK_ROWS = 2**22, 32
 _LEAST_PAIRS, _MOST_PAIRS = 2, 16
 _USUAL_PRODUCTS, _MOST_PRODUCTS = 8, 20
 _SETTLED = 0.01  # The share of a variance that one more product may still add.
-_PATIENCE_WITH_ROWS = 5
 _AGREEMENT = 0.04  # Between the variances from two sets of draws.
 _DIFFERENCE = {torch.float64: 0.01, torch.float32: 0.1}  # In standard deviations.
 
@@ -45,17 +42,12 @@ def unit_columns(space: Space, names: Collection[str]) -> tuple[Tensor, Tensor]:
 
 
 def corrected(
-    objective: Objective,
-    gaussian: Gaussian,
-    names: list[str],
-    num_gradients: int,
-    rows: RowGaussians | None = None,
+    objective: Objective, gaussian: Gaussian, names: list[str], num_gradients: int
 ) -> Gaussian | None:
     """The fit with those sites' true covariance, or None if it is at no maximum of the ELBO.
 
     The other coordinates follow those sites by their regression on them, and keep their own noise.
-    The work is sized to twice the fit's `num_gradients`, which come far cheaper in batches. With
-    `rows`, the last site of `gaussian` is their noise.
+    The work is sized to twice the fit's `num_gradients`, which come far cheaper in batches.
     """
     space, scale = gaussian.centre.space, gaussian.scale
     index, units = unit_columns(space, names)
@@ -65,41 +57,35 @@ def corrected(
     for pairs in (
         [most] if objective.is_sampled or most < 3 * _LEAST_PAIRS else [_LEAST_PAIRS, most]
     ):
-        solutions = _solve(Hessian(objective, gaussian, range(pairs), rows), units)
+        solutions = _solve(Hessian(objective, gaussian, range(pairs)), units)
         # They hold the soft directions of those draws and batches, so fresh ones measure them.
         basis = torch.linalg.qr(torch.cat([solutions, units], 1))[0]
-        fresh = Hessian(objective, gaussian, range(pairs, 2 * pairs), rows)
-        inverse = _positive_inverse(basis.mT @ fresh.times(basis))
+        fresh = Hessian(objective, gaussian, range(pairs, 2 * pairs))
+        inverse = positive_inverse(basis.mT @ fresh.times(basis))
         if inverse is not None:
             columns = basis[: space.size] @ (inverse @ basis[index].mT)
             ratios = columns[index].diagonal() / solutions[index].diagonal()
             if ((ratios - 1).abs() < _AGREEMENT).all():
                 break
-    if inverse is None:
-        return None
+    return None if inverse is None else with_columns(gaussian, index, columns, scale)[0]
+
+
+def with_columns(
+    gaussian: Gaussian, index: Tensor, columns: Tensor, unit: Tensor
+) -> tuple[Gaussian, Tensor]:
+    """With these columns of the covariance, given in `unit`s, and their own block's root."""
     root = torch.linalg.cholesky_ex(columns[index])[0]
-    factor = torch.linalg.solve_triangular(root, columns.mT, upper=False).mT
-    factor = (fresh.unit.unsqueeze(-1) * factor).to(scale.dtype)
-    factors = [gaussian.factor.index_fill(0, index, 0), factor]
-    return Gaussian(gaussian.centre, scale.index_fill(0, index, 0), torch.cat(factors, 1))
+    factor = torch.linalg.solve_triangular(root, columns[: len(unit)].mT, upper=False).mT
+    factors = [gaussian.factor.index_fill(0, index, 0), (unit[:, None] * factor).to(unit.dtype)]
+    scale = gaussian.scale.index_fill(0, index, 0)
+    return Gaussian(gaussian.centre, scale, torch.cat(factors, 1)), root
 
 
 class Hessian:
-    """H from fixed pairs of mirrored draws, each on its own batch.
+    """H in units of the scales, from fixed pairs of mirrored draws, each on its own batch."""
 
-    Attributes:
-        unit: That of the means, in which H has about a unit diagonal.
-    """
-
-    def __init__(
-        self,
-        objective: Objective,
-        gaussian: Gaussian,
-        pairs: range,
-        rows: RowGaussians | None = None,
-    ) -> None:
-        self.objective, self.gaussian, self.rows, self.pairs = objective, gaussian, rows, []
-        self.unit = gaussian.scale * objective.weights(gaussian.centre).rsqrt()
+    def __init__(self, objective: Objective, gaussian: Gaussian, pairs: range) -> None:
+        self.objective, self.gaussian, self.pairs = objective, gaussian, []
         for number in pairs:
             own, shared = gaussian.noise(1, objective.generator(Stream.RESPONSE, number))
             own = own.sign()  # Signs have the variance exactly, so a few of them go further.
@@ -109,7 +95,7 @@ class Hessian:
 
     def times(self, vectors: Tensor) -> Tensor:
         """The products with columns (2 size, count), by differences of gradients."""
-        scale = self.unit
+        scale = self.gaussian.scale
         lengths = vectors.abs().amax(0) / _DIFFERENCE[scale.dtype]
         in_mean, in_scale = (vectors / lengths).mT.to(scale.dtype).chunk(2, 1)
         total = scale.new_zeros(vectors.mT.shape)
@@ -126,42 +112,28 @@ class Hessian:
         target = self.objective.target(self.gaussian.centre, number)
         rows = min(max(_BLOCK_ENTRIES // positions.shape[-1], 1), _BLOCK_ROWS)
         blocks = positions.flatten(0, 1).split(rows)
-        return torch.cat([self._gradient(target, block) for block in blocks]).view_as(positions)
-
-    def _gradient(self, target: ChartDensity, positions: Tensor) -> Tensor:
-        if self.rows is None:
-            return target.gradient(positions)
-        shape, start = self.rows.mean.shape, positions.shape[1] - self.rows.mean.numel()
-        others, noise = positions.tensor_split([start], 1)
-        tables = self.rows.mean + self.rows.offsets(noise.unflatten(1, shape))
-        gradient = target.gradient(torch.cat([others, tables.flatten(1)], 1))
-        in_noise = self.rows.whitened(gradient[:, start:].unflatten(1, shape))
-        return torch.cat([gradient[:, :start], in_noise.flatten(1)], 1)
+        return torch.cat([target.gradient(block) for block in blocks]).view_as(positions)
 
 
 def _solve(hessian: Hessian, units: Tensor) -> Tensor:
     """Block conjugate gradients, in Dubrulle's form: the residuals are kept orthonormal."""
     solutions, residuals, directions = torch.zeros_like(units), units, units
     weights = units.mT @ units
-    # A ridge through the rows shows only after many products, each of which may add little.
-    patience = _PATIENCE_WITH_ROWS if hessian.rows else 1
-    quiet = 0
-    for _ in range(_MOST_PRODUCTS * patience):
+    for _ in range(_MOST_PRODUCTS):
         products = hessian.times(directions)
-        inverse = _positive_inverse(directions.mT @ products)
+        inverse = positive_inverse(directions.mT @ products)
         if inverse is None:
             break
         step = directions @ (inverse @ weights)
         solutions += step
-        is_small = (step * units).sum(0) < _SETTLED / patience * (solutions * units).sum(0)
-        if (quiet := quiet + 1 if is_small.all() else 0) == patience:
+        if ((step * units).sum(0) < _SETTLED * (solutions * units).sum(0)).all():
             break
         residuals, turn = torch.linalg.qr(residuals - products @ inverse)
         directions, weights = residuals + directions @ turn.mT, turn @ weights
     return solutions
 
 
-def _positive_inverse(matrix: Tensor) -> Tensor | None:
+def positive_inverse(matrix: Tensor) -> Tensor | None:
     """The inverse of a nearly symmetric matrix, if that is positive definite."""
     root, failure = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
     return None if (failure > 0) | ~root.isfinite().all() else torch.cholesky_inverse(root)

@@ -10,17 +10,21 @@ from torch import Tensor
 
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.constraints import is_disconnected
+from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.minibatches import stream_seed
 from torch_stiefel.infer.optim.objective import Objective, Stream
-from torch_stiefel.infer.optim.variational.expansion import subset_of
+from torch_stiefel.infer.optim.variational.by_rows.gaussians import RowGaussians
+from torch_stiefel.infer.optim.variational.draws import Approximation
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
+from torch_stiefel.infer.optim.variational.response import corrected
 from torch_stiefel.infer.optim.variational.run import State, UndefinedGradientError, ascend
 from torch_stiefel.infer.optim.variational.start import Start
 from torch_stiefel.infer.optim.variational.stepper import Stepper
+from torch_stiefel.infer.optim.variational.windows import window_length
 
 _ROUGH_TOLERANCE, _ROUGH_STEPS = 0.5, 400
+_USUAL_START, _USUAL_STEPS = 100, 300
 _ELBO_STEPS, _LEAST_ELBO_PASSES = 32, 3
 _HUGE = 100_000  # Coordinates. A quarter of the steps then give the ELBO to many digits.
 _SAME_HEIGHT = 1.0  # In nats.
@@ -34,23 +38,32 @@ class Search:
 
     Attributes:
         centres: The starts.
+        num_draws: In one evaluation of the model.
+        gradients: About how many of those there will be.
         state: The fit that is under way.
         elbos: Those of the rough fits that are done.
         optima: The height and the log volume for each start so far, if it reached an optimum.
     """
 
-    def __init__(self, stepper: Stepper, centres: list[Centre], init: Mapping[str, Tensor]) -> None:
-        self.stepper, self.objective = stepper, stepper.objective
-        self.centres, self.init = list(centres), init
+    def __init__(
+        self,
+        objective: Objective,
+        centres: list[Centre],
+        init: Mapping[str, Tensor],
+        settings: dict[str, Any],
+    ) -> None:
+        self.objective, self.centres, self.init = objective, list(centres), init
+        self.settings, self.stepper = settings, Stepper(objective, centres[0])
+        self.num_draws = settings["num_particles"]
+        self.gradients = _USUAL_START * len(centres) + min(_USUAL_STEPS, settings["max_steps"])
         self.state: State | None = None
         self.elbos: list[float] = []
         self.optima: list[list[float] | None] = []
         self._leader: State | None = None
 
-    def steps(self, settings: dict[str, Any]) -> Iterator[State]:
+    def steps(self) -> Iterator[State]:
         """The state after each step."""
-        if self.objective.rows and self.state is None:
-            self._choose_by_subset()
+        settings = self.settings
         rough = settings | {"guide_rank": 0, "max_steps": min(settings["max_steps"], _ROUGH_STEPS)}
         rough["tolerance"] = max(settings["tolerance"], _ROUGH_TOLERANCE)
         while len(self.elbos) < len(self.centres) > 1:
@@ -74,6 +87,26 @@ class Search:
         """What to return after an interruption."""
         return self._leader or self.state
 
+    def has_result(self) -> bool:
+        return (best := self.best()) is not None and best.step >= window_length(0)
+
+    def approximation(self) -> Approximation:
+        best = self.best()
+        assert best is not None
+        return Approximation(best.best())
+
+    def on_one_batch(self) -> tuple[Approximation, Values]:
+        """The fit under way and the indices of subsampled plates, at which to check the route."""
+        assert self.state is not None
+        return Approximation(self.state.best()), self.objective.indices(1)
+
+    def corrected(self, fit: Approximation, names: list[str]) -> Approximation | None:
+        """The fit with linear response in those sites, unless that fails."""
+        best = self.best()
+        assert best is not None
+        gaussian = corrected(self.objective, fit.gaussian, names, best.step * self.num_draws)
+        return gaussian and Approximation(gaussian)
+
     def _ascend(self, settings: dict[str, Any]) -> Iterator[State]:
         assert self.state is not None
         for state in ascend(self.stepper, self.state, settings):
@@ -85,32 +118,18 @@ class Search:
         objective = self.objective
         with seeded(stream_seed(objective.seed, Stream.START, number)):
             start = Start.near(objective, self.centres[number], self.init)
-            self.state = start.state(objective)
+            self.state = start.state()
         if number < len(self.optima):
             return None
         self.optima.append(None)
         if not start.is_at_top or len(self.centres) == 1:
             return None
-        density = objective.target(start.centre, 0)(start.centre.position[None])[0]
-        height, volume = objective.average(density).item(), start.scale.log().sum().item()
+        height, volume = objective.height(start.centre), start.scale.log().sum().item()
         self.optima[-1], slack = [height, volume], _SCALE_NOISE * math.sqrt(len(start.scale))
         for earlier, one in enumerate(self.optima[:-1]):
             if one and abs(one[0] - height) < _SAME_HEIGHT and abs(one[1] - volume) < slack:
                 return earlier if self.elbos[earlier] > -math.inf else None
         return None
-
-    def _choose_by_subset(self) -> None:
-        """Only the best start is worth a pass through all the rows."""
-        objective, starts, elbos = self.objective, [], []
-        part = objective.with_table(subset_of(objective))
-        for number, centre in enumerate(self.centres):
-            with seeded(stream_seed(objective.seed, Stream.START, number)):
-                starts.append(Start.near(objective, centre, self.init))
-            if len(self.centres) > 1:
-                elbos.append(_rough_elbo(part, starts[-1]))
-        with seeded(stream_seed(objective.seed, Stream.START, len(starts))):
-            self.state = starts[elbos.index(max(elbos)) if elbos else 0].state(objective)
-        self.elbos = elbos
 
 
 def elbo_of(
@@ -130,7 +149,7 @@ def elbo_of(
         positions, own = centre.position + offsets, gaussian.log_prob(offsets)
         if rows:
             noise = rows.noise(num_particles, generator)
-            positions = torch.cat([positions, (rows.mean + rows.offsets(noise)).flatten(1)], 1)
+            positions = torch.cat([positions, rows.tables(noise).flatten(1)], 1)
             own = own + rows.log_prob(noise)
         estimates.append(
             (whole.target(centre, step)(positions)[0] - own).view(together, -1).mean(1)
@@ -140,15 +159,3 @@ def elbo_of(
     halved = [site for site in centre.space.sites if site.frames and is_disconnected(site.frames)]
     missed = math.log(2) * sum(site.shape[:-2].numel() for site in halved)
     return {"elbo": mean.item() - missed, "elbo_error": error.item() / math.sqrt(count)}
-
-
-def _rough_elbo(part: Objective, start: Start) -> float:
-    """That of a start's own scales, on the subset of the rows that it was fitted to."""
-    weights = part.weights(start.centre)
-    scale = start.scale * weights.sqrt()
-    noise = scale.new_empty(_LEAST_ELBO_PASSES, len(scale))
-    offsets = scale * noise.normal_(generator=part.generator(Stream.ELBO)).sign()
-    target = part.target(start.centre, 0)
-    density = torch.cat([target(start.centre.position + torch.stack([x, -x]))[0] for x in offsets])
-    entropy = (weights * (scale.log() + math.log(2 * math.pi * math.e) / 2)).sum()
-    return (density.mean() + entropy).nan_to_num(-math.inf, -math.inf, -math.inf).item()

@@ -11,9 +11,7 @@ from torch_stiefel.infer.optim.centre import Centre
 from torch_stiefel.infer.optim.objective import Stream
 from torch_stiefel.infer.optim.variational.ascent import Averages, Inputs, Iterate
 from torch_stiefel.infer.optim.variational.coupling import Coupling
-from torch_stiefel.infer.optim.variational.expansion import expanded
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 from torch_stiefel.infer.optim.variational.stepper import Stepper
 from torch_stiefel.infer.optim.variational.windows import Window, relative_change, window_length
 
@@ -39,11 +37,10 @@ class State(NamedTuple):
     change: float = math.inf  # Between the last two full windows.
     failures: int = 0  # Steps of the last full window at which the density was undefined.
     hold: int = 0  # Until this step the draws of frames are kept narrow.
-    rows: RowGaussians | None = None  # A step overwrites its batch of them.
 
     @classmethod
-    def at_rest(cls, start: Gaussian, stride: int = 1) -> "State":
-        window = Window(0, 0, _in_float64(start.centre), stride)
+    def at_rest(cls, start: Gaussian) -> "State":
+        window = Window(0, 0, _in_float64(start.centre))
         return cls(0, start.centre, Iterate.at_rest(start), window, start)
 
     def with_factor(self, rank: int, generator: torch.Generator) -> "State":
@@ -51,8 +48,7 @@ class State(NamedTuple):
         centre, scale, _ = self.average
         noise = scale.new_empty(len(scale), min(rank, len(scale))).normal_(generator=generator)
         factor = _FIRST_FACTOR * scale.unsqueeze(-1) * noise / math.sqrt(noise.shape[1])
-        fresh = self.at_rest(Gaussian(centre, scale, factor), self.window.stride)
-        return fresh._replace(step=self.step, rows=self.rows)
+        return self.at_rest(Gaussian(centre, scale, factor))._replace(step=self.step)
 
     def best(self) -> Gaussian:
         """The average over the last full window, or over this one if it is half done."""
@@ -107,22 +103,15 @@ def _step(
     stepper: Stepper, state: State, settings: Mapping[str, Any], coupling: Coupling | None
 ) -> State:
     objective, window, pairs = stepper.objective, state.window, settings["num_particles"] // 2
-    indices, rows = objective.indices(state.step), None
-    if objective.rows and state.rows:
-        places = indices.get(objective.rows.plate, slice(None))
-        rows = state.rows.take(places)
     generator = objective.generator(Stream.STEP, state.step)
     inputs = Inputs(
         *state.average.noise(pairs, generator),
-        rows.noise(pairs, generator) if rows else None,
         settings["learning_rate"] * window.rate_share,
         1 / (window.length + 1),
         _ceiling(state.step, state.hold) if state.step < state.hold else None,
         coupling,
     )
-    iterate = stepper(state.step, indices, state.centre, state.iterate._replace(rows=rows), inputs)
-    if state.rows and iterate.rows:
-        state.rows.put_(places, iterate.rows)
+    iterate = stepper(state.step, state.centre, state.iterate, inputs)
     window = window._replace(length=window.length + 1, is_current=False)
     return state._replace(step=state.step + 1, iterate=iterate, window=window)
 
@@ -144,7 +133,9 @@ def _close_window(stepper: Stepper, state: State, coupling: Coupling | None) -> 
     if state.step <= state.hold:  # A fit that the ceiling has touched is not yet the ELBO's.
         ceiling = _ceiling(state.step - window.length, state.hold) * stepper.limits.uniform
         measure = measure.where((average.scale <= ceiling).all(), math.inf)
-    # The only host synchronisation, unless there are rows.
+    if not stepper.agrees():
+        measure = measure + math.inf
+    # The only other host synchronisation.
     change, failures = torch.stack([measure, iterate.averages.failures]).tolist()
     if failures == window.length:
         raise UndefinedGradientError(
@@ -152,19 +143,14 @@ def _close_window(stepper: Stepper, state: State, coupling: Coupling | None) -> 
             "row. Look for NaN or impossible values in the data and for an improper posterior, or "
             "pass better starting values as init."
         )
-    centre, rows = state.centre, state.rows
-    if rows:
-        average, rows, distance = expanded(objective, average, rows, state.step)
-        centre, change = average.centre, max(change, distance)
+    centre = state.centre
     averages = Averages.empty(Gaussian(centre, iterate.scale, iterate.factor))
     return state._replace(
-        centre=centre,
         iterate=iterate._replace(averages=averages),
-        window=Window(window.number + 1, 0, _in_float64(centre), window.stride),
+        window=Window(window.number + 1, 0, _in_float64(centre)),
         average=average,
         change=change if window.number and math.isfinite(change) else math.inf,
         failures=int(failures),
-        rows=rows,
     )
 
 

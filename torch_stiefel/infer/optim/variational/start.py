@@ -10,23 +10,18 @@ from torch import Tensor
 
 from torch_stiefel.infer.optim.centre import Centre, column_spread
 from torch_stiefel.infer.optim.lbfgs import Point, iterates
-from torch_stiefel.infer.optim.objective import Objective, Stream
-from torch_stiefel.infer.optim.rows import TABLE
+from torch_stiefel.infer.optim.objective import Objective
 from torch_stiefel.infer.optim.scales import first_scales, refined_scales
 from torch_stiefel.infer.optim.starts import WarmStart
 from torch_stiefel.infer.optim.variational.ascent import Limits
-from torch_stiefel.infer.optim.variational.expansion import expanded, subset_of
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
-from torch_stiefel.infer.optim.variational.row_gaussians import RowGaussians
 from torch_stiefel.infer.optim.variational.run import FIRST_CEILING, HOLD, State
-from torch_stiefel.infer.optim.variational.windows import stride_for
 
 _FAR, _FLAT = 10.0, 0.01  # Root mean square slopes, in nats per standard deviation.
 _NOISE_MARGIN = 3.0
 _MAX_ROUNDS, _LAST_ROUNDS, _ROUND_STEPS = 10, 3, 30
 _JITTER = 0.5  # In units of the scale.
 _FIRM_SPREAD = 0.25
-_ROW_STEPS = 12
 
 
 class Start(NamedTuple):
@@ -40,7 +35,7 @@ class Start(NamedTuple):
 
     @classmethod
     def near(cls, objective: Objective, centre: Centre, init: Mapping[str, Tensor]) -> "Start":
-        """From one of `objective.starts(init)`. With rows, it is fitted to a subset of them.
+        """From one of `objective.starts(init)`.
 
         L-BFGS gets there in far fewer steps than noisy ascent, and no column spreads on the way.
         It maximises the mean over a fixed pair of draws, not the density itself, whose top may be
@@ -49,9 +44,6 @@ class Start(NamedTuple):
         if isinstance(init, WarmStart) and init.stds:
             return cls(centre, first_scales(objective, centre, init.stds), False, is_warm=True)
         is_random = len(init) < len(objective.density.space.sites)
-        if objective.rows:
-            objective = objective.with_table(subset := subset_of(objective))
-            centre = centre.within(objective.space, **{TABLE: centre.values[TABLE][subset]})
         start = place = centre, first_scales(objective, centre, {})
         for _ in range(_MAX_ROUNDS):
             if (moved := _round(objective, *place, _FAR)) is None:
@@ -69,45 +61,15 @@ class Start(NamedTuple):
         needs_hold = is_random or place is not start or _widest(*place) > _FIRM_SPREAD
         return cls(*place, needs_hold, is_at_top)
 
-    def state(self, objective: Objective) -> State:
+    def state(self) -> State:
         """The state before the first step."""
-        centre, scale, rows = self.centre, self.scale, None
-        if objective.rows:
-            centre, scale = centre.within(objective.space), scale[: objective.space.size]
+        centre, scale = self.centre, self.scale
         if not self.is_warm:
             # Mirrored draws would balance for ever on a saddle point.
             jitter = torch.minimum(scale, FIRST_CEILING * Limits.of(centre).uniform)
             centre = centre.moved(_JITTER * jitter * torch.randn_like(scale))
-        gaussian, stride = Gaussian(centre, scale, scale.new_empty(len(scale), 0)), 1
-        if objective.rows:
-            narrow = scale.minimum(FIRST_CEILING * Limits.of(centre).uniform)
-            rows = self._all_rows(objective, centre)
-            moved, rows, _ = expanded(objective, gaussian._replace(scale=narrow), rows, 0)
-            gaussian = gaussian._replace(centre=moved.centre)
-            stride = stride_for(objective.rows.size / objective.rows.batch_size)
-        return State.at_rest(gaussian, stride)._replace(hold=HOLD * self.needs_hold, rows=rows)
-
-    def _all_rows(self, objective: Objective, centre: Centre) -> RowGaussians:
-        """Each row fitted alone, from the subset's own values or else their average."""
-        sites, subset, table = objective.rows, subset_of(objective), self.centre.values[TABLE]
-        assert sites is not None
-        scales = (
-            self.scale[objective.space.size :].view_as(table) * (sites.size / len(table)) ** 0.5
-        )
-        mean, scale = (x.repeat(sites.size, 1) for x in (table.mean(0), scales.log().mean(0).exp()))
-        mean[subset], scale[subset] = table, scales
-        rows = RowGaussians.independent(mean, scale)
-        for step in range(-(-sites.size // sites.batch_size)):
-            indices, generator = objective.indices(step), objective.generator(Stream.START, step)
-            places, target = indices.get(sites.plate, slice(None)), objective.on(centre, indices)
-            batch = rows.take(places)
-            for _ in range(_ROW_STEPS):
-                tables = batch.mirrored(noise := batch.noise(1, generator))
-                positions = torch.cat([centre.position.expand(2, -1), tables.flatten(1)], 1)
-                gradients = target.gradient(positions)[:, centre.space.size :].reshape(tables.shape)
-                batch = batch.advanced(gradients * (sites.batch_size / sites.size), noise, 0.8)
-            rows.put_(places, batch)
-        return rows
+        gaussian = Gaussian(centre, scale, scale.new_empty(len(scale), 0))
+        return State.at_rest(gaussian)._replace(hold=HOLD * self.needs_hold)
 
 
 def _round(

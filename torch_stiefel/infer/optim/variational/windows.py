@@ -1,6 +1,5 @@
 """Averaging the optimiser's iterates over ever longer windows, and deciding when to stop."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,6 @@ from torch_stiefel.infer.optim.variational.coupling import Coupling
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 
 _FIRST_LENGTH = 25
-_FIRST_PASSES = 4
 _GROWTH = 1.4
 _LONGEST = 2000
 _MANY_COORDINATES = 10_000
@@ -23,23 +21,17 @@ def window_length(index: int) -> int:
     return min(round(_FIRST_LENGTH * _GROWTH ** min(index, 100)), _LONGEST)
 
 
-def stride_for(batches: float) -> int:
-    """How many times longer the windows must be, if latent rows come in these batches."""
-    return math.ceil(_FIRST_PASSES * batches / _FIRST_LENGTH)
-
-
 class Window(NamedTuple):
     """The steps of one window so far."""
 
     number: int
     length: int
     values: Values  # The mean iterate, in float64: a tight posterior's steps are near rounding.
-    stride: int = 1
     is_current: bool = True  # Whether `values` include the latest step.
 
     @property
     def full_length(self) -> int:
-        return self.stride * window_length(self.number)
+        return window_length(self.number)
 
     @property
     def rate_share(self) -> float:
