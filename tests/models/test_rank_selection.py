@@ -45,6 +45,14 @@ def test_the_evidence_chooses_the_true_rank():
     assert 15 < fitted.sum() - selection.log_density[1] < 5 * 15
 
 
+def test_a_rough_evidence_is_named():
+    data = torch.randn(30, 20, dtype=torch.float64)
+    options = {"num_warmup": 20, "num_samples": 25, "max_steps": 2, "seed": 0, "progress": False}
+    with pytest.warns(ConvergenceWarning) as caught:
+        models.select_rank(models.PPCA(1), data, [3], criterion="evidence", **options)
+    assert "evidence of rank 3 has an error" in str(caught[-1].message)
+
+
 def test_the_smallest_rank_within_one_error_wins():
     density, error = torch.tensor([-20.0, -10.9, -10.0]), torch.tensor([2.0, 1.0, 0.0])
     assert models.RankSelection((1, 2, 3), density, 50 + error, error).best == 2

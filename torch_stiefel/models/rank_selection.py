@@ -16,10 +16,11 @@ from tqdm.auto import tqdm
 
 from torch_stiefel._utils.checks import check_choice, check_count
 from torch_stiefel._utils.extras import require
+from torch_stiefel._utils.labels import name_some
 from torch_stiefel._utils.modes import isolated
 from torch_stiefel._utils.random import resolve_seed
 from torch_stiefel._utils.warnings import ConvergenceWarning, warn
-from torch_stiefel.infer.results.evidence import log_evidence
+from torch_stiefel.infer.results.evidence import LARGE_ERROR, log_evidence
 from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.base import ReadyModel
 
@@ -68,11 +69,11 @@ class RankSelection:
         return {name: getattr(self, name).tolist() for name in names}
 
     def __repr__(self) -> str:
-        columns = self._columns()
+        columns, digits = self._columns(), 2 if self.criterion == "evidence" else 1
         lines = ["rank" + "".join(f"{name:>16}" for name in columns)]
         for rank, *numbers in zip(self.ranks, *columns.values(), strict=True):
             mark = "  best" if rank == self.best else ""
-            lines.append(f"{rank:4}" + "".join(f"{one:16.1f}" for one in numbers) + mark)
+            lines.append(f"{rank:4}" + "".join(f"{one:16.{digits}f}" for one in numbers) + mark)
         return "\n".join(lines)
 
 
@@ -196,6 +197,12 @@ def _by_held_out(ranks: tuple[int, ...], scores: Tensor) -> RankSelection:
 def _by_evidence(ranks: tuple[int, ...], estimates: Tensor) -> RankSelection:
     """From values and errors (ranks, 2)."""
     values, errors = estimates.unbind(1)
+    if rough := [rank for rank, error in zip(ranks, errors, strict=True) if error > LARGE_ERROR]:
+        warn(  # Its own warning may be hidden behind a fit's.
+            f"The evidence of rank {name_some(rough)} has an error of up to {errors.max():.2g} "
+            'nats, or more. Raise num_samples, or use criterion="held_out".',
+            ConvergenceWarning,
+        )
     highest = values.argmax()
     gap_errors = errors.hypot(errors[highest]).index_fill(0, highest, 0)
     return RankSelection(ranks, values, errors, gap_errors, "evidence")

@@ -36,7 +36,7 @@ from torch_stiefel.transforms import GrassmannCayleyTransform
 
 _MOST_COORDINATES = 4096  # The proposal's covariance is dense.
 _LEAST_DRAWS, _LEAST_LENGTH = 100, 8  # In all, and in each chain.
-_SMALL_ERROR, _LARGE_ERROR = 0.04, 0.3
+_SMALL_ERROR, LARGE_ERROR = 0.04, 0.3
 _LARGE_RHAT = 1.1
 _PROBED_DRAWS = 4
 
@@ -123,7 +123,7 @@ def log_evidence(
             "identify the model if they sit in equivalent modes.",
             ConvergenceWarning,
         )
-    elif not evidence.error <= _LARGE_ERROR:
+    elif not evidence.error <= LARGE_ERROR:
         warn(
             f"The evidence has an error of about {evidence.error:.2g} nats, or more: a Student t "
             f"fits these draws of {chains.shape[-1]} coordinates poorly. Fit with a larger "
