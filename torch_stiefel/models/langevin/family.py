@@ -39,9 +39,8 @@ def to_concentration(strength: Tensor, special: bool) -> Tensor:
     """
     if special and strength.shape[-1] == 3:
         return strength.sum(-1, keepdim=True) - 2 * strength
-    return (
-        strength[..., :1].expand_as(strength) if special and strength.shape[-1] == 2 else strength
-    )
+    is_circle = special and strength.shape[-1] == 2
+    return strength[..., :1].expand_as(strength) if is_circle else strength
 
 
 def sample_concentration(
@@ -92,14 +91,12 @@ class Family:
         `residual` is N less the diagonal of GᵀΣX. All have shape (..., p).
         """
         if not self._is_by_axes:
-            shares = concentration.unsqueeze(-1) / (
-                concentration.unsqueeze(-1) + concentration.unsqueeze(-2)
-            )
-            return residual.clamp(min=0), (self.n - self.p - 0.5 + shares.sum(-1)) / 2
+            column = concentration.unsqueeze(-1)
+            shares = (column / (column + column.mT)).sum(-1)
+            return residual.clamp(min=0), (self.n - self.p - 0.5 + shares) / 2
         mixing = to_concentration(identity_like(residual, self.p), self.special)
-        return (residual @ mixing.mT).clamp(min=0), (mixing.any(-1).double() / 2).expand_as(
-            residual
-        )
+        half = mixing.any(-1).double() / 2
+        return (residual @ mixing.mT).clamp(min=0), half.expand_as(residual)
 
     def log_prior(self, position: Tensor) -> Tensor:
         """The log density of `position`, summed over its last axis."""
@@ -109,10 +106,8 @@ class Family:
 
     def draw(self, *batch: int) -> Tensor:
         """Positions (*batch, p) from the prior."""
-        position = self._transform.inv(
-            self.prior.sample((*batch, self.p)).to(self.device, torch.float64)
-        )
-        return position.clamp(1 - _LARGEST_COORDINATE, _LARGEST_COORDINATE - 1)
+        strength = self.prior.sample((*batch, self.p)).to(self.device, torch.float64)
+        return self._transform.inv(strength).clamp(1 - _LARGEST_COORDINATE, _LARGEST_COORDINATE - 1)
 
     def rough_scale(self, position: Tensor, count: Tensor | float) -> Tensor:
         """A guess at the posterior standard deviation of `position` after `count` observations."""
@@ -141,9 +136,7 @@ class Family:
         parameter = sums * kappa.unsqueeze(-2) + prior
         values = batched.svdvals(parameter)
         if self.special:
-            values = scale_last_column(values.unsqueeze(-2), determinant_sign(parameter)).squeeze(
-                -2
-            )
+            values = scale_last_column(values[..., None, :], determinant_sign(parameter))[..., 0, :]
         of_sum, of_one = self.log_normalizer(torch.stack([values, kappa]))
         return of_sum - counts * of_one
 

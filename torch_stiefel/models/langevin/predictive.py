@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_stiefel._utils.checks import check_count
 from torch_stiefel._utils.random import seeded
 from torch_stiefel.geometry.observations import Observations, read_frames
 from torch_stiefel.infer.results.memory import check_draws_fit
+from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.models.langevin.family import distribution_type
 from torch_stiefel.models.predictive_check import PredictiveCheck
 from torch_stiefel.special.langevin import log_normalizer
@@ -31,6 +32,10 @@ class Components(NamedTuple):
     parameter: Tensor
     concentration: Tensor
     special: bool
+
+    @classmethod
+    def of(cls, posterior: Posterior, weights: Tensor, parameter: Tensor, kappa: Tensor) -> Self:
+        return cls(weights, parameter, kappa.double(), posterior.info.get("special", False))
 
     def read(self, frames: Any) -> Observations:
         """Checked frames of the fitted shape."""
@@ -96,14 +101,10 @@ def check_predictions(
     data = components.read(frames).frames
     parameters = components.parameter[:, 0]
     parameters = parameters[:: math.ceil(len(parameters) / num_samples)]
-    pairs = []
+    kind, pairs = distribution_type(components.special), []
     with seeded(seed):
         for parameter in parameters.split(max(1, _ENTRIES_AT_ONCE // data.numel())):
-            replicas = (
-                distribution_type(components.special)(parameter)
-                .sample((len(data),))
-                .transpose(0, 1)
-            )
+            replicas = kind(parameter).sample((len(data),)).transpose(0, 1)
             pair = [discrepancy(x, parameter) for x in (data.expand_as(replicas), replicas)]
             if pair[0].shape != parameter.shape[:1]:
                 raise ValueError(

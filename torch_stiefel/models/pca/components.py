@@ -20,7 +20,7 @@ from torch_stiefel.infer.results.posterior import Posterior
 from torch_stiefel.infer.results.predictions import Observations, OneSite
 from torch_stiefel.infer.results.summary import Summary
 from torch_stiefel.models.base import ReadyModel
-from torch_stiefel.models.pca.compressed import Matrix, dense
+from torch_stiefel.models.pca.compressed import Matrix
 from torch_stiefel.models.pca.rows import Rows
 from torch_stiefel.models.pca.table import Table, blocks, read_table
 
@@ -89,9 +89,7 @@ class ComponentModel(ReadyModel):
         """
 
         def total(rows: Matrix, mean: Tensor, draws: Values) -> Tensor:
-            frame = (
-                draws["frame"] * draws["scale"][..., None] if "scale" in draws else draws["frame"]
-            )
+            frame = draws["frame"] * (draws["scale"][..., None] if "scale" in draws else 1)
             signal = torch.einsum("drk,dfk->rf", self._scores(rows, mean, draws), frame)
             return signal + mean.sum(0, dtype=torch.float64)
 
@@ -241,8 +239,7 @@ class ComponentModel(ReadyModel):
         shape, constants = (len(rows), like.shape[2]), self._constants(posterior)
 
         def at(function: Callable[..., Tensor], given: Any, draws: Values) -> Tensor:
-            mean = draws["mean"][:, None] if self.center else like.new_zeros(1, 1, shape[1])
-            return function(given, mean, draws | constants)
+            return function(given, self._means(draws), draws | constants)
 
         def simulated(draws: Values) -> Tensor:
             check_draws_fit({"data": math.prod(shape) * like.itemsize}, like.device, "Pass fewer.")
@@ -296,18 +293,15 @@ class ComponentModel(ReadyModel):
             size = max(1, _BLOCK_ENTRIES // (rank * max(entries, rank * features)))
             for start in range(0, count, size):
                 some = {name: value[start : start + size] for name, value in draws.items()}
-                yield (
-                    rows,
-                    some["mean"][:, None] if self.center else like.new_zeros(1, 1, features),
-                    some | constants,
-                )
+                yield rows, self._means(some), some | constants
 
-        parts = (
-            (rows.to(like) for rows in blocks(dense(values)))
-            if is_dense
-            else [values.to(like.device)]
-        )
-        return ((chunks(rows), count) for rows in parts)
+        if not isinstance(values, Tensor):
+            return iter([(chunks(values.to(like.device)), count)])
+        return ((chunks(rows.to(like)), count) for rows in blocks(values))
+
+    def _means(self, draws: Values) -> Tensor:
+        """Shape (draws or 1, 1, features)."""
+        return draws["mean"][:, None] if self.center else 0 * draws["frame"][:1, None, :, 0]
 
     def _thinned(self, posterior: Posterior, max_draws: int) -> Values:
         stride = math.ceil(posterior.num_chains * posterior.num_samples / max_draws)

@@ -36,10 +36,8 @@ class FunctionalDensity:
             density, gradients = self._likelihood(frame.detach(), values, with_density)
             cotangents = gradients.pop("frame"), torch.ones_like(share)
             products = torch.autograd.grad((frame, share), (length_scale, weights), cotangents)
-            density, gradients = (
-                density + share.detach(),
-                gradients | dict(zip(names, products, strict=True)),
-            )
+            density = density + share.detach()
+            gradients |= zip(names, products, strict=True)
         for name, prior in self.priors.items():
             term, gradient = prior.terms(values[name], with_density)
             density, gradients[name] = density + term, gradients[name] + gradient
@@ -53,11 +51,7 @@ class FunctionalDensity:
         right, left = (one.mT.contiguous().double() for one in (frame, values["left_frame"]))
         sizes = values["singular_values"].double().unsqueeze(-1)
         noise = values["noise_variance"].double().unsqueeze(-1)
-        phi = (
-            values["autocorrelation"].double()[:, None]
-            if "autocorrelation" in values
-            else 0 * noise
-        )
+        phi = values.get("autocorrelation", 0 * noise[:, 0]).double()[:, None]
         lagged = phi ** (self.lags - 1) if self.is_uneven else torch.ones_like(self.lags)
         carry, scaled = phi * lagged, left * sizes
         fresh = 1 - carry.square()

@@ -205,9 +205,8 @@ def _through_loadings(
     shift: Tensor | None,
 ) -> Terms:
     dtype, sizes = covariance.frame.dtype, covariance.variances.sqrt()
-    gradient = (
-        gradient if covariance.scale is None else gradient * covariance.scale.unsqueeze(-1)
-    ).to(dtype)
+    scale = covariance.scale
+    gradient = (gradient if scale is None else gradient * scale.unsqueeze(-1)).to(dtype)
     grad_variances = (gradient * covariance.frame).sum(-2) / (2 * sizes)
     shift = None if shift is None else shift.to(dtype)
     return Terms(density, gradient * sizes.unsqueeze(-2), grad_variances, noise.to(dtype), shift)

@@ -18,10 +18,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.models.pca.eigenbasis import in_eigenbasis
 from torch_stiefel.models.pca.priors import PriorChoice
 from torch_stiefel.models.pca.rows import Rows
-from torch_stiefel.models.pca.spectrum import (
-    Solution,
-    is_concentrated,
-)
+from torch_stiefel.models.pca.spectrum import Solution, is_concentrated
 from torch_stiefel.models.pca.spiked_model import Backward, Components, SpikedModel
 from torch_stiefel.models.pca.wide import as_span_and_rotation
 from torch_stiefel.models.plan import Plan
@@ -125,10 +122,8 @@ class PPCA(SpikedModel):
                 density, gradient = variance_prior.terms(values["variances"], with_density)
                 if self.frame_prior is not None:
                     share, grad_prior = prior_terms(self.frame_prior, values["frame"], with_density)
-                    density, grad_frame = (
-                        density + (0 if share is None else share),
-                        grad_frame + grad_prior,
-                    )
+                    density = density + (0 if share is None else share)
+                    grad_frame = grad_frame + grad_prior
                 return density, {"frame": grad_frame, "variances": grad_variances + gradient}
 
             return values["frame"], values["variances"], backward

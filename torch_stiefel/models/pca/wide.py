@@ -38,10 +38,7 @@ def as_span_and_rotation(plan: Plan) -> Plan:
         return plan
     like, rows = rows.like, replace(rows, like=rows.like.double())
     offset = model._offset(rows)
-    priors = {
-        "variances": model._variance_prior(rows),
-        "noise_variance": model._noise_prior(rows),
-    }
+    priors = {"variances": model._variance_prior(rows), "noise_variance": model._noise_prior(rows)}
     sites = ["frame", *priors, *("mean_offset", "mean") * model.center]
     wanted = kept_sites(plan.options.get("keep"), sites)
     has_mean = any(name.startswith("mean") for name in wanted)

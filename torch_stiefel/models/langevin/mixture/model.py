@@ -35,10 +35,7 @@ from torch_stiefel.models.langevin.mixture.mean_field import (
 )
 from torch_stiefel.models.langevin.mixture.restaurant import sample_restaurant
 from torch_stiefel.models.langevin.predictive import Components
-from torch_stiefel.models.langevin.priors import (
-    TruncatedExponential,
-    read_prior,
-)
+from torch_stiefel.models.langevin.priors import TruncatedExponential, read_prior
 from torch_stiefel.models.plan import Plan
 from torch_stiefel.models.prior_conflict import Influence
 
@@ -162,12 +159,7 @@ class LangevinMixture(FrameModel):
 
     def _components(self, posterior: Posterior) -> Components:
         weights, frame, kappa = self._sites(posterior, "weights", "frame", "concentration")
-        return Components(
-            weights,
-            frame.double() * kappa.unsqueeze(-2),
-            kappa.double(),
-            posterior.info.get("special", False),
-        )
+        return Components.of(posterior, weights, frame.double() * kappa.unsqueeze(-2), kappa)
 
     def _clustering(self, data: Sample) -> Clustering:
         return Clustering(data, self.alpha, self.shared_concentration)

@@ -205,12 +205,8 @@ class LangevinModel(FrameModel):
         parameter = frame.double() * kappa.unsqueeze(-2)
         if self.free_axes:
             parameter = parameter @ self._sites(posterior, "axes")[0].double().mT
-        return Components(
-            torch.ones_like(kappa[:, :1]),
-            parameter[:, None],
-            kappa[:, None].double(),
-            posterior.info.get("special", False),
-        )
+        weights = torch.ones_like(kappa[:, :1])
+        return Components.of(posterior, weights, parameter[:, None], kappa[:, None])
 
     def _pointwise(self, *args: Any, **kwargs: Any) -> Callable[[], object]:
         return partial(self, self._parse(*args, **kwargs)._replace(is_summed=False))

@@ -35,10 +35,9 @@ class Orientation(NamedTuple):
         return len(self.priors) > self.data.family.n
 
     def concentration(self, position: Tensor) -> Tensor:
-        known = self.known
-        return (
-            self.data.family.concentration(position) if known is None else known.expand_as(position)
-        )
+        if self.known is None:
+            return self.data.family.concentration(position)
+        return self.known.expand_as(position)
 
     def __call__(self, state: Values) -> Values:
         family, total, n = self.data.family, self.data.total, self.data.family.n
