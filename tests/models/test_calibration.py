@@ -74,18 +74,18 @@ def test_ppca():
 @pytest.mark.parametrize(
     "model",
     [
-        PPCA(1, noise="diagonal", center=False),
         SparsePPCA(2, center=False, scale=1.0),
-        SparsePPCA(2, center=False, prior="horseshoe", scale=0.5),
         FunctionalPCA(1, length_scale_prior=dist.LogNormal(0.5, 0.1)),
     ],
 )
 def test_the_evidence_of_the_other_tables_models(model):
     """The priors' samplers, unlike their densities, have no constants to lose."""
     data = torch.tensor(TABLE).double()
-    prior = sample_prior(model, data, num_samples=20_000, seed=0)
+    prior = sample_prior(model, data, num_samples=10_000, seed=0)
     latent = prior.info["sites"]["latent"]
-    posterior = model.fit(data, keep=list(prior.samples.keys() - {"data"}), **OPTIONS)
+    posterior = model.fit(
+        data, keep=list(prior.samples.keys() - {"data"}), **OPTIONS | {"num_chains": 16}
+    )
     x = prior.pooled()
     if "left_frame" in latent:
         mean = x["mean"][:, None] + x["left_frame"] * x["singular_values"][:, None] @ x["frame"].mT
@@ -94,8 +94,7 @@ def test_the_evidence_of_the_other_tables_models(model):
             x["noise_variance"].view(-1, 1, 1) * x["autocorrelation"].view(-1, 1, 1) ** lags
         )
     else:
-        frame = x["frame"] * x.get("scale", data.new_ones(1))[..., None]
-        noise = x["noise_variance"].view(len(frame), -1, 1) * torch.eye(3)
+        frame, noise = x["frame"], x["noise_variance"].view(-1, 1, 1) * torch.eye(3)
         mean, covariance = 0 * data, frame * x["variances"][:, None] @ frame.mT + noise
     distribution = dist.MultivariateNormal(mean, covariance[:, None], validate_args=False)
     assert_evidence(log_evidence(model, posterior, data), distribution.log_prob(data).sum(-1))

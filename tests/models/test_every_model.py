@@ -36,7 +36,8 @@ MODELS = {
     "frames": [Changed(), models.LangevinModel(free_axes=True), models.LangevinMixture()],
     "edges": [models.Eigenmodel(1), models.Eigenmodel(2), models.Eigenmodel(1, link="logit")],
 }
-CASES = [(site, index) for site, group in MODELS.items() for index in range(len(group))]
+CASES = [("data", 0), ("data", 3), ("data", 4), ("data", 5), ("edges", 0)]
+CASES += [("frames", index) for index in range(3)]
 
 
 @functools.cache

@@ -133,7 +133,7 @@ def test_a_subclass_that_keeps_the_pyro_code_keeps_the_plan(parent, hooks, shape
     if parent is LangevinModel:
         data, arguments, options = uniform_frames(*shape), [], QUICK | {"method": "exchange"}
     else:
-        data, arguments, options = spiked_rows(*shape, [900.0])[0], [1], QUICK
+        data, arguments, options = spiked_rows(*shape, [900.0])[0], [1], QUICK | {"num_warmup": 0}
     models = parent(*arguments), type("Subclass", (parent,), hooks)(*arguments)
     assert_close(*(model.fit(data, **options).samples for model in models), atol=0, rtol=0)
 

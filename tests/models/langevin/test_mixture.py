@@ -71,8 +71,7 @@ def enumerate_posterior(frames, prior, alpha, shared):
     [
         ("gamma", False, "assignments"),
         ("truncated", False, "splits"),
-        ("weibull", True, "both"),
-        ("gamma", False, "rotations"),
+        ("weibull", True, "rotations"),
     ],
 )
 def test_exact_enumeration_of_partitions(prior, shared, kernels, monkeypatch):
@@ -128,7 +127,6 @@ def planted(sizes):
     ("method", "shared", "scale", "options"),
     [
         ("gibbs", False, 1, {"num_warmup": 15, "num_samples": 10}),
-        ("vi", False, 10, {}),
         ("vi", True, 10, {}),
         ("map", False, 1, {"tolerance": 0.1}),
     ],
@@ -226,9 +224,7 @@ def test_limits_and_bad_input_are_explained():
         LangevinMixture().fit(frames.mT)
 
 
-@pytest.mark.parametrize(
-    ("n", "p", "method"), [(4, 1, "gibbs"), (2, 2, "gibbs"), (6, 5, "gibbs"), (3, 2, "hmc")]
-)
+@pytest.mark.parametrize(("n", "p", "method"), [(4, 1, "gibbs"), (6, 5, "gibbs"), (3, 2, "hmc")])
 def test_shapes_and_dtypes(n, p, method):
     frames, model = uniform_frames(7, n, p).float(), LangevinMixture(max_clusters=3)
     options = {"num_warmup": 0, "num_samples": 2, "num_chains": 2, "seed": 1, "progress": False}

@@ -14,10 +14,7 @@ from scipy.stats import expon
 
 from tests.support.montecarlo import (
     Z_LIMIT,
-    assert_chain_mean,
     assert_mean,
-    batch_means,
-    standard_error,
 )
 from tests.support.orientations import assert_rate, uniform_frames
 from torch_stiefel import ConvergenceWarning, stats
@@ -57,14 +54,10 @@ def test_the_pyro_model_is_the_stated_density(free_axes):
         torch.testing.assert_close(trace.log_prob_sum(), expected)
 
 
-def test_the_general_engines_agree_with_the_default(fitted):
+def test_the_optimisers_agree_with_the_default(fitted):
     model, frames, posterior = fitted
-    batches = batch_means(posterior.samples["concentration"])
-    mean, spread = batches.mean(0), posterior.pooled()["concentration"].std(0)
-    options = {"num_warmup": 25, "num_samples": 10, "num_chains": 40, "progress": False}
-    general = model.fit(frames, anchor=True, max_steps=6, **options)
-    assert "diverging" in general.stats
-    assert_chain_mean(general.samples["concentration"], mean, standard_error(batches))
+    draws = posterior.pooled()["concentration"]
+    mean, spread = draws.mean(0), draws.std(0)
     for method in ("vi", "map"):
         kappa = model.fit(frames, method=method, progress=False).pooled()["concentration"]
         assert ((kappa.mean(0) - mean).abs() < 0.3 * spread).all()

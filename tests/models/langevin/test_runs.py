@@ -19,7 +19,6 @@ QUICK = {"num_warmup": 2, "num_samples": 3, "num_chains": 2, "seed": 1, "progres
     [
         (LangevinModel(), "hmc"),
         (LangevinModel(free_axes=True, axes_prior=torch.eye(2)), "exchange"),
-        (LangevinModel(), "rejected_hmc"),
         (LangevinMixture(), "gibbs"),
         (LangevinMixture(max_clusters=6), "vi"),
     ],

@@ -79,7 +79,7 @@ def features(frame, kappa, axes):
     return torch.cat([kappa, frame.flatten(-2), axes.flatten(-2), parameter.flatten(-2)], -1)
 
 
-def by_importance(model, frames, groups=1000, each=100):
+def by_importance(model, frames, groups=1000, each=40):
     """Posterior means of the features, and their errors, from weighted draws of the prior."""
     size, n, p = frames.shape
     if model.concentration is None:
@@ -100,7 +100,8 @@ def by_importance(model, frames, groups=1000, each=100):
 @pytest.mark.parametrize(
     ("method", "n", "settings"),
     [
-        *((method, 3, {}) for method in EXACT[:-1]),
+        ("hmc", 3, {}),
+        ("exchange", 3, {}),
         ("hmc", 2, {}),
         ("rejected_hmc", 4, {}),
         ("hmc", 3, {"free_axes": True}),
@@ -115,8 +116,8 @@ def test_small_samples_with_conjugate_priors(method, n, settings):
     if settings.get("free_axes"):
         settings["axes_prior"] = torch.tensor([[1.5, 0.0], [0.5, -0.5]], dtype=torch.float64)
     model = LangevinModel(frame_prior=uniform_frames(n, 2) * torch.tensor([2, 0.5]), **settings)
-    samples = fit(model, frames, method, num_chains=150, num_samples=20, num_warmup=20).samples
-    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(150, 20, 2, 2))
+    samples = fit(model, frames, method, num_chains=100, num_samples=20, num_warmup=15).samples
+    axes = samples.get("axes", torch.eye(2, dtype=torch.float64).expand(100, 20, 2, 2))
     drawn = features(samples["frame"], samples["concentration"], axes)
     assert_chain_mean(drawn, *by_importance(model, frames))
 

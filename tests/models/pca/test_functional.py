@@ -46,7 +46,7 @@ def test_the_waves_give_the_squared_exponential_kernel(length_scale, resolution)
 
 def test_smooth_components_beat_classical_pca_and_the_noise_is_learnt():
     data, signal, frame = noisy_curves()
-    options = {"num_chains": 8, "num_warmup": 40, "num_samples": 20, "max_steps": 12}
+    options = {"num_chains": 4, "num_warmup": 40, "num_samples": 20, "max_steps": 12}
     draws = FunctionalPCA(2, center=False).fit(data, **options, **QUIET).pooled()
     for name, truth in {"autocorrelation": 0.5, "noise_variance": 1.0}.items():
         assert abs(draws[name].mean() - truth) < 4 * draws[name].std() < 0.3

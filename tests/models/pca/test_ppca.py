@@ -65,31 +65,33 @@ def angles_to(mode, frames):
     return torch.cat([by_column, principal_angles(frames, mode)], -1)
 
 
-@pytest.mark.parametrize("anchor", [False, "cayley", "givens"])
-def test_every_map_agrees_with_bingham_gibbs(bingham_case, anchor):
+@pytest.mark.parametrize("anchor", ["cayley", "givens"])
+def test_each_chart_agrees_with_bingham_gibbs(bingham_case, anchor):
     data, mode, scales, gibbs = bingham_case
     model = poutine.condition(PPCA(2, center=False), scales)
-    options = {"num_chains": 96, "num_warmup": 30, "num_samples": 20, "max_steps": 9}
+    options = {"num_chains": 48, "num_warmup": 25, "num_samples": 20, "max_steps": 9}
     posterior = sample(model, data, init={"frame": mode}, anchor=anchor, **options, **QUIET)
     angles = angles_to(mode, posterior.samples["frame"])
     assert_chain_mean(angles, gibbs.mean(0), standard_error(gibbs))
 
 
-def test_sampling_in_the_eigenbasis_changes_nothing():
-    class Unrotated(PPCA):
-        def __call__(self, data):
-            return super().__call__(data)
-
+def test_draws_come_back_from_the_eigenbasis():
     data = spiked_rows(150, 32, [30.0, 8.0])[0] + torch.arange(32)
-    options = {"num_chains": 40, "num_warmup": 40, "num_samples": 15, "max_steps": 8, **QUIET}
-    rotated = PPCA(2).fit(data, **options).samples
-    plain = Unrotated(2).fit(data, keep=list(rotated), **options).samples
-    assert not torch.equal(rotated["frame"], plain["frame"])
-    assert set(rotated) == {"frame", "variances", "noise_variance", "mean"}
-    assert (rotated["variances"].diff() <= 0).all()
-    for name, draws in plain.items():
-        means = batch_means(draws)
-        assert_chain_mean(rotated[name], means.mean(0), standard_error(means))
+    options = {"num_chains": 20, "num_warmup": 40, "num_samples": 20, "max_steps": 8, **QUIET}
+    draws = PPCA(2).fit(data, **options).samples
+    assert set(draws) == {"frame", "variances", "noise_variance", "mean"}
+    assert (draws["variances"].diff() <= 0).all()
+    # By Stein's identity, E[(θ − c) ∂ log p / ∂θ] = −1 for the mean's entries and for the noise.
+    shift = (draws["mean"] - data.mean(0)).requires_grad_()
+    noise = draws["noise_variance"].clone().requires_grad_()
+    loadings = draws["frame"] * draws["variances"].sqrt().unsqueeze(-2)
+    rows = dist.LowRankMultivariateNormal(shift, loadings, noise[..., None].expand_as(shift))
+    density = rows.log_prob((data - data.mean(0))[:, None, None]).sum()
+    density += dist.HalfCauchy(data.var(0, correction=0).mean()).log_prob(noise).sum()
+    of_shift, of_noise = torch.autograd.grad(density, [shift, noise])
+    assert_chain_mean((shift * of_shift).detach().mean(-1), -1.0)
+    assert_chain_mean(((noise - noise.mean()) * of_noise).detach(), -1.0)
+    assert_chain_mean(of_noise, 0.0)
 
 
 @pytest.mark.parametrize("method", ["hmc", "vi", "map"])

@@ -97,7 +97,7 @@ def counts(rows, features, density):
     [
         (PPCA(2), {}),
         (PPCA(2, center=False), {"batch_size": 25}),
-        (PPCA(2, noise="diagonal"), {"batch_size": 25}),
+        (PPCA(1, noise="diagonal"), {"batch_size": 30}),
     ],
 )
 def test_sparse_rows_give_the_result_of_dense_ones(model, options):

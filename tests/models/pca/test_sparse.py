@@ -14,19 +14,18 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@pytest.mark.parametrize("prior", ["horseshoe", "normal_gamma"])
-def test_a_sparse_prior_beats_the_uniform_one_on_the_zeros(prior):
+def test_the_sparse_priors_beat_the_uniform_one_on_the_zeros():
     """The set-up of Pourzanjani et al. with short chains; examples/sparse_ppca.py runs it fully."""
     angles = torch.randn(144, dtype=torch.float64) * 0.25 * (torch.rand(144) > 0.8)
     data, frame = spiked_rows(100, 50, [5.0, 3.0, 1.5], frame=angles_to_frame(angles, 50, 3))
     options = {"num_warmup": 50, "num_samples": 15, "max_steps": 16, "progress": False, "seed": 0}
-    dense = PPCA(3, center=False).fit(data, **options)
-    sparse = SparsePPCA(3, prior=prior, center=False).fit(data, **options)
     zeros = frame.abs() < 1e-12
-    errors = [fit.samples["frame"][..., zeros].square().mean().sqrt() for fit in (sparse, dense)]
-    assert errors[0] < 0.75 * errors[1]
-    assert sparse.num_divergences == 0
-    assert (sparse.samples["variances"].diff() < 0).all()
+    dense = PPCA(3, center=False).fit(data, **options).samples["frame"][..., zeros]
+    for prior in ("horseshoe", "normal_gamma"):
+        sparse = SparsePPCA(3, prior=prior, center=False).fit(data, **options)
+        assert sparse.samples["frame"][..., zeros].norm() < 0.75 * dense.norm()
+        assert sparse.num_divergences == 0
+        assert (sparse.samples["variances"].diff() < 0).all()
 
 
 def test_the_gaps_of_sorted_exponentials_are_exponential():
