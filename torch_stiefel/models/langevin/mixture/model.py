@@ -69,6 +69,7 @@ class LangevinMixture(FrameModel):
         "weights": ("cluster",),
         "frame": ("cluster", "row", "column"),
         "concentration": ("cluster", "column"),
+        "frames": ("observation", "row", "column"),
     }
     _methods = ("gibbs", "vi", "hmc", "map")
     _general_methods = ("hmc", "map")

@@ -66,6 +66,7 @@ class LangevinModel(FrameModel):
         "concentration": ("column",),
         "axes": ("data_column", "column"),
         "parameter": ("row", "data_column"),
+        "frames": ("observation", "row", "data_column"),
     }
     _methods = (*METHODS, "vi", "map")
 
