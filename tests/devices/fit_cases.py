@@ -20,6 +20,7 @@ HMC = SHORT_RUN | {"max_steps": 2}
 # Too few draws for R-hat, and no warm-up: for models whose chains and checks are the general ones.
 BRIEF = HMC | {"num_warmup": 0, "num_samples": 2}
 OPTIMISER = {"max_steps": 2, "num_samples": 4, "seed": 0, "progress": False}
+SHORT_VI = OPTIMISER | {"num_starts": 1, "linear_response": False}
 
 
 def users_model(data):
@@ -42,6 +43,21 @@ def sampler(make):
     return posterior, loaded, infer.effective_sample_size(draws), infer.rhat(draws)
 
 
+@case("sample_prior", "log_evidence", "Evidence")
+def questions_of_a_posterior(make):
+    data = make.frames(3, 2)
+    prior = infer.sample_prior(users_model, data, num_samples=3, seed=0)
+    draws = {"frame": make.frames(4, 26, 3, 2), "scale": make.normal(4, 26).exp()}
+    posterior = infer.Posterior(draws, method="hmc")
+    evidence = infer.log_evidence(users_model, posterior, data, num_proposals=100)
+    assert isinstance(evidence, infer.Evidence) and math.isfinite(evidence.value)
+    return (
+        (prior, posterior.subspace().mean, posterior.varimax()),
+        dict(prior.predict(users_model, data, seed=0)),
+        dict(prior.log_likelihood(users_model, data)),
+    )
+
+
 @case()
 def sampler_with_adaptation(make):
     model = models.PPCA(1, center=False)
@@ -53,8 +69,8 @@ def model_with_gaps(data, seen):
     frame = pyro.sample("frame", StiefelUniform(3, 2, dtype=data.dtype, device=data.device))
     with pyro.plate("rows", len(data), device=data.device):
         shift = pyro.sample("shift", dist.Bernoulli(data.new_full((), 0.3)))
-        law = dist.LogNormal(shift + frame[0].square().sum(), data.new_ones(()))
-        pyro.sample("data", law, obs=data, obs_mask=seen)
+        likelihood = dist.LogNormal(shift + frame[0].square().sum(), data.new_ones(()))
+        pyro.sample("data", likelihood, obs=data, obs_mask=seen)
 
 
 @case()
@@ -124,7 +140,7 @@ def ppca(make):
     holed[0, 0] = math.nan
     return (
         _with_predictions(model, holed, **BRIEF),
-        model.fit(data, method="vi", batch_size=6, guide_rank=1, **OPTIMISER),
+        model.fit(data, method="vi", batch_size=6, guide_rank=1, **SHORT_VI),
         _with_predictions(model, data.mT, method="map", **OPTIMISER),
     )
 
@@ -167,11 +183,11 @@ def eigenmodel(make):
     model, covariates = models.Eigenmodel(1), make.covariance(7)
     network = models.Network(make.adjacency(7), covariates=covariates, **make.like)
     start = {"init": {"frame": make.frames(7, 1)}}
-    posterior = model.fit(network, **BRIEF)
+    posterior = model.fit(network, **start, **BRIEF)
     return (
         posterior,
         model.edge_probabilities(posterior, covariates=covariates),
-        model.fit(network, method="vi", batch_size=8, **start, **OPTIMISER),
+        model.fit(network, method="vi", batch_size=11, **start, **SHORT_VI),
         model.fit(network, method="map", **start, **OPTIMISER),
     )
 
@@ -179,10 +195,11 @@ def eigenmodel(make):
 @case("BilinearModel")
 def bilinear_model(make):
     model = models.BilinearModel(1, outcome="count", node_effects=True)
-    counts = make.normal(5, 4).exp().floor()
-    posterior = model.fit(models.Network(counts, **make.like), **BRIEF)
+    counts = make.normal(6, 4).exp().floor()
+    posterior = model.fit(models.Network(counts[:5], **make.like), **BRIEF)
     return (
         posterior,
+        model.add_nodes(posterior, models.Network(counts, **make.like), num_samples=2, seed=0),
         model.expected_outcomes(posterior),
         model.sample_predictive(posterior, 2, seed=0),
     )
@@ -215,10 +232,12 @@ def langevin_model(make):
 @case()
 def langevin_samplers(make):
     frames, model = make.frames(8, 3, 2), models.LangevinModel(free_axes=True)
-    samplers = [method for method in model._methods if method not in ("hmc", "vi", "map")]
     options = SHORT_RUN | {"num_warmup": 1, "num_samples": 1}
-    fits = [model.fit(frames, method=method, **options) for method in samplers]
-    return fits, [model.fit(frames, method=method, **OPTIMISER) for method in ("vi", "map")]
+    samplers = "exchange", "rejected_metropolis", "rejected_hmc", "asymptotic"
+    # One column makes the search for a start short.
+    fits = [models.LangevinModel().fit(frames[..., :1], method=x, **options) for x in samplers[1:]]
+    fits += [model.fit(frames, method=method, **options) for method in ("gibbs", samplers[0])]
+    return fits, model.fit(frames, method="vi", **SHORT_VI)
 
 
 @case("LangevinMixture")
@@ -262,6 +281,12 @@ def rotation_summaries(make):
             stats.EigenvalueRegion(given, **options).contains(summary.eigenvalues),
         ]
     return results
+
+
+@case("fold_rotations")
+def symmetric_rotations(make):
+    group = make.tensor([[1, 1, 1], [-1, -1, 1]]).diag_embed()
+    return stats.fold_rotations(make.rotations(5), group)
 
 
 @case("median_rotation", "MedianRegion", "find_outliers", "Outliers")

@@ -50,7 +50,7 @@ _LOOPED = {
     "ormqr": "qr",
     "_linalg_svd": "svd",
 }
-_LARGEST_BATCHED_SVD, _MOST_FOR_EIGH = 32, 32000
+_LARGEST_BATCHED_SVD, _FEW_FOR_EIGH, _MOST_FOR_EIGH = 32, 16, 32000
 # Atomic additions, whose order varies. The first two are also the gradients of gather and
 # index_select. Indexing with [] has a gradient that sorts first, and so repeats exactly.
 _ATOMIC = {"scatter_add", "index_add", "scatter_reduce", "index_reduce"}
@@ -128,7 +128,8 @@ class Simulator(TorchDispatchMode):
         strays: Tensors that this repository's code made on the host without naming it, or, if
             `dtype` is given, in another floating-point type.
         loops: Factorisations that CUDA would do one matrix at a time, of a batch so large that
-            working column by column on all of it would be quicker.
+            working column by column on all of it would be quicker; and batches for `eigh` that are
+            not passed in pieces.
         races: Floating-point sums whose rounding would differ from run to run on CUDA.
     """
 
@@ -160,6 +161,13 @@ class Simulator(TorchDispatchMode):
         """Called with each operation that ran on the device."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not kwargs and _is_ordinary(func) and type(args[0]) is DeviceTensor:
+            ours, theirs = {}, []
+            plain = [x.held if type(x) is DeviceTensor else _unwrap(x, ours, theirs) for x in args]
+            if not theirs:  # Most calls end here, with nothing to check.
+                result = func._op(*plain)
+                self.launched(func, result)
+                return self._wrap(result, {})
         kwargs, name = kwargs or {}, func._opname
         if func.namespace == "torch_stiefel":
             with self:
@@ -191,7 +199,7 @@ class Simulator(TorchDispatchMode):
         return self._wrap(result, ours if func._schema.is_mutable else {})
 
     def _wrap(self, value, written):
-        if isinstance(value, list | tuple):
+        if isinstance(value, (list, tuple)):
             return type(value)(self._wrap(one, written) for one in value)
         if not isinstance(value, torch.Tensor):
             return value
@@ -204,7 +212,7 @@ class Simulator(TorchDispatchMode):
     def _check(self, func, args, kwargs, from_device, theirs, on_device):
         name = func._opname
         generator = kwargs.get("generator")
-        generators = [one for one in (*args, generator) if isinstance(one, _Generator)]
+        generators = [one for one in (*args, generator) if _Generator in type(one).__mro__]
         if not all(_AnyGenerator.is_on_device.get(one._cdata) for one in generators):
             raise RuntimeError(f"{func} on the device was given a host generator.")
         if name == "_to_copy":
@@ -238,7 +246,11 @@ class Simulator(TorchDispatchMode):
         """Record what only CUDA's kernel would do. A race is also returned, with its entries."""
         if name == "_linalg_eigh" and args[0].shape[:-2].numel() > _MOST_FOR_EIGH:
             raise RuntimeError("cusolver error: the batch is too large for eigh.")
-        if name in _LU and args[0].dim() > 1 and _goes_to_magma(args[0]):
+        if name == "_linalg_eigh" and args[0].shape[:-2].numel() > _FEW_FOR_EIGH:
+            asked_by = _caller(lambda path: path.startswith(_OURS)).f_code.co_filename
+            if not asked_by.endswith(_RELAYS):  # With more data, this batch would be too large.
+                self.loops.append(_event("eigh"))
+        elif name in _LU and args[0].dim() > 1 and _goes_to_magma(args[0]):
             self._sync("lu")
         elif name in _LOOPED:
             count, sides = args[0].shape[:-2].numel(), args[0].shape[-2:]
@@ -310,6 +322,16 @@ def _event(kind):
     """At the line of this repository that asked for it."""
     frame = _caller(lambda path: path.startswith(_OURS) and not path.endswith(_RELAYS))
     return Event(kind, _place(frame))
+
+
+@functools.cache
+def _is_ordinary(func):
+    name, special = func._opname, {"_to_copy", "cumsum", "constant_pad_nd"}
+    special = special.union(LINEAR_ALGEBRA, _LU, _READS, _SIZED_BY_VALUES, _INDEXING, _LOOPED)
+    is_listed = name in special or name in _ATOMIC or func in _EAGER
+    is_random = torch.Tag.nondeterministic_seeded in func.tags
+    is_own = func.namespace == "aten" and not _is_composite(func)
+    return is_own and not (is_listed or is_random or func._schema.is_mutable)
 
 
 @functools.cache

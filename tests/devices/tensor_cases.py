@@ -1,4 +1,4 @@
-"""Cases for geometry, maps, special functions, laws and layers."""
+"""Cases for geometry, maps, special functions, distributions and layers."""
 
 import pyro
 import pyro.distributions as dist
@@ -6,8 +6,7 @@ import torch
 from torch.distributions import biject_to, kl_divergence, transform_to
 
 from tests.devices.inputs import case, with_gradient
-from torch_stiefel import constraints, geometry, nn, special, transforms
-from torch_stiefel import distributions as laws
+from torch_stiefel import constraints, distributions, geometry, nn, special, transforms
 
 METHODS = ("polar", "cayley", "givens")
 
@@ -92,64 +91,80 @@ def normalisers(make):
     return values, with_gradient(sum(value.sum() for value in values), x)
 
 
-def every_law(make, **options):
+@case("log_matrix_bingham_normalizer", needs_values=True)
+def matrix_bingham_normaliser(make):
+    x, weights = make.leaf(2, 4), make.tensor([2.0, 1.0])
+    return [
+        with_gradient(special.log_matrix_bingham_normalizer(x, weights, method=method), x)
+        for method in ("auto", "saddlepoint")
+    ]
+
+
+def every_distribution(make, **options):
     """One of each, and of each kind that takes a path of its own."""
     quadratic, weights = make.covariance(4), make.tensor([2.0, 1.0])
     return [
-        laws.StiefelUniform(4, 2, **make.like, **options),
-        laws.StiefelUniform(3, 3, special=True, **make.like, **options),
-        laws.GrassmannUniform(4, 2, **make.like, **options),
-        laws.MatrixLangevin(make.normal(2, 4, 1), **options),
-        laws.MatrixLangevin(make.normal(2, 3, 2), **options),
-        laws.MatrixLangevin.from_concentration(make.frames(4, 2), weights, **options),
-        laws.MatrixFisher(make.normal(3, 3), **options),
-        laws.MatrixFisher(make.normal(4, 4), **options),
-        laws.Bingham(quadratic, **options),
-        laws.MatrixBingham(quadratic, weights, num_sweeps=1, **options),
-        laws.BinghamLangevin(quadratic, weights[:1], make.normal(4, 1), **options),
-        laws.BinghamLangevin(quadratic, weights, make.normal(4, 2), num_sweeps=1, **options),
-        laws.MatrixAngularGaussian(quadratic, 2, **options),
-        laws.CayleyNormal(make.frames(4, 2), 0.3, factor=make.normal(5, 1), **options),
+        distributions.StiefelUniform(4, 2, **make.like, **options),
+        distributions.StiefelUniform(3, 3, special=True, **make.like, **options),
+        distributions.GrassmannUniform(4, 2, **make.like, **options),
+        distributions.MatrixLangevin(make.normal(2, 4, 1), **options),
+        distributions.MatrixLangevin(make.normal(2, 3, 2), **options),
+        distributions.MatrixLangevin.from_concentration(make.frames(4, 2), weights, **options),
+        distributions.MatrixFisher(make.normal(3, 3), **options),
+        distributions.MatrixFisher(make.normal(4, 4), **options),
+        distributions.Bingham(quadratic, **options),
+        distributions.MatrixBingham(quadratic, weights, num_sweeps=1, **options),
+        distributions.BinghamLangevin(quadratic, weights[:1], make.normal(4, 1), **options),
+        distributions.BinghamLangevin(
+            quadratic, weights, make.normal(4, 2), num_sweeps=1, **options
+        ),
+        distributions.MatrixAngularGaussian(quadratic, 2, **options),
+        distributions.CayleyNormal(make.frames(4, 2), 0.3, factor=make.normal(5, 1), **options),
     ]
 
 
 @case("StiefelUniform", "GrassmannUniform", "MatrixLangevin", "MatrixFisher", "Bingham")
 @case("MatrixBingham", "BinghamLangevin", "MatrixAngularGaussian", "CayleyNormal")
+@case("FrameDistribution")
 def densities(make):
-    chosen = every_law(make, validate_args=False)
-    results = [law.log_prob(make.frames(3, 1, *law.event_shape)) for law in chosen]
-    return results, [law.rsample((2,)) for law in chosen if law.has_rsample]
+    chosen = every_distribution(make, validate_args=False)
+    assert all(isinstance(one, distributions.FrameDistribution) for one in chosen)
+    results = [one.log_prob(make.frames(3, 1, *one.event_shape)) for one in chosen]
+    return results, [one.rsample((2,)) for one in chosen if one.has_rsample]
 
 
 @case(needs_values=True)
 def draws_and_moments(make):
     results = []
-    for law in every_law(make):
-        draws = law.sample((2,))
-        results += [draws, law.log_prob(draws)]
-        if hasattr(law, "gibbs_sweep"):
-            results.append(law.gibbs_sweep(draws))
+    for one in every_distribution(make):
+        draws = one.sample((2,))
+        results += [draws, one.log_prob(draws)]
+        if hasattr(one, "gibbs_sweep"):
+            results.append(one.gibbs_sweep(draws))
         for name in ("mean", "mode", "variance", "entropy", "concentration", "log_normalizer"):
             try:
-                value = getattr(law, name, None)
+                value = getattr(one, name, None)
                 results.append(value() if callable(value) else value)
             except NotImplementedError:
                 continue
-    fisher = laws.MatrixFisher(make.normal(3, 3))
+    fisher = distributions.MatrixFisher(make.normal(3, 3))
     return (
         results,
-        kl_divergence(fisher, laws.MatrixFisher.from_bingham(fisher.to_bingham())),
-        laws.MatrixLangevin(make.normal(4, 3), sampler="gibbs", num_sweeps=1).sample((2,)),
+        kl_divergence(fisher, distributions.MatrixFisher.from_bingham(fisher.to_bingham())),
+        distributions.MatrixLangevin(make.normal(4, 3), sampler="gibbs", num_sweeps=1).sample((2,)),
     )
 
 
 @case("VonMisesFisher", needs_values=True)
 def directions(make):
     kappa, loc = make.leaf(2), make.frames(2, 4, 1)[..., 0]
-    law, other = laws.VonMisesFisher(loc, kappa.exp()), laws.VonMisesFisher(loc[0], 2.0)
-    draws = law.rsample((3,))
-    moments = law.mean, law.entropy(), kl_divergence(law, other)
-    return with_gradient(draws, kappa), law.log_prob(draws), moments
+    one, other = (
+        distributions.VonMisesFisher(loc, kappa.exp()),
+        distributions.VonMisesFisher(loc[0], 2.0),
+    )
+    draws = one.rsample((3,))
+    moments = one.mean, one.entropy(), kl_divergence(one, other)
+    return with_gradient(draws, kappa), one.log_prob(draws), moments
 
 
 @case("polar_prior", "normal_gamma_prior", "correlated_rows_prior")
@@ -158,11 +173,11 @@ def priors(make):
     def model():
         normal = dist.Normal(make.tensor(0.0), make.tensor(1.0))
         return (
-            laws.polar_prior("a", normal.expand([4, 2])),
-            laws.normal_gamma_prior("b", 4, 2, **make.like),
-            laws.correlated_rows_prior("c", make.normal(4, 3), 2),
-            laws.givens_prior("d", 4, 2, normal),
-            laws.horseshoe_prior("e", 4, 2, **make.like),
+            distributions.polar_prior("a", normal.expand([4, 2])),
+            distributions.normal_gamma_prior("b", 4, 2, **make.like),
+            distributions.correlated_rows_prior("c", make.normal(4, 3), 2),
+            distributions.givens_prior("d", 4, 2, normal),
+            distributions.horseshoe_prior("e", 4, 2, **make.like),
         )
 
     with pyro.validation_enabled(False):
@@ -201,10 +216,30 @@ def low_rank_layers(make):
     return tied.weight.clone(), nn.singular_values(layer), nn.plain_state_dict(layer)
 
 
+@case("constrain", "rotate", "Rotation")
+def whole_networks(make):
+    network = torch.nn.Sequential(*(torch.nn.Linear(4, 4, **make.like) for _ in range(4)))
+    nn.constrain(network, ["0", "1"])
+    assert isinstance(nn.rotate([network[3]], [network[2]], blocks=2), nn.Rotation)
+    if make.trains:
+        network(make.normal(3, 4)).sum().backward()
+    return nn.freeze(network)
+
+
+@case("constrain_adapters")
+def adapters(make):
+    layer = torch.nn.Module()  # As PEFT lays one out.
+    layer.lora_A, layer.lora_B = (
+        torch.nn.ModuleDict({"default": torch.nn.Linear(*sides, bias=False, **make.like)})
+        for sides in ((4, 2), (2, 3))
+    )
+    return nn.constrain_adapters(layer).lora_A["default"].weight.clone(), layer
+
+
 @case("set_prior")
 def bayesian_layer(make):
     layer = nn.StiefelLinear(2, 4, **make.like)
-    nn.set_prior(layer, laws.StiefelUniform(4, 2, **make.like))
+    nn.set_prior(layer, distributions.StiefelUniform(4, 2, **make.like))
     with pyro.validation_enabled(False):
         return layer(make.normal(3, 2)) if make.trains else layer.weight
 

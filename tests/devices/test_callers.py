@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_stiefel.ConvergenceWarning", "ignore::torch_stiefel.ApproximationWarning"
 )
 # Their arguments go to the user's model as they are.
-ENGINES = {"sample", "approximate", "optimize"}
+ENGINES = {"sample", "approximate", "optimize", "sample_prior", "log_evidence"}
 
 
 def results(name):

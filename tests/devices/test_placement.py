@@ -35,13 +35,13 @@ def test_every_public_name_has_a_case():
 
 # geoopt's parameters are a tensor subclass of their own, so only the meta device holds them.
 @pytest.mark.parametrize("name", [name for name in CASES if name != "riemannian_layer"])
-def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name, small_eigh):
+def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name):
     with Simulator(torch.float64).running() as simulator:
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
     if "eigenmodel" in name or name == "bilinear_model":
         # They take surrogate gradients in float32 on purpose, and round to it for a checksum.
-        meant = re.compile(r"networks/(likelihood|outcomes|network\.py)|infer/speed/|dispatch")
+        meant = re.compile(r"networks/(likelihood|outcomes|network|new_)|infer/speed/|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and meant.search(x.place)}
     assert not sorted({*strays, *simulator.loops, *simulator.races})
     assert found and found <= {(DEVICE.type, torch.float64), (DEVICE.type, None)}

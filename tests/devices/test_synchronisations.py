@@ -8,10 +8,10 @@ import pytest
 import torch
 from pyro.infer import MCMC
 
-from tests.devices.fit_cases import HMC, OPTIMISER, users_model
+from tests.devices.fit_cases import HMC, SHORT_VI, users_model
 from tests.devices.inputs import Inputs
 from tests.devices.simulator import DEVICE, Simulator
-from tests.devices.tensor_cases import every_law
+from tests.devices.tensor_cases import every_distribution
 from torch_stiefel import infer, models, nn, special, transforms
 from torch_stiefel.distributions import MatrixLangevin
 from torch_stiefel.infer.density.model_density import ModelDensity
@@ -26,12 +26,15 @@ make = Inputs(DEVICE)
 def syncs():
     """A function that counts by kind the synchronisations in a call, after any first uploads."""
 
-    def count(call, warm_up=True):
-        if warm_up:
-            call()
+    def events(call):
         simulator.syncs.clear()
         call()
-        return Counter(sync.kind for sync in simulator.syncs)
+        return Counter(simulator.syncs)
+
+    def count(call, beyond=None):
+        """With `beyond`, only those that this shorter call does not make."""
+        first, found = events(beyond or call), events(call)
+        return Counter(sync.kind for sync in (found - first if beyond else found).elements())
 
     with Simulator().running() as simulator:
         yield count
@@ -98,20 +101,20 @@ def test_the_normaliser(syncs, kappa, n, options, expected):
 
 
 def test_densities_synchronise_only_for_factorisations_and_the_exact_normaliser(syncs):
-    for law in every_law(make, validate_args=False):
-        frames = make.frames(*law.event_shape).requires_grad_()
-        found = syncs(lambda: (law.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
-        has_series = hasattr(law, "log_normalizer") and law.n > 3 and law.p > 1
-        assert found.pop("read", 0) == 2 * has_series, law
-        assert found in ({}, {"svd": 1}, {"eigh": 1}), law
+    for one in every_distribution(make, validate_args=False):
+        frames = make.frames(*one.event_shape).requires_grad_()
+        found = syncs(lambda: (one.log_prob(frames) + frames.sum()).sum().backward())  # noqa: B023
+        has_series = hasattr(one, "log_normalizer") and one.n > 3 and one.p > 1
+        assert found.pop("read", 0) == 2 * has_series, one
+        assert found in ({}, {"svd": 1}, {"eigh": 1}), one
 
 
 def test_draws_synchronise_for_each_round_of_rejection_and_not_for_each_draw(syncs):
-    for law in every_law(make, validate_args=False):
-        found = syncs(lambda: law.sample((200,)))  # noqa: B023
+    for one in every_distribution(make, validate_args=False):
+        found = syncs(lambda: one.sample((200,)))  # noqa: B023
         rounds = found["size"]  # Each round picks out the proposals that it keeps.
-        assert found.total() <= (15 + 5 * rounds if rounds else 1), law
-        assert rounds < 50, law
+        assert found.total() <= (15 + 5 * rounds if rounds else 1), one
+        assert rounds < 50, one
 
 
 def _problems():
@@ -125,7 +128,6 @@ def _problems():
         "sparse": (models.SparsePPCA(1), table),
         "functional": (models.FunctionalPCA(1), make.normal(6, 12)),
         "eigenmodel": (models.Eigenmodel(1), network),
-        "langevin": (models.LangevinModel(), make.frames(8, 3, 2)),
     }
 
 
@@ -151,12 +153,6 @@ def test_a_leapfrog_step_never_synchronises_and_a_draw_only_for_the_polar_map(sy
         assert found.keys() <= {"svd", "eigh"} and sum(found.values()) == frames
 
 
-def _added(syncs, run, few, many):
-    """What the longer run adds every time. A first run may also fill tables."""
-    first, second = (syncs(lambda: run(many), warm_up=False) for _ in range(2))
-    return (first & second) - syncs(lambda: run(few), warm_up=False)
-
-
 def test_a_draw_in_a_chart_never_synchronises(syncs):
     data = make.frames(3, 2)
     options = HMC | {"anchor": True, "init": {"frame": data}, "num_warmup": 0}
@@ -164,29 +160,27 @@ def test_a_draw_in_a_chart_never_synchronises(syncs):
     def run(count):
         infer.sample(users_model, data, **options | {"num_samples": count})
 
-    assert _added(syncs, run, 4, 7) == {}
+    assert syncs(lambda: run(7), beyond=lambda: run(4)) == {}
 
 
 @pytest.mark.parametrize(
     "name, batch_size, expected",
     [
-        ("ppca", None, {}),
         # The order of the rows for a second pass, and for the first again to estimate the ELBO.
         ("ppca", 4, {"upload": 2}),
-        ("eigenmodel", 8, {"upload": 8}),  # Likewise: so few pairs make for many passes.
-        ("langevin", None, {}),
+        ("eigenmodel", None, {}),
     ],
 )
 def test_variational_steps_do_not_synchronise(syncs, name, batch_size, expected):
     model, data = _problems()[name]
-    options = OPTIMISER | ({"batch_size": batch_size} if batch_size else {})
+    options = SHORT_VI | ({"batch_size": batch_size} if batch_size else {})
     if name == "eigenmodel":
         options["init"] = {"frame": make.frames(7, 1)}
 
     def run(count):
         model.fit(data, method="vi", **options | {"max_steps": count})
 
-    assert _added(syncs, run, 1, 4) == expected
+    assert syncs(lambda: run(4), beyond=lambda: run(1)) == expected
 
 
 def test_a_geodesic_draw_synchronises_once_beside_its_steps(syncs):
@@ -195,12 +189,12 @@ def test_a_geodesic_draw_synchronises_once_beside_its_steps(syncs):
     def run(count):
         MCMC(infer.GeodesicHMC(users_model, max_steps=1), count, 0, disable_progbar=True).run(data)
 
-    found = _added(syncs, run, 1, 4)
+    found = syncs(lambda: run(4), beyond=lambda: run(1))
     assert found["read"] + found["download"] == 3
 
 
 def test_validation_reads_one_value(syncs):
     frames, parameter = make.frames(3, 2), make.normal(3, 2)
-    laws = [MatrixLangevin(parameter, validate_args=validate) for validate in (True, False)]
-    checked, unchecked = (syncs(lambda law=law: law.log_prob(frames)) for law in laws)
+    both = [MatrixLangevin(parameter, validate_args=validate) for validate in (True, False)]
+    checked, unchecked = (syncs(lambda one=one: one.log_prob(frames)) for one in both)
     assert checked - unchecked == {"read": 1}

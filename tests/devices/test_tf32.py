@@ -8,9 +8,9 @@ import torch
 from pyro.infer import MCMC
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.devices.fit_cases import HMC, OPTIMISER, users_model
+from tests.devices.fit_cases import HMC, OPTIMISER, SHORT_VI, users_model
 from tests.devices.inputs import SHORT_RUN, Inputs
-from tests.devices.tensor_cases import every_law
+from tests.devices.tensor_cases import every_distribution
 from torch_stiefel import geometry, infer, models, nn, special, stats, transforms
 from torch_stiefel._utils import precision as _precision
 
@@ -30,7 +30,7 @@ CALLS = {
     "geodesic": lambda make: MCMC(
         infer.GeodesicHMC(users_model, max_steps=1), 1, 0, disable_progbar=True
     ).run(make.frames(3, 2)),
-    "vi": lambda make: models.PPCA(1).fit(make.normal(9, 3), method="vi", **OPTIMISER),
+    "vi": lambda make: models.PPCA(1).fit(make.normal(9, 3), method="vi", **SHORT_VI),
     "map": lambda make: models.PPCA(1).fit(make.normal(9, 3), method="map", **OPTIMISER),
     "langevin model": lambda make: models.LangevinModel().fit(make.frames(6, 3, 2), **SHORT_RUN),
     "mixture": lambda make: models.LangevinMixture().fit(make.frames(6, 3, 2), **SHORT_RUN),
@@ -73,13 +73,13 @@ def test_float32_products_come_with_a_warning(name, device):
     assert warned or not depends
 
 
-def test_laws(device):
+def test_distributions(device):
     make = Inputs(device, torch.float32)
-    for law in every_law(make):
-        frames = make.frames(*law.event_shape)
-        assert with_tf32(lambda: law.log_prob(frames)) == (False, False), law  # noqa: B023
-        depends, warned = with_tf32(law.sample)
-        assert warned or not depends, law
+    for one in every_distribution(make):
+        frames = make.frames(*one.event_shape)
+        assert with_tf32(lambda: one.log_prob(frames)) == (False, False), one  # noqa: B023
+        depends, warned = with_tf32(one.sample)
+        assert warned or not depends, one
 
 
 @pytest.mark.parametrize("name", ["polar", "cayley", "layer"])
@@ -87,10 +87,10 @@ def test_float64_is_left_in_peace(name, device):
     assert with_tf32(lambda: CALLS[name](Inputs(device))) == (False, False)
 
 
-@pytest.mark.parametrize("batch_size", [None, 8])
+@pytest.mark.parametrize("batch_size", [None, 11])
 def test_a_float64_network_then_takes_no_gradient_in_float32(batch_size, device):
     make = Inputs(device)
-    options = OPTIMISER | {"batch_size": batch_size, "init": {"frame": make.frames(7, 1)}}
+    options = SHORT_VI | {"batch_size": batch_size, "init": {"frame": make.frames(7, 1)}}
     fit = partial(models.Eigenmodel(1).fit, make.adjacency(7), method="vi", **options)
     assert with_tf32(fit) == (False, False)
 

@@ -168,7 +168,7 @@ OTHERS = {
     "inverse": lambda a, b: b @ linalg.inv(square(a, b)),
     "det": lambda a, b: linalg.det(square(a, b) / 4),
     "slogdet": lambda a, b: math.prod(linalg.slogdet(square(a, b))),
-    "matrix_exp": lambda a, b: b @ linalg.matrix_exp(a.tanh().mT @ b.tanh() / len(a)),
+    "matrix_exp": lambda a, b: b.tanh() @ linalg.matrix_exp(a.tanh().mT @ b.tanh() / a.numel()),
     "eigvalsh": lambda a, b: linalg.eigvalsh(definite(a)),
     "svdvals": lambda a, b: linalg.svdvals(tall(a)),
     "polar": lambda a, b: torch.matmul(*linalg.svd(tall(a), full_matrices=False)[::2])[: len(a)],

@@ -67,13 +67,13 @@ def enumeration_ids(site: Mapping[str, Any]) -> dict[int, int]:
 
 
 class _AlwaysOff:
-    """Outranks the setting that a law built earlier, such as a `PyroSample` prior, has kept."""
+    """Outranks the setting kept by a distribution built earlier, such as a `PyroSample` prior."""
 
-    def __get__(self, law: object, owner: object = None) -> bool:
+    def __get__(self, distribution: object, owner: object = None) -> bool:
         return False
 
-    def __set__(self, law: object, value: bool) -> None:
-        vars(law)["_validate_args"] = value
+    def __set__(self, distribution: object, value: bool) -> None:
+        vars(distribution)["_validate_args"] = value
 
 
 @contextmanager

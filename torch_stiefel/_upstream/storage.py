@@ -33,7 +33,7 @@ class Watched:
         self._holders = self._count_holders()
 
     def may_have_changed(self) -> bool:
-        """False if nothing has asked for write access. It never waits for the device."""
+        """False if nothing has asked for write access. It never synchronises."""
         now = self.now
         is_untouched = _SHARES and torch._C._is_cow_tensor(now)  # type: ignore[attr-defined]
         return not (is_untouched and now.is_set_to(self._alias))

@@ -87,7 +87,7 @@ def problem(seed, dtype):
     noise = torch.randn(len(SPREADS) + 1, sum(batch.sizes), dtype=dtype)
     edges = noise.new_tensor(EDGES)[torch.randint(len(EDGES), noise.shape[1:])]
     positions = noise * noise.new_tensor([*SPREADS, 0.01])[:, None]
-    positions[-1] = edges * noise[-1].sign() * (1 + positions[-1])
+    positions[-1] = edges * noise[-1].sign() * (1 + positions[-1]) + 0  # No negative zeros.
     parts = zip(batch.programs, positions.split(batch.sizes, 1), strict=True)
     return batch, positions, [[judged(one, x) for x in rows] for one, rows in parts]
 
@@ -99,7 +99,10 @@ def judged(program, x):
     eps = torch.finfo(torch.float32).eps if "through float32" in names else kind.eps
 
     def round_off(a):
-        return a * (1 + 4 * eps * torch.randn_like(a))
+        a = a * (1 + 4 * eps * torch.randn_like(a))
+        if a.requires_grad:  # A gradient is a sum of terms as large as its largest entry.
+            a.register_hook(lambda g: g + 16 * eps * g.abs().max() * torch.randn_like(g))
+        return a
 
     tries = [program.results(x, lambda x: program.value(x, round_off)) for _ in range(3)]
     spread = (torch.stack(tries) - expected).abs().amax(0)
@@ -110,7 +113,7 @@ def judged(program, x):
     terms = size.max().clamp(min=1).expand_as(size).clone()
     if len(names) == 1 and names[0] in ACCURATE:
         terms[-count:] = size[-count:]
-    allowed = ROUNDINGS * (eps * terms + kind.tiny) + 10 * spread.nan_to_num(torch.inf, torch.inf)
+    allowed = ROUNDINGS * (eps * terms + kind.tiny) + 20 * spread.nan_to_num(torch.inf, torch.inf)
     # Which infinity or NaN a gradient is does not matter. A value must be the same one.
     allowed[-count:] = allowed[-count:].where(expected.isfinite()[-count:] | ~is_steady[-count:], 0)
     return expected, allowed

@@ -256,6 +256,7 @@ class Posterior:
             raise KeyError(f"No site is called {site!r}; there are {list(self.samples)}.")
         return subspace_of(site, self.samples[site], columns, level, self.method not in _NOT_CHAINS)
 
+    @isolated
     def varimax(
         self, site: str = "frame", *others: str, scales: str | None = None, normalize: bool = False
     ) -> "Posterior":

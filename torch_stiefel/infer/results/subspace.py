@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel.geometry.alignment import mean_subspace
+from torch_stiefel.geometry.batched import qr
 from torch_stiefel.geometry.frames import principal_angles
 from torch_stiefel.infer.results.diagnostics import CHECKED_ENTRIES, worst_diagnostics
 
@@ -69,7 +70,7 @@ def _describe(draws: Tensor, level: float, is_chain: bool) -> tuple[Tensor, ...]
     chains, length, n, p = draws.shape
     at_once = max(1, _ENTRIES_AT_ONCE // (n * p))
     blocks = draws.flatten(0, 1).split(at_once)
-    frames = torch.cat([torch.linalg.qr(block)[0] for block in blocks])
+    frames = torch.cat([qr(block)[0] for block in blocks])
     mean = mean_subspace(frames)
     # From the draws themselves, so that dependent columns are refused.
     angles = torch.cat([principal_angles(block, mean)[:, -1] for block in blocks])

@@ -4,6 +4,7 @@ The answer comes from counts, not from clocks or the cache, so that a seed alway
 """
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -55,14 +56,14 @@ def status(text: str, is_shown: bool, delay: float = 2) -> Iterator[None]:
     if not is_shown:
         yield
         return
-    done = threading.Event()
+    done, start = threading.Event(), time.monotonic()
 
     def show() -> None:
         if not done.wait(delay):
             layout = "{desc}: {n:.0f} s"
             with tqdm(desc=text, bar_format=layout, initial=delay, leave=False) as line:
                 while not done.wait(1):
-                    line.update()
+                    line.update(time.monotonic() - start - line.n)
 
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
