@@ -4,7 +4,7 @@ import pyro
 import pytest
 import torch
 
-from tests.infer.mcmc import test_moves
+from tests.infer.mcmc import test_kernels
 from tests.infer.mcmc.test_runs import stop_at
 from tests.support.ranks import on_two_ranks
 from tests.support.targets import short_sample
@@ -45,4 +45,4 @@ def on_a_rank(rank, folder):
     with pytest.MonkeyPatch.context() as patch:
         stop_at(patch, 23, AssertionError("This iteration was already saved."))
         short_sample(model, **options).save(folder / str(rank))
-    test_moves.run("hamiltonian", num_warmup=20, distributed=True).save(folder / f"gibbs{rank}")
+    test_kernels.run("hamiltonian", num_warmup=20, distributed=True).save(folder / f"gibbs{rank}")
