@@ -78,9 +78,9 @@ def every_assignment(model, x):
     choices = {}
     for name, node in traced({}).nodes.items():
         if node["type"] == "sample" and node["infer"].get("enumerate"):
-            law, shape = node["fn"], node["value"].shape
-            support = law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
-            picks = itertools.product(support, repeat=law.batch_shape.numel())
+            family, shape = node["fn"], node["value"].shape
+            support = family.enumerate_support(expand=False).reshape(-1, *family.event_shape)
+            picks = itertools.product(support, repeat=family.batch_shape.numel())
             choices[name] = [torch.stack(pick).reshape(shape) for pick in picks]
     assignments = [dict(zip(choices, one)) for one in itertools.product(*choices.values())]  # noqa: B905
     return assignments, torch.stack([traced(values).log_prob_sum() for values in assignments])
@@ -123,7 +123,7 @@ def test_missing_causes_are_summed_out():
     assert_mean(causes, torch.cat([numbers(1.0), odds.sigmoid()]))
 
 
-def test_a_mixture_of_langevin_laws():
+def test_a_mixture_of_langevin_distributions():
     like, kappa = {"dtype": torch.float64}, 12.0
     modes = torch.stack([torch.eye(3, 2, **like), torch.eye(3, 2, **like).roll(1, 0)])
     labels = (torch.arange(40) >= 28).long()

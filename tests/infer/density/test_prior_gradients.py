@@ -11,10 +11,10 @@ FIRST, SECOND = torch.tensor([0.7, 1.9], dtype=torch.float64)
     "prior",
     [
         *(
-            law(FIRST, SECOND)
-            for law in (dist.Normal, dist.LogNormal, dist.InverseGamma, dist.Gamma)
+            family(FIRST, SECOND)
+            for family in (dist.Normal, dist.LogNormal, dist.InverseGamma, dist.Gamma)
         ),
-        *(law(SECOND) for law in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential)),
+        *(family(SECOND) for family in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential)),
     ],
     ids=lambda prior: type(prior).__name__,
 )

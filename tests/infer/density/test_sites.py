@@ -18,7 +18,7 @@ from torch_stiefel.infer.density.target import Target
 pytestmark = pytest.mark.filterwarnings("error::torch_stiefel.PerformanceWarning")
 ONE = torch.ones((), dtype=torch.float64)
 SEEN = torch.tensor([True, False, True, True, False])
-LAWS = {
+FAMILIES = {
     "real": lambda x: dist.Normal(x, 1.0),
     "positive": lambda x: dist.LogNormal(x, 1.0),
     "bounds that move": lambda x: dist.Uniform(-x, 9 + x),
@@ -39,15 +39,15 @@ def started(model, count=2):
 
 
 @pytest.mark.parametrize("has_plate", [True, False])
-@pytest.mark.parametrize("kind", LAWS)
+@pytest.mark.parametrize("kind", FAMILIES)
 def test_only_missing_entries_are_unknown_whatever_the_support(kind, has_plate):
-    data = LAWS[kind](0.7 * ONE).sample((5,))
+    data = FAMILIES[kind](0.7 * ONE).sample((5,))
     data[~SEEN] = math.nan if data.is_floating_point() else -1
 
     def model():
         x = pyro.sample("x", dist.Pareto(0.7 * ONE, 3.0))
         with pyro.plate_stack("rows", [5] * has_plate):
-            pyro.sample("y", LAWS[kind](x), obs=data, obs_mask=SEEN)
+            pyro.sample("y", FAMILIES[kind](x), obs=data, obs_mask=SEEN)
 
     target, position = started(model)
     with validation_off(), torch.no_grad():
@@ -57,25 +57,27 @@ def test_only_missing_entries_are_unknown_whatever_the_support(kind, has_plate):
 
     def by_hand(position):
         x = 0.7 + position[0].exp()
-        law = LAWS[kind](x)
+        family = FAMILIES[kind](x)
         total = (
-            dist.Pareto(0.7 * ONE, 3.0).log_prob(x) + position[0] + law.log_prob(data[SEEN]).sum()
+            dist.Pareto(0.7 * ONE, 3.0).log_prob(x)
+            + position[0]
+            + family.log_prob(data[SEEN]).sum()
         )
-        if law.support.is_discrete:
+        if family.support.is_discrete:
             assert len(position) == 1
             return total
-        transform, count = biject_to(law.support), 5 if kind == "frame" else 2
-        free = position[1:].view(transform.inverse_shape((count, *law.event_shape)))
+        transform, count = biject_to(family.support), 5 if kind == "frame" else 2
+        free = position[1:].view(transform.inverse_shape((count, *family.event_shape)))
         filled = transform(free)
         total = total + transform.log_abs_det_jacobian(free, filled).sum()
-        return total + law.log_prob(filled[~SEEN] if kind == "frame" else filled).sum()
+        return total + family.log_prob(filled[~SEEN] if kind == "frame" else filled).sum()
 
     leaf = position[1].clone().requires_grad_()
     torch.testing.assert_close(density[1], by_hand(leaf))
     torch.testing.assert_close(gradient[1], torch.autograd.grad(by_hand(leaf), leaf)[0])
 
 
-def test_imputed_lognormal_values_follow_the_predictive_law():
+def test_imputed_lognormal_values_follow_the_predictive_distribution():
     data = torch.tensor([1.0, 0.0, 3.0, 2.0, 0.0], dtype=torch.float64)
 
     def model():

@@ -171,7 +171,7 @@ def test_param_finds_the_leading_subspace():
     assert losses[-1] == pytest.approx(-9, abs=1e-3)
 
 
-def test_reparam_keeps_plates_events_and_the_law():
+def test_reparam_keeps_plates_events_and_the_distribution():
     def model():
         with pyro.plate("plate", 3):
             pyro.sample("q", StiefelUniform(4, 2).expand([5]).to_event(1))

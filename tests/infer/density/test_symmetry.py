@@ -24,8 +24,8 @@ def frame(name, n, p=2, batch=(), **options):
     return pyro.sample(name, StiefelUniform(n, p, **options).expand(batch).to_event(len(batch)))
 
 
-def vector(name, law, *shape):
-    return pyro.sample(name, law.expand(shape).to_event(len(shape)))
+def vector(name, family, *shape):
+    return pyro.sample(name, family.expand(shape).to_event(len(shape)))
 
 
 def observe(mean):
@@ -33,8 +33,8 @@ def observe(mean):
     pyro.sample("y", dist.Normal(pyro.deterministic("mean", mean), 0.1).to_event(), obs=data)
 
 
-def completion(law=POSITIVE):
-    scaled = pyro.deterministic("scaled", frame("u", 5) * vector("d", law, 2))
+def completion(family=POSITIVE):
+    scaled = pyro.deterministic("scaled", frame("u", 5) * vector("d", family, 2))
     observe(scaled @ frame("v", 4).mT)
 
 
