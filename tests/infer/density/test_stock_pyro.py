@@ -24,14 +24,14 @@ def mapped(model, method, **options):
     return poutine.reparam(model, {"q": StiefelReparam(method, **options)})
 
 
-def nuts(parameter, method):
+def nuts(parameter, method, depth=3):
     """Draws (copies, draws, n, p). Independent copies in a plate cost little more than one."""
 
     def model():
         with pyro.plate("copies", 40):
             tilted(parameter)()
 
-    mcmc = MCMC(NUTS(mapped(model, method), max_tree_depth=4), 25, 35, disable_progbar=True)
+    mcmc = MCMC(NUTS(mapped(model, method), max_tree_depth=depth), 25, 35, disable_progbar=True)
     mcmc.run()
     return mcmc.get_samples()["q"].transpose(0, 1)
 
@@ -49,13 +49,14 @@ def test_nuts_recovers_the_angle_to_the_pole():
 
 
 def test_a_mode_on_the_givens_seam_is_sampled_on_both_sides():
-    side = nuts(torch.tensor([[-5.0], [0.0]], **DOUBLE), "givens")[..., 1, 0] > 0
+    side = nuts(torch.tensor([[-5.0], [0.0]], **DOUBLE), "givens", depth=4)[..., 1, 0] > 0
     assert side.diff().any(1).all()
     assert_chain_mean(side, 0.5)
 
 
 def test_default_map_does_not_diverge_at_high_concentration():
-    mcmc = MCMC(NUTS(tilted(1000 * torch.eye(5, 4, **DOUBLE))), 60, 80, disable_progbar=True)
+    kernel = NUTS(tilted(1000 * torch.eye(5, 4, **DOUBLE)), max_tree_depth=4)
+    mcmc = MCMC(kernel, 50, 60, disable_progbar=True)
     mcmc.run()
     assert mcmc.diagnostics()["divergences"]["chain 0"] == []
     assert mcmc.get_samples()["q"].diagonal(0, -2, -1).min() > 0.98

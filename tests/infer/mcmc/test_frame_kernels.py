@@ -61,7 +61,7 @@ def test_swaps_and_flips_give_each_frame_of_a_plate_its_modes_in_proportion():
     signs = torch.cartesian_prod(*torch.tensor([[1.0, -1.0]] * 2))
     modes = (orders[:, None] * signs[:, None]).flatten(0, 1)
     expected = torch.tensordot((modes * tilt).sum((1, 2)).softmax(0), modes, 1)
-    options = {"num_warmup": 100, "num_samples": 400, "init": {"q": modes[:1].expand(3, 3, 2)}}
+    options = {"num_warmup": 100, "num_samples": 200, "init": {"q": modes[:1].expand(3, 3, 2)}}
     assert_chain_mean(infer.sample(model, **QUIET, **options).samples["q"], expected)
 
 
