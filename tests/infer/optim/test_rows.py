@@ -97,17 +97,18 @@ def test_many_rows_get_fewer_draws_and_the_model_sees_only_batches():
     assert "There are only 838 draws" in str(posterior.summary())
 
 
-@pytest.mark.filterwarnings("ignore::torch_stiefel.ConvergenceWarning")
 def test_a_checkpoint_gives_the_draws_of_an_unbroken_run(tmp_path):
     table = torch.randn(40, 3).double() * torch.tensor([6, 3, 1])
     options = ONE | {"num_samples": 5, "tolerance": 1e-12, "max_steps": 22}
-    expected = infer.approximate(factors, table, 20, **options)
+    with pytest.warns(ConvergenceWarning):
+        expected = infer.approximate(factors, table, 20, **options)
     options["checkpoint"] = tmp_path / "fit.zip"
     with pytest.warns(ConvergenceWarning, match="had not settled after 20 steps"):
         infer.approximate(factors, table, 20, **options | {"max_steps": 20})
     with pytest.raises(ValueError, match="other data"):
         infer.approximate(factors, 2 * table, 20, **options)
-    resumed = infer.approximate(factors, table, 20, **options)
+    with pytest.warns(ConvergenceWarning):
+        resumed = infer.approximate(factors, table, 20, **options)
     torch.testing.assert_close(resumed.samples, expected.samples, rtol=0, atol=0)
 
 

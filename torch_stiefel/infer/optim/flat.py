@@ -46,6 +46,8 @@ class FlatJoint:
         return density, self._by_row(self.space.join(parts))
 
     def gradient(self, vectors: Tensor) -> Tensor:
+        if not self.has_surrogate:
+            return self(vectors)[1]
         return self._by_row(self._target.gradient(self._by_site(vectors)))
 
     def mapped(self, vectors: Tensor) -> Values:
