@@ -1,7 +1,7 @@
 """Principal axes of trace elements in 16 groups of bullets, after Camano-Garcia (2006, chapter 5).
 
 Each group's covariance gives a 5 × 5 orthogonal matrix, whose first four columns are modelled by
-the matrix Langevin law.
+the matrix Langevin distribution.
 """
 
 import warnings

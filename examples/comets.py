@@ -41,7 +41,7 @@ def orbit_frames(elements: np.ndarray, device: str) -> Tensor:
 
 
 def draw_density(ax: plt.Axes, directions: Tensor, title: str) -> None:
-    """The log density of unit vectors against the uniform law, from cells of equal area."""
+    """The log density of unit vectors against the uniform measure, from cells of equal area."""
     x, y, z = directions.mT.cpu().numpy()
     bounds = [[-np.pi, np.pi], [-1, 1]]
     counts, longitudes, heights = np.histogram2d(np.arctan2(y, x), z, (60, 60), bounds)

@@ -1,7 +1,7 @@
 """The rank-3 eigenmodel of the E. coli protein networks of Butland et al. (2005).
 
 Each seed is a default fit. A row shows the posterior means, the largest R-hat (the frame included),
-and the ESS per draw of the eigenvalues. A simulated network stands in for a file that is absent.
+and the ESS per draw of the eigenvalues. A simulated network replaces a file that is absent.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 The figure is the smallest bulk ESS over the sites named below, per second, or for a method that is
 not a chain the fits per second. The time includes compiling, from an empty cache, but not imports.
-It needs a git clone; with `--quick`, this code stands in for the earlier one.
+It needs a git clone; with `--quick`, this code replaces the earlier one.
 """
 
 import io
@@ -31,7 +31,7 @@ CASES = {
     "sparse": ("`SparsePPCA(3)`, wines", ["variances", "noise_variance", "frame"]),
     "network": ("`Eigenmodel(2)`, Les Misérables", ["eigenvalues", "intercept"]),
     "langevin": ("`LangevinModel()`, 98 frames", ["concentration"]),
-    "own": ("`infer.sample`, a Langevin law on 10 × 3 frames", ["frame"]),
+    "own": ("`infer.sample`, a Langevin distribution on 10 × 3 frames", ["frame"]),
     "ppca_vi": ("`PPCA(10)` by VI, digits", []),
     "ppca_map": ("`PPCA(10)` by MAP, digits with gaps", []),
     "network_vi": ("`Eigenmodel(2)` by VI, Les Misérables", []),
@@ -55,13 +55,13 @@ def measure(case: str, source: str, device: str, options: dict[str, Any]) -> tup
     gaps = digits.masked_fill(tensor(np.random.default_rng(0).random(digits.shape)) < 0.1, np.nan)
     graph = tensor(networkx.to_numpy_array(networkx.les_miserables_graph(), weight=None))
     frames = distributions.MatrixLangevin(tensor(np.eye(3, 2) * [12, 6])).sample((98,))
-    law = distributions.MatrixLangevin(tensor(np.eye(10, 3) * [200, 100, 50]))
+    distribution = distributions.MatrixLangevin(tensor(np.eye(10, 3) * [200, 100, 50]))
     fit = {
         "ppca": partial(models.PPCA(3).fit, wines),
         "sparse": partial(models.SparsePPCA(3).fit, wines),
         "network": partial(models.Eigenmodel(2).fit, graph),
         "langevin": partial(models.LangevinModel().fit, frames),
-        "own": partial(infer.sample, lambda: pyro.sample("frame", law)),
+        "own": partial(infer.sample, lambda: pyro.sample("frame", distribution)),
         "ppca_vi": partial(models.PPCA(10).fit, digits, method="vi"),
         "ppca_map": partial(models.PPCA(10).fit, gaps, method="map"),
         "network_vi": partial(models.Eigenmodel(2).fit, graph, method="vi"),

@@ -30,7 +30,7 @@ class Target(NamedTuple):
     """A model, and the exact distribution functions of some of its sites."""
 
     model: Callable[[], object]
-    laws: dict[str, Any]
+    distributions: dict[str, Any]
 
 
 def regression(tensor: Tensors, income: float = 1, height: float = 1) -> Target:
@@ -50,19 +50,19 @@ def regression(tensor: Tensors, income: float = 1, height: float = 1) -> Target:
         pyro.sample("y", dist.Normal(rows @ weights, noise).to_event(1), obs=observed)
 
     noise = stats.invgamma(freedom / 2, scale=squares / 2)
-    laws = {"weights": stats.t(freedom, inverse @ y, errors).cdf}
-    return Target(model, laws | {"noise": lambda x: noise.cdf(x**2)})
+    distributions = {"weights": stats.t(freedom, inverse @ y, errors).cdf}
+    return Target(model, distributions | {"noise": lambda x: noise.cdf(x**2)})
 
 
-def one_law(law: Any, exact: Any) -> Target:
-    return Target(lambda: pyro.sample("x", law.to_event()), {"x": exact.cdf})
+def one_distribution(distribution: Any, exact: Any) -> Target:
+    return Target(lambda: pyro.sample("x", distribution.to_event()), {"x": exact.cdf})
 
 
 def correlated(tensor: Tensors, units: np.ndarray, correlation: float) -> Target:
     index = np.arange(len(units))
     root = units[:, None] * np.linalg.cholesky(correlation ** abs(index - index[:, None]))
-    law = dist.MultivariateNormal(tensor(5 * units), scale_tril=tensor(root))
-    return one_law(law, stats.norm(5 * units, units))
+    distribution = dist.MultivariateNormal(tensor(5 * units), scale_tril=tensor(root))
+    return one_distribution(distribution, stats.norm(5 * units, units))
 
 
 def supports(tensor: Tensors) -> Target:
@@ -73,9 +73,11 @@ def supports(tensor: Tensors) -> Target:
         pyro.sample("root", dist.LKJCholesky(2, tensor(3.0)))
 
     sizes = np.array([0.5, 5, 500])
-    laws = {"rates": stats.gamma(0.5, scale=UNITS).cdf, "share": stats.beta(2, 1e6).cdf}
-    laws["shares"] = stats.beta(sizes, sizes.sum() - sizes).cdf
-    return Target(model, laws | {"root": lambda x: stats.beta(3, 3, -1, 2).cdf(x[..., 1, 0])})
+    distributions = {"rates": stats.gamma(0.5, scale=UNITS).cdf, "share": stats.beta(2, 1e6).cdf}
+    distributions["shares"] = stats.beta(sizes, sizes.sum() - sizes).cdf
+    return Target(
+        model, distributions | {"root": lambda x: stats.beta(3, 3, -1, 2).cdf(x[..., 1, 0])}
+    )
 
 
 def funnel(tensor: Tensors) -> Target:
@@ -109,8 +111,8 @@ def battery(device: str = "cpu") -> dict[str, Target]:
         "Units 1e-6 to 1e6, float32": correlated(single, UNITS, 0.0),
         "The same, correlation 0.999": correlated(double, UNITS, 0.999),
         "100 coordinates, correlation 0.95": correlated(double, np.logspace(-3, 3, 100), 0.95),
-        "Student's t(3) in those units": one_law(student, stats.t(3, 10 * UNITS, UNITS)),
-        "Cauchy": one_law(dist.Cauchy(double(np.zeros(3)), 1.0), stats.cauchy()),
+        "Student's t(3) in those units": one_distribution(student, stats.t(3, 10 * UNITS, UNITS)),
+        "Cauchy": one_distribution(dist.Cauchy(double(np.zeros(3)), 1.0), stats.cauchy()),
         "Constrained supports": supports(double),
         "Neal's funnel": funnel(double),
         "Banana": banana(double),
@@ -128,7 +130,7 @@ def judge(target: Target, **options: Any) -> tuple[bool, bool, infer.Posterior]:
     """Whether a fit is right, and whether it warns."""
     warns, posterior = _watched(partial(infer.sample, target.model, progress=False, **options))
     is_right = True
-    for name, cdf in target.laws.items():
+    for name, cdf in target.distributions.items():
         below = cdf(posterior.samples[name].double().cpu().numpy())[..., None] < LEVELS
         # A poor fit must not pass by its own wide errors.
         sizes = np.nan_to_num(infer.effective_sample_size(below).cpu().numpy()).clip(min=200)
@@ -142,7 +144,9 @@ def rows(flags: Any) -> Iterator[list[object]]:
     options = {"num_warmup": 100, "num_samples": 50} if flags.quick else {}
     for name, target in targets[:1] if flags.quick else targets:
         is_right, warns, posterior = judge(target, seed=flags.seed, **options)
-        sizes = [infer.effective_sample_size(posterior.samples[site]) for site in target.laws]
+        sizes = [
+            infer.effective_sample_size(posterior.samples[site]) for site in target.distributions
+        ]
         yield [
             name,
             "yes" if is_right else "no",

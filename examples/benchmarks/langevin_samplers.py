@@ -3,7 +3,7 @@
 In each table all samplers run the same number of chains in one tensor computation, with the same
 tuning of covariance and step size. A run's time is all of `fit`, warm-up included, and its
 effective sample size is the least over the entries of κ and G. The large sample is simulated from
-the law fitted to the 98 frames. Last, the mixture runs with its defaults on orientations of nickel.
+the distribution fitted to the 98 frames. Last, the default mixture runs on orientations of nickel.
 """
 
 import statistics

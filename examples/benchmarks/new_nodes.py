@@ -1,7 +1,7 @@
 """Predicting new nodes' ties by `add_nodes`, beside a refit that has seen the same ties.
 
 A tenth of the nodes are left out of a variational fit. Each then shows half of its pairs with the
-other nodes, edges or not, and the AUC is over the other half. A simulated graph stands in for a
+other nodes, edges or not, and the AUC is over the other half. A simulated graph replaces a
 file that is absent.
 """
 

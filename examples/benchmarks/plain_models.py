@@ -144,8 +144,8 @@ def synchronisation(first: Tensor, second: Tensor, relative: Tensor) -> None:
     kappa = pyro.sample("kappa", dist.LogNormal(relative.new_full((), 2.0), 1.0))
     poses = torch.cat([torch.eye(3, **like)[None], rotations])
     with pyro.plate("pairs", len(relative)):
-        law = MatrixFisher.from_concentration(poses[first] @ poses[second].mT, kappa)
-        pyro.sample("relative", law, obs=relative)
+        distribution = MatrixFisher.from_concentration(poses[first] @ poses[second].mT, kappa)
+        pyro.sample("relative", distribution, obs=relative)
 
 
 def numpyro_synchronisation(first: Any, second: Any, relative: Any) -> None:

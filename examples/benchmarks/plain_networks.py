@@ -24,8 +24,8 @@ def numpyro_network(
 
     def effects(side: str, size: int) -> Any:
         variance = numpyro.sample(f"{side}_variance", dist.InverseGamma(1.0, 0.02 * unit**2))
-        law = dist.Normal(0.0, jnp.sqrt(variance)).expand([size]).to_event(1)
-        return numpyro.sample(f"{side}_effects", law)
+        distribution = dist.Normal(0.0, jnp.sqrt(variance)).expand([size]).to_event(1)
+        return numpyro.sample(f"{side}_effects", distribution)
 
     (n, m), observed = matrix.shape, ~np.isnan(matrix)
     is_symmetric = np.array_equal(matrix, matrix.T, equal_nan=True)
@@ -34,12 +34,12 @@ def numpyro_network(
     centre, unit = (y.mean(), y.std()) if outcome == "continuous" else (0.0, 1.0)
     if is_symmetric:
         left = right = frame("frame", n)
-        law = dist.Normal(0.0, n**0.5 if outcome == "binary" else n * unit)
-        scales = numpyro.sample("eigenvalues", law.expand([rank]).to_event(1))
+        distribution = dist.Normal(0.0, n**0.5 if outcome == "binary" else n * unit)
+        scales = numpyro.sample("eigenvalues", distribution.expand([rank]).to_event(1))
     else:
         left, right = frame("left_frame", n), frame("right_frame", m)
-        law = dist.HalfNormal((n * m) ** 0.5 * unit)
-        scales = numpyro.sample("singular_values", law.expand([rank]).to_event(1))
+        distribution = dist.HalfNormal((n * m) ** 0.5 * unit)
+        scales = numpyro.sample("singular_values", distribution.expand([rank]).to_event(1))
     mean = left * scales @ right.T + numpyro.sample("intercept", dist.Normal(centre, 10 * unit))
     if node_effects:
         first = effects("node" if is_symmetric else "sender", n)
@@ -55,8 +55,8 @@ def numpyro_network(
         numpyro.sample("edges", dist.NegativeBinomial2(jnp.exp(mean), 1 / dispersion), obs=y)
     else:
         levels, codes = np.unique(y, return_inverse=True)
-        law = dist.LogNormal(-1.0, 1.5).expand([len(levels) - 2]).to_event(1)
-        cutpoints = jnp.pad(jnp.cumsum(numpyro.sample("cutpoint_gaps", law)), (1, 0))
+        distribution = dist.LogNormal(-1.0, 1.5).expand([len(levels) - 2]).to_event(1)
+        cutpoints = jnp.pad(jnp.cumsum(numpyro.sample("cutpoint_gaps", distribution)), (1, 0))
         below = jax.scipy.special.ndtr(cutpoints - mean[:, None])
         chances = jnp.diff(below, prepend=0.0, append=1.0)
         numpyro.sample("edges", dist.Categorical(chances), obs=codes)

@@ -2,7 +2,7 @@
 
 A tenth of the edges are set to 0, and are then to be told from ten times as many pairs that were
 never edges. Each split has its own seed. The SVD is that of the adjacency matrix, at the same rank.
-A simulated graph stands in for a file that is absent.
+A simulated graph replaces a file that is absent.
 """
 
 import statistics
@@ -29,7 +29,7 @@ def edges_of(name: str, quick: bool) -> np.ndarray:
     path = data_file(f"{name}_edges.csv")
     if path and not quick:
         return np.loadtxt(path, delimiter=",", skiprows=1, dtype=int)
-    print(f"\nA simulated graph stands in for {name}.")
+    print(f"\nA simulated graph replaces {name}.")
     return np.array(networkx.powerlaw_cluster_graph(60 if quick else 2000, 3, 0.5, seed=0).edges)
 
 

@@ -35,9 +35,9 @@ class Tilted(TunedModel):
 
     def __call__(self) -> None:
         (n, p), like = self.parameter.shape, self.parameter
-        law = StiefelUniform(n, p, special=n == p, dtype=like.dtype, device=like.device)
+        distribution = StiefelUniform(n, p, special=n == p, dtype=like.dtype, device=like.device)
         with pyro.poutine.reparam(config={"frame": self.reparam}):
-            pyro.factor("tilt", (pyro.sample("frame", law) * self.parameter).sum())
+            pyro.factor("tilt", (pyro.sample("frame", distribution) * self.parameter).sum())
 
     def _handwritten_density(self) -> JointDensity:
         def density(values: Values, wanted: bool) -> tuple[Tensor | None, Values]:

@@ -58,7 +58,7 @@ def test_gives_frames_in_a_plate_and_a_density_that_vmaps(name):
     assert orthonormality_residual(frames).max() < 1e-13
 
     def model():
-        pyro.factor("pull", 5 * PRIORS[name]()[0, 1])
+        pyro.factor("tilt", 5 * PRIORS[name]()[0, 1])
 
     def log_joint(values):
         trace = poutine.trace(poutine.condition(model, values)).get_trace()

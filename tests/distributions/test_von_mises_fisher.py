@@ -122,8 +122,8 @@ def test_it_is_a_prior_in_one_line():
         with pyro.plate("data", 2):
             pyro.sample("seen", VonMisesFisher(mean, 2.0), obs=data)
 
-    pull = 3 * loc + 2 * data.sum(0)
-    expected = pull / pull.norm() * bessel_ratio(pull.norm().item(), 3)[0]
+    parameter = 3 * loc + 2 * data.sum(0)
+    expected = parameter / parameter.norm() * bessel_ratio(parameter.norm().item(), 3)[0]
     ours = infer.sample(model, num_warmup=60, num_samples=40, num_chains=40, progress=False)
     assert_chain_mean(ours.samples["mean"], expected)
     stock = MCMC(NUTS(model, max_tree_depth=3), 120, 30, disable_progbar=True)

@@ -125,7 +125,7 @@ def test_a_models_log_jacobian_sums_over_layers_and_blocks(method):
 
 
 @pytest.mark.parametrize("size", [(30000, 4), (4, 30000)])
-def test_a_long_weight_never_meets_a_square_tensor_nor_waits_for_the_device(method, size):
+def test_a_long_weight_never_meets_a_square_tensor_nor_synchronises(method, size):
     with Census() as building:
         layer = StiefelLinear(*size, bias=False, method=method)
     moved(layer, scale=0.01)

@@ -45,8 +45,8 @@ class FlatPPCA(RowModel):
         rows, weight = (data, 1.0) if batch is None else batch
         n = rows.shape[1]
 
-        def flat(name, law):
-            return pyro.sample(name, law.mask(False))
+        def flat(name, distribution):
+            return pyro.sample(name, distribution.mask(False))
 
         frame = pyro.sample("frame", StiefelUniform(n, 2, dtype=rows.dtype))
         variances = flat("variances", dist.HalfNormal(rows.new_ones(2)).to_event(1))

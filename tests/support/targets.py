@@ -17,8 +17,8 @@ def tilted(parameter, special=False):
     """A model of one site "q" with density proportional to exp tr(parameterᵀ q)."""
 
     def model():
-        law = StiefelUniform(*parameter.shape, special=special, dtype=parameter.dtype)
-        pyro.factor("tilt", (pyro.sample("q", law) * parameter).sum((-2, -1)))
+        distribution = StiefelUniform(*parameter.shape, special=special, dtype=parameter.dtype)
+        pyro.factor("tilt", (pyro.sample("q", distribution) * parameter).sum((-2, -1)))
 
     return model
 
@@ -38,7 +38,7 @@ def short_sample(model, *args, **options):
 
 
 def mean_polar_angle(concentration):
-    """E arccos(μᵀx) for the von Mises–Fisher law on the ordinary sphere, by quadrature."""
+    """E arccos(μᵀx) for the von Mises–Fisher distribution on the ordinary sphere, by quadrature."""
 
     def moment(power):
         def density(angle):

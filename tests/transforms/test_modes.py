@@ -69,7 +69,7 @@ def test_inference_mode_changes_nothing(call, inputs):
 
 
 @each_call
-def test_arrays_stand_in_for_tensors(call, inputs):
+def test_arrays_serve_for_tensors(call, inputs):
     with torch.device("cpu"):
         inputs = [one.cpu() for one in inputs]
         assert_close(call(*(one.numpy() for one in inputs)), call(*inputs))

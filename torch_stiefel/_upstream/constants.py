@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import is_fake
 def constant_beside(like: Tensor, values: np.ndarray) -> Tensor:
     """Float64 `values` on the device of `like`. The result may be shared, so never write to it.
 
-    A copy from the host waits for all queued work, which a likelihood must not do at every call.
+    A copy from the host synchronises with the device, which a likelihood must not do at every call.
     """
     if torch.compiler.is_compiling():  # The compiler has already made the array a tensor.
         return torch.as_tensor(values, device=like.device)

@@ -52,8 +52,8 @@ class Enumerating(EnumMessenger):
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if torch.is_tensor(msg["value"]):
-            stand_in = torch.empty((), device="meta").expand(msg["value"].shape)
-            super()._pyro_post_sample(msg | {"value": stand_in})
+            placeholder = torch.empty((), device="meta").expand(msg["value"].shape)
+            super()._pyro_post_sample(msg | {"value": placeholder})
 
 
 def enumeration_id(site: Mapping[str, Any]) -> int | None:

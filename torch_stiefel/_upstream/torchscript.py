@@ -1,6 +1,6 @@
 """Torch 2.16 has no `torch.jit.script`, with which Pyro 1.9.2 and geoopt 0.5.1 decorate functions.
 
-Those functions are plain Python too, so the identity stands in for it while the two are imported.
+Those functions are plain Python too, so the identity replaces it while the two are imported.
 """
 
 import sys

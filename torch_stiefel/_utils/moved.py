@@ -9,8 +9,8 @@ def keep_for_pickles(old_module: str, *contents: object) -> None:
 
     Call it from the `__init__` of the nearest package above `old_module` that does exist.
     """
-    stand_in = sys.modules.setdefault(old_module, ModuleType(old_module))
-    vars(stand_in).update({one.__name__: one for one in contents})  # type: ignore[attr-defined]
+    alias = sys.modules.setdefault(old_module, ModuleType(old_module))
+    vars(alias).update({one.__name__: one for one in contents})  # type: ignore[attr-defined]
     parent = old_module.rpartition(".")[0]
     if parent not in sys.modules:
         keep_for_pickles(parent)

@@ -89,7 +89,7 @@ def horseshoe_prior(
             raise ValueError(f"{label} must be positive and finite, but is {value}.")
     one = torch.ones((), dtype=dtype, device=device)
     horseshoe = Horseshoe(n, p, global_scale * one, slab_scale, slab_df)
-    sites = [pyro.sample(f"{name}_{part}", law) for part, law in horseshoe.laws.items()]
+    sites = [pyro.sample(f"{name}_{part}", prior) for part, prior in horseshoe.priors.items()]
     angles = pyro.deterministic(f"{name}_angles", horseshoe.angles(*sites), event_dim=1)
     return pyro.deterministic(name, angles_to_frame(angles, n, p), event_dim=2)
 
@@ -102,7 +102,7 @@ class Horseshoe:
     ) -> None:
         one = torch.ones_like(global_scale)
         ones = one.expand(manifold_dimension(n, p))
-        self.laws = {
+        self.priors = {
             "global": HalfCauchy(global_scale),
             "slab": InverseGamma(slab_df / 2 * one, slab_df * slab_scale**2 / 2 * one),
             "local": HalfCauchy(ones).to_event(1),

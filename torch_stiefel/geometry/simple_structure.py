@@ -17,7 +17,7 @@ from torch_stiefel.geometry.frames import identity_like
 _MOST_SWEEPS, _MOST_STARTS = 2000, 1024
 _ENTRIES_AT_ONCE = 2**20
 _AVERAGING_ROUNDS = 3
-# Slopes of the criterion, as shares of the sum of fourth powers, at which a search has ended.
+# Gradients of the criterion, as shares of the sum of fourth powers, at which a search has ended.
 _FLAT, _FLAT_FOR_DRAWS = 1e-10, 1e-4
 
 

@@ -34,7 +34,7 @@ def exact_reach(p: int, special: bool) -> float:
 
 @runs_while_tracing
 def warn_approximate(p: int, special: bool) -> None:
-    """Say that the saddlepoint approximation stands in."""
+    """Say that the saddlepoint approximation is used."""
     reach = exact_reach(p, special)
     cause = f"and concentrations that sum to over {reach:g}" if reach else "at any concentration"
     warn(

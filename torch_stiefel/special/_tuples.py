@@ -41,7 +41,7 @@ def exact_reach(n: int, p: int) -> float:
 
 @runs_while_tracing
 def warn_approximate(n: int, p: int) -> None:
-    """Say that the saddlepoint approximation stands in."""
+    """Say that the saddlepoint approximation is used."""
     reach = exact_reach(n, p)
     cause = f"an exponent that ranges over more than {reach:.0f}" if reach else "this many columns"
     warn(

@@ -32,7 +32,7 @@ def test_a_funnel_warns():
 
 
 def test_a_wrong_answer_would_be_caught():
-    target = battery()["Cauchy"]._replace(laws={"x": stats.norm().cdf})
+    target = battery()["Cauchy"]._replace(distributions={"x": stats.norm().cdf})
     assert not judge(target, **SHORT | {"num_warmup": 40, "num_samples": 50}, num_chains=32)[0]
 
 

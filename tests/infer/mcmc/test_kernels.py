@@ -1,4 +1,4 @@
-"""The loop and its moves on bare densities whose moments are known."""
+"""The loop and its kernels on bare densities whose moments are known."""
 
 import pytest
 import torch

@@ -102,9 +102,9 @@ def test_rotations_stay_rotations():
 @pytest.mark.parametrize("size", [5, 80], ids=["leapfrog", "two-stage"])
 def test_scales_and_correlation_are_learnt(size):
     scales = torch.logspace(-3, 3, size, **DOUBLE)
-    law = dist.LowRankMultivariateNormal(5 * scales, 4 * scales[:, None], scales**2)
-    posterior = short_sample(lambda: pyro.sample("x", law), num_warmup=300, num_chains=16)
-    standard = (posterior.samples["x"] - law.mean) / law.stddev
+    distribution = dist.LowRankMultivariateNormal(5 * scales, 4 * scales[:, None], scales**2)
+    posterior = short_sample(lambda: pyro.sample("x", distribution), num_warmup=300, num_chains=16)
+    standard = (posterior.samples["x"] - distribution.mean) / distribution.stddev
     assert_chain_mean(standard, 0.0)
     assert_chain_mean(standard.square().mean(-1), 1.0)
     assert_chain_mean(standard[..., 0] * standard[..., -1], 16 / 17)

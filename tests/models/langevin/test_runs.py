@@ -73,7 +73,7 @@ def test_ctrl_c_keeps_the_draws_so_far(model, method, monkeypatch):
 
     def interrupted(self, iteration):
         state = step(self, iteration)
-        if iteration == 2 + 5:  # The moves have run, and their draw is not yet stored.
+        if iteration == 2 + 5:  # The kernels have run, and their draw is not yet stored.
             raise KeyboardInterrupt
         return state
 

@@ -147,7 +147,7 @@ def _follow_eigenvalues(x: Tensor, values: Tensor) -> Tensor:
     within, between = pairs[..., 0] - pairs[..., 1], values[..., :1] - values[..., 2:3]
 
     def log_density(share: Tensor) -> Tensor:
-        # At exactly zero, torch gives i0e the slope 0 instead of −1.
+        # At exactly zero, torch gives i0e the derivative 0 instead of −1.
         first = i0e((1 - share).clamp(min=0) * within[..., :1] / 2 + 1e-100)
         second = i0e(share * within[..., 1:] / 2 + 1e-100)
         return (first * second).log() - share * between

@@ -231,7 +231,7 @@ class HorseshoeFrame:
 
     def frame_and_density(self, *sites: Tensor) -> tuple[Tensor, Tensor]:
         """For a batch of chains."""
-        pairs = zip(self._parts.laws.values(), sites, strict=True)
+        pairs = zip(self._parts.priors.values(), sites, strict=True)
         density = torch.stack([prior.log_prob(value).double() for prior, value in pairs]).sum(0)
         return angles_to_frame(self._parts.angles(*sites), *self.size), density
 

@@ -40,7 +40,7 @@ def point_clustering(assignments: Tensor) -> Tensor:
     """Labels (N,), by descending cluster size, with a low expected number of misjudged pairs.
 
     That is Binder's loss. The best of some draws is improved by moving observations; contingency
-    tables stand in for the N × N matrix.
+    tables replace the N × N matrix.
     """
     size, slots = assignments.shape[1], int(assignments.max()) + 1
     count = max(20, min(_MOST_DRAWS, _WORK // (16 * size)))

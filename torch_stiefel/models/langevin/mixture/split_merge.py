@@ -88,7 +88,7 @@ class SplitMerge:
         """The chain (T,) and anchors (T, 2) of each pair whose clusters no earlier pair took.
 
         The second anchor is the nearest to the first in a sample of random size, so that pairs
-        occur at every scale. The choice is the same before and after the moves.
+        occur at every scale. The choice is the same before and after the proposals.
         """
         (chains, size), flat = labels.shape, self.flat
         pool = flat.new_empty(chains, size).uniform_().topk(min(size, _POOL)).indices
