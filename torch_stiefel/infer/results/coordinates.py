@@ -51,7 +51,7 @@ class FrameCoordinates:
 
 def _best_map(frames: Tensor) -> PolarTransform | CayleyTransform:
     (n, p), chart = frames.shape[-2:], _chart_at_mean(frames)
-    if chart and (frames - chart.base).square().sum(-2).max() < _NEAR**2:
+    if chart and (frames - frames.mean(0)).square().sum(-2).max() < _NEAR**2:
         return chart
     maps: list[PolarTransform | CayleyTransform] = [
         PolarTransform(n, p, repulsion=x) for x in _REPULSIONS if n - p < _TALL or x == 0

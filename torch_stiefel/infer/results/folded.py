@@ -82,7 +82,8 @@ class FoldedPosterior:
     def _pyro_log_joint(self, given: Values) -> Values:
         run = self._joint.run(given)
         terms = [x.sum(dtype=torch.float64) for x in (*run.log_densities(), *run.jacobians)]
-        return {name: run.values[name] for name in self._joint.unmapped} | {_TOTAL: sum(terms)}
+        values = {name: run.values[name] for name in self._joint.unmapped}
+        return values | {_TOTAL: sum(terms[1:], terms[0])}
 
     def _log_joint_if_defined(self, given: Values) -> Values:
         try:
@@ -96,9 +97,13 @@ class FoldedPosterior:
         """Use a ready model's faster density, with the constant of its Pyro code."""
         if (handwritten := density._density) is None:
             return
-        gaps = self._log_joint(draws)[_TOTAL] - handwritten(draws, True)[0]
+
+        def log_joint(given: Values) -> Tensor:
+            return torch.as_tensor(handwritten(given, True)[0])
+
+        gaps = self._log_joint(draws)[_TOTAL] - log_joint(draws)
         if gaps.std() < _MOST_DISAGREEMENT:
-            self._log_joint = lambda given: {_TOTAL: handwritten(given, True)[0] + gaps.mean()}
+            self._log_joint = lambda given: {_TOTAL: log_joint(given) + gaps.mean()}
 
 
 def _in_batches(function: Callable[[Values], Values], values: Values) -> Values:

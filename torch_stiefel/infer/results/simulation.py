@@ -18,7 +18,7 @@ def draw_from(fn: Any, *args: Any, **kwargs: Any) -> Tensor:
     while isinstance(inner, dist.Independent | dist.MaskedDistribution):
         inner = inner.base_dist
     if not (args or kwargs) and (recipe := _recipe(inner)):
-        make, *parameters = recipe
+        make, parameters = recipe[0], recipe[1:]
         rank = len(inner.batch_shape)
         full = [x[(None,) * (rank + event_dim - x.dim())] for x, event_dim in parameters]
         return _WholeBatch.apply(make, inner.batch_shape, *map(_separate, full))
@@ -28,7 +28,7 @@ def draw_from(fn: Any, *args: Any, **kwargs: Any) -> Tensor:
 
 def _recipe(fn: Any) -> tuple[Any, ...] | None:
     """If `vmap` cannot follow the sampler: a constructor, and its tensors with their event dims."""
-    kind = type(fn)
+    kind: Any = type(fn)
     if kind in (MatrixLangevin, MatrixFisher):
         return partial(kind, sampler=fn.sampler, num_sweeps=fn.num_sweeps), (fn._distinct, 2)
     if kind in (VonMisesFisher, dist.VonMises):
