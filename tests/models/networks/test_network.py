@@ -75,6 +75,7 @@ def test_a_large_sparse_network_is_parsed_but_refused_for_hmc():
         (pandas.DataFrame(PATH, list("abcd"), list("abce")), {}, "'e' only.*'d' only"),
         (pandas.DataFrame(PATH, columns=["source", "target", "x", "y"]), {}, "as weight="),
         ([("a", "b"), ("b", None), ("b", "c")], {}, "lack a node"),
+        ([("a", "b"), ("Total", ""), ("b", "c")], {}, "lack a node"),
         ([(0, 1), (1, 5), (1, 2)], {"nodes": 4}, "numbers below"),
         ([(0, 1), (1, 5), (1, 2)], {"nodes": 10**12}, "limit"),
         (PATH, {"node_covariates": [1, 2, np.nan, 4]}, "finite.*such as 2"),
@@ -92,6 +93,17 @@ def test_a_large_sparse_network_is_parsed_but_refused_for_hmc():
 def test_errors_name_the_cause(matrix, options, message):
     with pytest.raises(ValueError, match=message):
         Eigenmodel(1).fit(matrix, **options)
+
+
+def test_a_carelessly_saved_table_is_pointed_out():
+    for other in (" Zoë", "ZOË", "Zoe\u0308"):
+        with pytest.warns(UserWarning, match="are different nodes"):
+            Network([("Ann", "Zoë"), (other, "Bo"), ("Bo", "Ann")])
+    table = pandas.DataFrame(PATH, list("abcd"), list("abcd"))
+    with pytest.warns(UserWarning, match="same nodes but for 'Total'"):
+        Network(table.assign(Total=table.sum()))
+    with pytest.raises(TypeError, match="real numbers, not '1,200'"):
+        Network([("a", "b", "3"), ("b", "c", "1,200")])
 
 
 def test_too_high_a_rank():

@@ -74,7 +74,6 @@ def _sampled_zeros(network: Network, size: int, generator: torch.Generator) -> t
     pairs = pairs.to(network.device)
     if network.kind == "undirected":
         pairs = pairs.sort(0, descending=True).values
-    listed = _keys(network, torch.cat([network.edges, network.missing], 1))
-    is_zero = ~torch.isin(_keys(network, pairs), listed)
+    is_zero = network._outcomes_at(pairs[0], pairs[1]) == 0
     pairs = pairs[:, is_zero if network.kind == "bipartite" else is_zero & (pairs[0] != pairs[1])]
     return pairs, (network.num_dyads - network.edges.shape[1]) / pairs.shape[1]

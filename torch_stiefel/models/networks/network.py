@@ -121,6 +121,7 @@ class Network:
             entries = reading.read_graph(adjacency, weight, bipartite)
         else:
             entries = reading.read_matrix(adjacency, bipartite, unlisted == "missing")
+        reading.warn_of_lookalikes(entries.names)
         is_single = entries.values.dtype == np.float32 and not is_graph
         self.dtype = dtype or (torch.float32 if is_single else torch.float64)
         check_choice("dtype", self.dtype, (torch.float32, torch.float64))

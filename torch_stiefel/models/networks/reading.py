@@ -1,5 +1,7 @@
 """A graph, a matrix or a list of edges, as the entries of a matrix with named rows and columns."""
 
+import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from numbers import Integral, Number
 from typing import Any, NamedTuple
@@ -20,9 +22,11 @@ from torch_stiefel._utils.dataframes import (
     to_numpy,
 )
 from torch_stiefel._utils.labels import matching_order, name_some, positions_of
+from torch_stiefel._utils.warnings import warn
 from torch_stiefel.models.networks.nodes import Names, Nodes, end_columns
 
 MAX_NODES = 10**8
+_NUMBER = re.compile(r"[-+.eE0-9]+")
 
 
 class Entries(NamedTuple):
@@ -126,6 +130,13 @@ def read_matrix(data: Any, bipartite: bool | None, with_zeros: bool) -> Entries:
             f"The adjacency matrix must be square, but has shape {matrix.shape}. BilinearModel "
             'takes a rectangular matrix, and a list of edges with few nodes needs form="edges".'
         )
+    if bipartite is None and not is_square and _are_nested(row_names, column_names):
+        odd = sorted(set(row_names or ()) ^ set(column_names or ()), key=str)
+        warn(
+            f"The rows and columns are the same nodes but for {name_some(odd)}, so the matrix is "
+            "read as bipartite. Drop those, or pass bipartite=True.",
+            UserWarning,
+        )
     bipartite = bipartite or (None if is_square and bipartite is None else not is_square)
     if row_names is not None and column_names is not None and not bipartite:
         is_disjoint = set(map(str, row_names)).isdisjoint(map(str, column_names))
@@ -138,6 +149,25 @@ def read_matrix(data: Any, bipartite: bool | None, with_zeros: bool) -> Entries:
             columns, column_names = np.argsort(order)[columns], row_names
     names = row_names, column_names
     return Entries(matrix.row, columns, matrix.data, matrix.shape, names, bool(bipartite), False)
+
+
+def _are_nested(rows: Any, columns: Any) -> bool:
+    if rows is None or columns is None or is_numbering(rows) or is_numbering(columns):
+        return False
+    fewer, more = sorted((set(rows), set(columns)), key=len)
+    return fewer < more and all(isinstance(x, str) for x in fewer)
+
+
+def warn_of_lookalikes(names: tuple[Names, Names]) -> None:
+    """Two spellings of one name would silently be two nodes."""
+    seen: dict[str, str] = {}
+    for name in (x for side in names for x in side or () if isinstance(x, str)):
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).strip().casefold(), name)
+        if first != name:
+            message = (
+                f"{first!a} and {name!a} are different nodes. If they are one, clean the names."
+            )
+            return warn(message, UserWarning)
 
 
 def read_edge_list(
@@ -203,7 +233,7 @@ def _numbered(ends: np.ndarray, nodes: Any) -> tuple[np.ndarray, int, Names]:
             raise ValueError(f"With nodes={nodes}, edges must hold whole numbers below that.")
         return ends.astype(np.int64), int(nodes), None
     listed = ends.tolist()
-    if blank := [x for x in set(listed) if x is None or str(x) in ("nan", "<NA>")]:
+    if blank := [x for x in set(listed) if x is None or str(x).strip() in ("", "nan", "<NA>")]:
         raise ValueError(f"An edge has the node {blank[0]!r}. Drop the rows that lack a node.")
     nodes = to_numpy(nodes).tolist() if is_tabular(nodes) else nodes
     names: Sequence[Hashable] = list(dict.fromkeys(listed) if nodes is None else nodes)
@@ -221,9 +251,11 @@ def _numbers(values: Any, what: str) -> Any:
         blank = [x is None or str(x) == "<NA>" for x in values.flat]
         values = np.where(np.reshape(blank, values.shape), np.nan, values).astype(np.float64)
     if values.dtype.kind not in "biuf":
+        texts = (str(x) for x in getattr(values, "flat", ()) if isinstance(x, str))
+        found = next((repr(x) for x in texts if not _NUMBER.fullmatch(x)), f"type {values.dtype}")
         raise TypeError(
-            f"{what} must hold real numbers, not {values.dtype}. Move any column of names out, and "
-            "number ordered categories."
+            f"{what} must hold real numbers, not {found}. Check how the file was read, move any "
+            "column of names out, and number ordered categories."
         )
     return values.astype(np.float32 if values.dtype in (np.float16, np.float32) else np.float64)
 
