@@ -46,6 +46,18 @@ def test_a_posterior_of_rank_one_is_drawn_with_its_names_as_plain_text():
     assert {text.get_text().replace("\\", "") for text in ax.texts} == set(names)
 
 
+def test_any_models_sites_can_be_named():
+    samples = {"places": torch.tensor(FRAME)[None, None], "sizes": torch.tensor([[[4.0, 25.0]]])}
+    posterior = Posterior(samples, dims={"places": ("firm",)}, info={"coords": {"firm": [*"abc"]}})
+    for scales, expected in (("sizes", [[2, 0], [0, 3], [0, 4]]), (None, FRAME)):
+        ax = plot.latent_positions(posterior, scales, site="places")
+        np.testing.assert_allclose(ax.collections[0].get_offsets(), expected, atol=1e-6)
+        assert {text.get_text() for text in ax.texts} == set("abc")
+    plt.close("all")
+    with pytest.raises(ValueError, match="name your own sites"):
+        plot.latent_positions(posterior)
+
+
 def test_two_kinds_of_node_share_the_axes():
     frames = np.array(FRAME), np.eye(2)
     ax = plot.latent_positions(frames, np.array([4.0, 25.0]), edges=[[2], [1]])

@@ -12,6 +12,7 @@ from torch_stiefel._utils.dataframes import labels_of, to_numpy
 from torch_stiefel._utils.extras import require
 from torch_stiefel._utils.labels import positions_of
 from torch_stiefel._utils.modes import full_precision
+from torch_stiefel.plot._sites import check_no_site, matrix_site
 from torch_stiefel.plot._text import literal
 
 _MAX_ELLIPSES = 300
@@ -23,6 +24,7 @@ def latent_positions(
     frames: Any,
     eigenvalues: Any = None,
     *,
+    site: str | tuple[str, str] | None = None,
     edges: Any = None,
     labels: Any = None,
     components: Sequence[int] | None = None,
@@ -38,6 +40,8 @@ def latent_positions(
         frames: The `Posterior` of a network model, whose names it uses. Or aligned draws of shape
             (..., n, p), or a tuple of the senders' and the receivers'.
         eigenvalues: With draws of frames, their eigenvalues or singular values, shape (..., p).
+            With `site`, the name of the site that holds them; by default all are 1.
+        site: For the posterior of your own model, its matrix of positions, or a tuple of two.
         edges: The `Network`, or pairs of row and column numbers to join, shape (2, m).
         labels: A name for each node, or a tuple with the senders' and the receivers'.
         components: The one or two columns to show; by default the first two.
@@ -47,7 +51,7 @@ def latent_positions(
     Returns:
         The axes. Ellipses and bars are drawn for up to 300 nodes of a kind.
     """
-    sides, scales, fitted = _draws_of(frames, eigenvalues)
+    sides, scales, fitted = _draws_of(frames, eigenvalues, site)
     p, sizes = scales.shape[-1], [side.shape[-2] for side in sides]
     shown = list(range(min(p, 2)) if components is None else components)
     if not (1 <= len(set(shown)) == len(shown) <= 2 and all(0 <= index < p for index in shown)):
@@ -88,19 +92,26 @@ def latent_positions(
     return ax
 
 
-def _draws_of(frames: Any, scales: Any) -> tuple[list[Tensor], Tensor, list[Any]]:
+def _draws_of(frames: Any, scales: Any, site: Any) -> tuple[list[Tensor], Tensor, list[Any]]:
     """The frames of each kind of node, their scales, and the names that a posterior gives them."""
     if hasattr(frames, "samples"):
         samples = frames.samples
-        if {"frame", "eigenvalues"} <= set(samples):
-            return [samples["frame"]], samples["eigenvalues"], [frames.labels("node")]
-        if {"left_frame", "right_frame", "singular_values"} <= set(samples):
-            sides = [samples["left_frame"], samples["right_frame"]]
-            return sides, samples["singular_values"], [frames.labels(kind) for kind in _KINDS]
-        raise ValueError(
-            f"The posterior has the sites {list(samples)}. Pass one of a network model, "
-            "fitted without keep."
-        )
+        if site is None and "right_frame" in samples:
+            site, scales = ("left_frame", "right_frame"), "singular_values"
+        elif site is None and not isinstance(scales, str):
+            scales = "eigenvalues"
+        found = [matrix_site(frames, x) for x in (site if isinstance(site, tuple) else [site])]
+        sides, kinds = [draws for draws, _ in found], _KINDS if len(found) == 2 else ["node"]
+        axes = [dims[0] if dims else kind for (_, dims), kind in zip(found, kinds, strict=True)]
+        ones = torch.ones_like(sides[0][:, :, 0])
+        if scales is not None and not (isinstance(scales, str) and scales in samples):
+            raise ValueError(
+                f"The posterior has the sites {list(samples)}, and not {scales!r}. Fit a network "
+                "model without keep, or name your own sites as site= and eigenvalues=."
+            )
+        scales = ones if scales is None else samples[scales].reshape(ones.shape)
+        return sides, scales, [frames.labels(axis) for axis in axes]
+    check_no_site(site)
     if scales is None:
         raise TypeError("Pass a Posterior, or draws of frames with their eigenvalues.")
     sides = [from_array(one) for one in (frames if isinstance(frames, tuple) else [frames])]
