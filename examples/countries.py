@@ -1,6 +1,6 @@
 """Conflicts and exports among 130 countries in the 1990s, straight from a table of ordered pairs.
 
-Conflicts are counts, and the logarithm of exports is taken as continuous. Both have sender and
+Conflicts are counts. The logarithm of exports is continuous, with reciprocity. Both have sender and
 receiver effects, and distance as a covariate. A simulated world stands in if the file is absent.
 """
 
@@ -40,7 +40,7 @@ def main() -> None:
         network = Network(
             table, weight=column, covariates=["log_distance"], directed=True, device=flags.device
         )
-        model = BilinearModel(2, outcome=outcome, node_effects=True)
+        model = BilinearModel(2, outcome=outcome, node_effects=True, reciprocity=outcome != "count")
         posterior = model.fit(network, **options)
         print(f"\n{column}\n{posterior.summary()}")
         largest = table.nlargest(3, column)[["source", "target", column]]

@@ -1,7 +1,7 @@
 """Who asks whom for advice among the 71 lawyers of Lazega's firm: a directed binary network.
 
-It asks whether latent positions add anything to the lawyers' own tendencies to ask and be asked,
-and then what the better model still misses. A simulated firm stands in if the file is absent.
+It asks whether a second latent dimension helps, whether advice is returned more often than the
+positions explain, and what the model still misses. A simulated firm is used if the file is absent.
 """
 
 import numpy as np
@@ -30,12 +30,14 @@ def main() -> None:
     is_held = np.random.default_rng(flags.seed).random(matrix.shape) < 0.1
     np.fill_diagonal(is_held, False)
     training = Network(np.where(is_held, np.nan, matrix), device=flags.device)
-    for rank in (2,) if flags.quick else (1, 2):
-        model = BilinearModel(rank, node_effects=True)
+    for rank, reciprocity in [(1, False), (2, False), (2, True)][-1 if flags.quick else 0 :]:
+        model = BilinearModel(rank, node_effects=True, reciprocity=reciprocity)
         posterior = model.fit(training, **options)
         density = model.log_predictive_density(posterior, matrix[is_held], np.argwhere(is_held))
         error = density.std() * len(density) ** 0.5
-        print(f"Rank {rank}: held-out log density {density.sum():.1f} ± {error:.1f}")
+        print(
+            f"Rank {rank}, {reciprocity=}: held-out log density {density.sum():.1f} ± {error:.1f}"
+        )
     print(posterior.summary())
     for name, check in model.predictive_check(posterior, training, seed=flags.seed).items():
         print(f"{name}: {check}")

@@ -10,7 +10,7 @@ from torch_stiefel.models.langevin import (
     PredictiveCheck,
     TruncatedExponential,
 )
-from torch_stiefel.models.networks import BilinearModel, Eigenmodel, Network
+from torch_stiefel.models.networks import BilinearModel, Eigenmodel, Network, Outcome
 from torch_stiefel.models.networks.network import Dyads
 from torch_stiefel.models.pca import PPCA, FunctionalPCA, SparsePPCA
 from torch_stiefel.models.rank_selection import RankSelection, select_rank
@@ -24,6 +24,7 @@ __all__ = [
     "LangevinMixture",
     "LangevinModel",
     "Network",
+    "Outcome",
     "PredictiveCheck",
     "RankSelection",
     "ReadyModel",
