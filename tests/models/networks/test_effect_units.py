@@ -41,7 +41,7 @@ def test_both_densities_are_the_models_own_with_the_jacobian(kind, data):
 
 def test_effects_can_be_kept_without_their_variance():
     model = BilinearModel(1, outcome="count", node_effects=True)
-    options = {"num_warmup": 5, "num_samples": 5, "seed": 0, "progress": False}
+    options = {"num_warmup": 5, "num_samples": 5, "max_steps": 2, "seed": 0, "progress": False}
     whole = model.fit(COUNTS, **options).samples
     kept = model.fit(COUNTS, keep=["singular_values", "sender_effects"], **options).samples
     assert set(kept) == {"singular_values", "sender_effects"}

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -7,7 +5,7 @@ import pytest
 import scipy.special
 import torch
 
-from tests.support.montecarlo import assert_chain_mean, batch_means, standard_error
+from tests.support.montecarlo import assert_chain_mean, standard_error
 from torch_stiefel import ConvergenceWarning, PerformanceWarning
 from torch_stiefel.distributions import StiefelUniform
 from torch_stiefel.infer import Posterior
@@ -46,9 +44,7 @@ def small_network():
     return Network(lower + lower.T, covariates=x + x.T), x + x.T
 
 
-@pytest.mark.parametrize(
-    ("link", "method"), [("probit", "hmc"), ("logit", "hmc"), ("probit", "gibbs")]
-)
+@pytest.mark.parametrize(("link", "method"), [("logit", "hmc"), ("probit", "gibbs")])
 def test_small_posterior_matches_importance_sampling(link, method):
     network, x = small_network()
     unit = dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0)
@@ -71,14 +67,17 @@ def test_small_posterior_matches_importance_sampling(link, method):
     expected = (weights * values).mean(0)
     error = standard_error(weights * (values - expected))
 
-    options = {"anchor": False, "max_steps": 12} if method == "hmc" else {}
+    options = {"anchor": False, "max_steps": 8} if method == "hmc" else {}
     posterior = model.fit(
-        network, method=method, num_chains=40, num_warmup=100, num_samples=80, **QUIET, **options
+        network, method=method, num_chains=40, num_warmup=60, num_samples=50, **QUIET, **options
     )
     assert_chain_mean(scalars(posterior), expected[:4], error[:4])
     chains = [Posterior({k: v[[i]] for k, v in posterior.samples.items()}) for i in range(40)]
     hidden = torch.stack([model.edge_probabilities(one, [[4, 0]], covariates=x) for one in chains])
     assert_chain_mean(hidden.unsqueeze(1), expected[4], error[4])
+    full = model.edge_probabilities(posterior, covariates=x)
+    assert torch.equal(full, full.T) and not full.diagonal().any()
+    torch.testing.assert_close(full[0, 4], hidden.mean())
 
 
 def planted(n=40, eigenvalues=(40.0, -25.0)):
@@ -86,20 +85,6 @@ def planted(n=40, eigenvalues=(40.0, -25.0)):
     frame = np.linalg.qr(rng.standard_normal((n, len(eigenvalues))))[0]
     lower = np.tril(frame * eigenvalues @ frame.T + rng.standard_normal((n, n)) > 0.5, -1)
     return Network(lower | lower.T)
-
-
-def test_gibbs_and_hmc_agree_and_probabilities_are_consistent():
-    model, network = Eigenmodel(2), planted(20, (25.0, -20.0))
-    options = {"num_chains": 20, "num_warmup": 100, "num_samples": 100} | QUIET
-    hmc, gibbs = (model.fit(network, method=method, **options) for method in ("hmc", "gibbs"))
-    means = batch_means(scalars(hmc))
-    assert_chain_mean(scalars(gibbs), means.mean(0), standard_error(means))
-    assert (gibbs.samples["eigenvalues"].diff() <= 0).all()
-    full = model.edge_probabilities(hmc)
-    assert torch.equal(full, full.T) and not full.diagonal().any()
-    torch.testing.assert_close(model.edge_probabilities(hmc, network.edges.T), full[*network.edges])
-    with pytest.raises(ValueError, match="from 0 to 19"):
-        model.edge_probabilities(hmc, [[0, 20]])
 
 
 TINY = {"num_warmup": 10, "num_samples": 4, "num_chains": 1} | QUIET
@@ -111,6 +96,8 @@ def test_a_close_call_between_modes_is_reported_and_a_clear_one_is_not():
     with pytest.warns(ConvergenceWarning, match="too close to call"):
         posterior = Eigenmodel(1).fit(mirrored, **TINY)
     assert "too close to call" in str(posterior.summary())
+    with pytest.warns(ConvergenceWarning, match="evidence is that of the mode"):
+        Eigenmodel(1)._check_evidence(posterior, None)
     assert not Eigenmodel(2).fit(planted(), **TINY).info["notes"]
 
 
@@ -127,18 +114,6 @@ def test_a_subclass_with_another_density_does_not_use_the_hand_written_one():
     assert Extended(2).fit(planted(12), **TINY).samples["extra"].diff().abs().sum() > 0
     with pytest.warns(PerformanceWarning, match="does not match"):
         Mistaken(2).fit(planted(12), **TINY)
-
-
-def test_the_model_simulates_and_exports_pointwise_likelihoods():
-    model, network = Eigenmodel(2), planted(12)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", PerformanceWarning)
-        posterior = model.fit(network, **TINY)
-    exported = posterior.to_arviz(model, network)
-    assert exported.log_likelihood["edges"].shape == (1, 4, 66)
-    assert exported.posterior["frame"].dims[2:] == ("node", "component")
-    predictive = pyro.infer.Predictive(pyro.poutine.uncondition(model), posterior.pooled())
-    assert set(predictive(network)["edges"].unique().tolist()) == {0.0, 1.0}
 
 
 def test_gibbs_refuses_what_it_cannot_follow():

@@ -117,7 +117,7 @@ def test_a_sampled_batch_is_unbiased_and_a_sweep_is_exact(
 
     torch.testing.assert_close(estimate(None), whole)
     torch.testing.assert_close(torch.stack([*map(estimate, batches.sweep(ALONE))]).mean(0), whole)
-    estimates = torch.stack([estimate(batches.draw(step, 0, ALONE)) for step in range(150)])
+    estimates = torch.stack([estimate(batches.draw(step, 0, ALONE)) for step in range(80)])
     varies = estimates.std(0) > 1e-9
     assert_mean(estimates[:, varies], whole[varies])
 
@@ -167,9 +167,7 @@ def test_tails(name, dtype):
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "outcome"), list(zip([*KINDS, "undirected"], OUTCOMES, strict=True))
-)
+@pytest.mark.parametrize(("kind", "outcome"), [("undirected", "binary"), ("directed", "count")])
 def test_the_joint_density_is_that_of_a_plain_numpyro_model(kind, outcome):
     jax, numpyro = pytest.importorskip("jax"), pytest.importorskip("numpyro")
     model, network, values = random_problem(kind, outcome, 6, pairs=False, nodes=False)

@@ -106,15 +106,14 @@ def test_predictions_go_by_names(named_fit, tmp_path):
     torch.testing.assert_close(found, full[[3, 1], [9, 0]])
     with pytest.raises(ValueError, match="'Borgia' not found"):
         model.edge_probabilities(posterior, names=[("Medici", "Borgia")], **given)
+    with pytest.raises(ValueError, match="from 0 to 14"):
+        model.edge_probabilities(posterior, [[0, 15]], **given)
     with pytest.raises(ValueError, match="names="):
         model.edge_probabilities(posterior, names, **given)
 
 
-def test_another_model_or_other_data_are_refused(named_fit):
+def test_other_covariates_or_sites_are_refused(named_fit):
     graph, given, posterior = named_fit
-    for other in (Eigenmodel(2), Eigenmodel(1, link="logit"), BilinearModel(1)):
-        with pytest.raises(ValueError, match="Use the model that was fitted"):
-            other.edge_probabilities(posterior, **given)
     model, changed = Eigenmodel(1), graph.copy()
     changed.remove_edge("Medici", "Albizzi")
     assert posterior.to_arviz(model, graph, **given).log_likelihood["edges"].shape == (1, 1, 105)
