@@ -43,7 +43,7 @@ class Binary(Linked):
     def _terms(self, outcomes: Tensor, weights: Tensor, reused: bool) -> Terms:
         link, signs = self.link, 2 * outcomes - 1
         to_input, to_gradient = link.input_scale * signs, link.derivative_scale * signs * weights
-        # The fast derivative is rough for improbable outcomes, as a sparse network's listed edges are.
+        # The fast derivative is rough for improbable outcomes, such as a sparse network's edges.
         may_be_rough = reused or not outcomes.dim()
         scratch = weights.new_empty(0)  # Fresh pages for each call would cost as much as the work.
 
