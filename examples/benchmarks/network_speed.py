@@ -41,6 +41,8 @@ def compare(model: Any, matrix: np.ndarray, name: str, flags: Any) -> None:
             runs.append(
                 (seconds, min(effective_sample_size(x).min().item() for x in small.values()))
             )
+        if len(theirs) == flags.peer_seeds:
+            continue
         init = {site: one[0, -1].cpu().numpy() for site, one in posterior.samples.items()}
         for site in [site for site in init if site.endswith("frame")]:
             # The gradient of eigh is NaN at equal eigenvalues, so the columns get unequal lengths.
@@ -67,7 +69,7 @@ def compare(model: Any, matrix: np.ndarray, name: str, flags: Any) -> None:
         [row("NumPyro NUTS", theirs), row("`fit`", ours), row("`compile=False`", uncompiled)],
     )
     print_table(
-        "Means (standard deviations) from the last seed",
+        "Means (standard deviations) from each side's last seed",
         ["Site", "NumPyro NUTS", "`fit`"],
         [[site, moments(peer[site]), moments(small[site])] for site in small],
     )
@@ -82,6 +84,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--only", choices=["proteins", "lawyers"])
     parser.add_argument("--peer-draws", type=int, default=400, help="for each chain of NumPyro")
+    parser.add_argument("--peer-seeds", type=int, default=1, help="at most our three")
     flags = parser.parse_args()
     if flags.only == "proteins" or not (flags.only or flags.quick):
         compare(Eigenmodel(3), *protein_network(230, flags.quick), flags)

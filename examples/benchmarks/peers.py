@@ -1,4 +1,4 @@
-"""Running NumPyro, Stan and stock Pyro as peers, each in processes of its own.
+"""Running NumPyro and Stan as peers, each in processes of its own.
 
 Models must be module-level functions, so that they reach those processes; a NumPyro model imports
 JAX inside its body. Imports and process start-up are not timed, for any side.
@@ -9,17 +9,13 @@ import multiprocessing
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import pyro
 import torch
-from pyro.infer import MCMC, NUTS
-from pyro.infer.autoguide import init_to_value
 
 from examples.benchmarks.harness import time_once
 from torch_stiefel.infer import effective_sample_size
@@ -178,50 +174,3 @@ def _numpyro(
         return samples, compiling, warmup, seconds - warmup, steps[:, num_warmup:]
 
     return [run(one) for one in keys]
-
-
-def run_pyro(
-    model: Callable[..., object],
-    args: Sequence[Any],
-    sites: Sequence[str],
-    *,
-    num_warmup: int,
-    num_samples: int,
-    seed: int = 0,
-    init: Mapping[str, torch.Tensor] | None = None,
-    max_tree_depth: int = 10,
-) -> PeerRun:
-    """Pyro's default NUTS, one chain on each core."""
-    job = model, args, sites, num_warmup, num_samples, init, max_tree_depth
-    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        chains = [pool.submit(_pyro, *job, CORES * seed + core) for core in range(CORES)]
-        samples, warmups, samplings = zip(*(chain.result() for chain in chains), strict=True)
-    tensors = {name: torch.tensor(np.stack([one[name] for one in samples])) for name in sites}
-    return PeerRun(tensors, 0.0, sum(warmups) / CORES, sum(samplings) / CORES)
-
-
-def _pyro(
-    model: Callable[..., object],
-    args: Sequence[Any],
-    sites: Sequence[str],
-    num_warmup: int,
-    num_samples: int,
-    init: Mapping[str, torch.Tensor] | None,
-    max_tree_depth: int,
-    seed: int,
-) -> tuple[Any, ...]:
-    torch.set_num_threads(1)
-    pyro.set_rng_seed(seed)
-    strategy = init_to_value(values=dict(init or {}))
-    kernel = NUTS(model, init_strategy=strategy, max_tree_depth=max_tree_depth)
-    times = [time.perf_counter()]
-    mcmc = MCMC(
-        kernel,
-        num_samples,
-        num_warmup,
-        disable_progbar=True,
-        hook_fn=lambda *_: times.append(time.perf_counter()),
-    )
-    mcmc.run(*args)
-    samples = {name: mcmc.get_samples()[name].cpu().numpy() for name in sites}
-    return samples, times[num_warmup] - times[0], times[-1] - times[num_warmup]

@@ -78,15 +78,9 @@ def summarise(samples: dict[str, torch.Tensor]) -> tuple[float, torch.Tensor]:
     return smallest_ess(variances, samples["noise_variance"]), variances.mean((0, 1))
 
 
-def ours(
-    case: Case, data: torch.Tensor, seed: int, chains: int, warmup: int, **options: Any
-) -> tuple[Any, ...]:
+def ours(case: Case, data: torch.Tensor, seed: int, **options: Any) -> tuple[Any, ...]:
     model = PPCA(len(case.variances), center=False)
-    options |= {
-        "num_chains": chains,
-        "num_warmup": warmup,
-        "num_samples": case.total_draws // chains,
-    }
+    options |= {"num_warmup": case.num_warmup, "num_samples": case.total_draws // 4}
     posterior, seconds = time_cold(lambda: model.fit(data, seed=seed, progress=False, **options))
     # The draws are aligned, and a sum over many short chains would flatter their ESS.
     ess = min(effective_sample_size(posterior.samples[name]).min().item() for name in SITES)
@@ -116,15 +110,14 @@ def peer(case: Case, data: torch.Tensor, seed: int, diagonal: bool) -> tuple[Any
 
 def table_rows(case: Case, data: torch.Tensor, args: Namespace) -> Iterator[list[str]]:
     samplers = {
-        "Ours, default options": lambda seed: ours(case, data, seed, 4, case.num_warmup),
-        "Ours, uncompiled": lambda seed: ours(case, data, seed, 4, case.num_warmup, compile=False),
-        "Ours, 16 chains": lambda seed: ours(case, data, seed, 16, case.num_warmup // 3),
+        "Ours, default options": lambda seed: ours(case, data, seed),
+        "Ours, uncompiled": lambda seed: ours(case, data, seed, compile=False),
         "NumPyro, eigenvalues": lambda seed: peer(case, data, seed, diagonal=True),
         "NumPyro, covariance matrix": lambda seed: peer(case, data, seed, diagonal=False),
     }
     our_rates = None
     for name, sampler in list(samplers.items())[
-        : 4 if args.quick or args.eigenvalues_only else None
+        : 3 if args.quick or args.eigenvalues_only else None
     ]:
         runs = [sampler(args.seed + repeat) for repeat in range(case.seeds)]
         rates, *figures, means = zip(*runs, strict=True)
