@@ -1,5 +1,6 @@
 """Each operator's C++ form against torch. One source holds many, since compiling is slow."""
 
+import os
 import random
 
 import pytest
@@ -296,3 +297,56 @@ def test_generated_programs_keep_no_state():
     run, _ = compiled(function, inputs[0])
     for x in inputs[[1, 2, 1, 1, 0]]:
         torch.testing.assert_close(run(x), function(x))
+
+
+def some(draw, size):
+    start = draw.randrange(size)
+    return slice(start, draw.randint(start + 1, size), draw.choice([1, 1, 1, 2]))
+
+
+def write_to_part(draw, a, b):
+    place = some(draw, len(a)), draw.choice([slice(None), some(draw, a.shape[1])])
+    return a[place].mul_(0.7).add_(b[place].cos()).sum() / a.numel() + a
+
+
+def write_to_stretch(draw, a, b):
+    a, place = a.contiguous(), some(draw, a.numel())
+    draw.choice([a.view(-1)[place].copy_, a.view(-1)[place].sub_])(b.flatten()[place].sin())
+    return a
+
+
+def gather_and_scatter(draw, a, b):
+    rows = torch.tensor(draw.choice([sorted, list])(draw.choices(range(len(a)), k=len(a) + 3)))
+    return b.index_put((rows,), a[rows].tanh(), accumulate=True)
+
+
+RESHUFFLES = [
+    *(write_to_part, write_to_part, write_to_stretch, gather_and_scatter),
+    lambda draw, a, b: a.tanh() * b,
+    lambda draw, a, b: a.mT.reshape(a.shape) - b.cos(),
+    lambda draw, a, b: (a.reshape(a.shape[::-1]) * b.mT.sin()).mT,
+    lambda draw, a, b: a.sin() - b.mean(draw.randrange(2), keepdim=True),
+    lambda draw, a, b: a.cos() + b.amax(draw.randrange(2), keepdim=True).tanh(),
+    lambda draw, a, b: (a.tanh() @ (b.mT @ a).tanh()).sin(),
+    lambda draw, a, b: ((a @ b.mT).tanh() @ a).sin(),
+    lambda draw, a, b: torch.cat([a[len(a) // 2 :].sin(), b[: len(a) // 2]]),
+    lambda draw, a, b: a.add_(b.sin()),
+    lambda draw, a, b: a.cumsum(draw.randrange(2)).cos() + (b > 0),
+]
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TORCH_STIEFEL_SEEDS", 1))))
+def test_fusion_keeps_the_order_of_reads_and_writes(seed):
+    shapes = [(45, 3), (3, 45), (9, 15), (15, 9), (27, 5), (135, 1)]
+
+    def function(x):
+        draw, outputs = random.Random(seed), []
+        for shape in shapes:
+            held = [one.view(shape).clone() for one in x]
+            for _ in range(10):
+                held.append(draw.choice(RESHUFFLES)(draw, *draw.choices(held[-3:], k=2)))
+            outputs += [held[-1], draw.choice(held)]
+        return outputs
+
+    first, second = torch.randn(2, 2, 135, dtype=torch.float64)
+    torch.testing.assert_close(compiled(function, first)[0](second), function(second))

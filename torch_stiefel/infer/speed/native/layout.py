@@ -30,18 +30,18 @@ def transpose_tall(groups: list[Group]) -> None:
 
 
 def narrowed(groups: list[Group]) -> set[Group]:
-    """The groups that are worth computing in float32. What only they read is stored so too."""
+    """The groups that are worth computing in float32.
+
+    What only they read, or only they write, is stored so too.
+    """
     large = {x for x in groups if x.is_fusible and math.prod(x.sizes) >= _LEAST_NARROWED}
-    wide = {buffer for group in groups if group not in large for buffer in _read_by(group)}
-    for buffer in {buffer for group in large for buffer in group.uses()} - wide:
-        if buffer.dtype == torch.float64 and not buffer.is_pinned and buffer.constant is None:
+    others = (one for group in groups if group not in large for one in group.statements)
+    wide = {(access.buffer, writes) for one in others for access, writes, _ in one.accesses}
+    for buffer in {buffer for group in large for buffer in group.uses()}:
+        is_free = buffer.dtype == torch.float64 and not buffer.is_pinned and buffer.constant is None
+        if is_free and not {(buffer, False), (buffer, True)} <= wide:
             buffer.dtype = torch.float32
     return large
-
-
-def _read_by(group: Group) -> list[Buffer]:
-    accesses = (one for statement in group.statements for one in statement.accesses)
-    return [access.buffer for access, writes, _ in accesses if not writes]
 
 
 def _is_tall(buffer: Buffer) -> bool:

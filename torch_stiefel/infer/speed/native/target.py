@@ -12,6 +12,7 @@ from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.speed.native.executable import Executable
 from torch_stiefel.infer.speed.native.library import find_compiler
 from torch_stiefel.infer.speed.native.mills_ratio import with_mills_ratio
+from torch_stiefel.infer.speed.native.products import PRODUCTS
 from torch_stiefel.infer.speed.native.runner import Runner, ready
 from torch_stiefel.infer.speed.native.signs import depends_on_signs, has_signs
 from torch_stiefel.infer.speed.native.statements import TYPES
@@ -66,7 +67,9 @@ class Native(CompiledDensity):
         translations = [_translated(one, needs_signs) for one in programs]
         left = [name for one in translations for name in one.left_to_torch]
         # Torch is called for each chain, where a replay calls it once for all, at half the cost.
-        if 2 * rows * len(left) > (0 if only_if_quick else sum(len(x.calls) for x in programs)):
+        # To be sure of a gain takes a margin, and no large product, which chains may share.
+        price = 2 if not only_if_quick else 6 if PRODUCTS.keys().isdisjoint(left) else math.inf
+        if left and price * rows * len(left) > sum(len(one.calls) for one in programs):
             raise UnrecordableError(
                 f"too many of its operators have no C++ form, such as {left[0]}"
             )
