@@ -97,7 +97,7 @@ def sample_posterior(
     def record(state: Values) -> Values:
         kappa = orientation.concentration(state["position"])
         if not orientation.has_free_axes:
-            frame = orientation(state)["frame"] if is_marginal else state["frame"]
+            frame = orientation.redraw(state)["frame"] if is_marginal else state["frame"]
             return data.in_dtype({"frame": frame, "concentration": kappa})
         frame, axes, order = state["frame"], state["axes"], state["labels"].argsort(-1)
         sites = {
@@ -124,13 +124,15 @@ def sample_posterior(
         if is_marginal:
             return run(moves=[Hamiltonian(route.target, **tuning), Audit(route, options)])
         kernel = ConditionalHamiltonian(lambda x: _Given(route.target, x["alignment"]), **tuning)
-        return run(moves=[orientation, kernel, Audit(route, options, ("position", "alignment"))])
+        return run(
+            moves=[orientation.redraw, kernel, Audit(route, options, ("position", "alignment"))]
+        )
 
     if known is not None:
-        posterior = run(moves=[orientation])
+        posterior = run(moves=[orientation.redraw])
     elif method in _WITHOUT_NORMALIZER:
         kernel = _concentration_kernel(data, method, position, options, tuning)
-        posterior = run(moves=[orientation, kernel])
+        posterior = run(moves=[orientation.redraw, kernel])
     else:
         density = Differentiated(marginal if is_marginal else conditional)
         example = position.repeat(options.num_chains, 1 if is_marginal else 2)

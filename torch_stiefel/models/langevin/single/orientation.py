@@ -39,7 +39,7 @@ class Orientation(NamedTuple):
             return self.data.family.concentration(position)
         return self.known.expand_as(position)
 
-    def __call__(self, state: Values) -> Values:
+    def redraw(self, state: Values) -> Values:
         family, total, n = self.data.family, self.data.total, self.data.family.n
         kappa = self.concentration(state["position"]).unsqueeze(-2)
         if not self.has_free_axes:
