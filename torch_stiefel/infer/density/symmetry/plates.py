@@ -96,6 +96,7 @@ class Plates:
         count = batch.numel()
         own = _Member(site.name, index.mT.reshape(count, p, -1), True)
         others = [x for one in stacks if one[0] is not site for x in _companions(*one, batch, p)]
+        others += [] if batch else _halves(stacks, p)
         first = len(self._members)
         self._members += [own, *others[:_MOST_COMPANIONS]]
         pairs = tuple(itertools.combinations(range(p), 2))
@@ -146,3 +147,11 @@ def _companions(site: Site, index: Tensor, batch: torch.Size, p: int) -> Iterato
     for dim in [index.dim() - 1] if site.frames else range(1, index.dim()):
         if index.shape[dim] == p > 1:
             yield _Member(site.name, index.movedim(dim, 1).reshape(len(index), p, -1), is_signed)
+
+
+def _halves(stacks: list[tuple[Site, Tensor]], p: int) -> Iterator[_Member]:
+    """Two vectors that together have an entry for each column, like an envelope model's scales."""
+    vectors = [(site, index) for site, index in stacks if index.dim() == 1]
+    for (site, first), (other, second) in itertools.combinations(vectors, 2):
+        if len(first) + len(second) == p and type(site.transform) is type(other.transform):
+            yield _Member(site.name, torch.cat([first, second]).view(1, p, 1), False)
