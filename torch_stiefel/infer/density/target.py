@@ -1,6 +1,7 @@
 """The log density over positions that the sampler follows: a joint density through the maps."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -16,8 +17,18 @@ _ROUNDING = {torch.float64: 1e-5, torch.float32: 1e-3}
 _NUDGE = 0.05
 
 
+class Density(Protocol):
+    """A log density over positions (rows, size), as samplers, optimisers and compilers take it."""
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The float64 log density (rows,) and its gradient."""
+
+    def gradient(self, position: Tensor) -> Tensor:
+        """A surrogate gradient, which may be approximate but depends on the position alone."""
+
+
 class Target:
-    """Takes positions (chains, size) to the float64 log density (chains,) and its gradient.
+    """The `Density` of a model.
 
     The joint density is `density` if given, and otherwise that of the Pyro model in `joint`.
     """

@@ -15,10 +15,10 @@ from torch_stiefel._utils.modes import isolated
 from torch_stiefel.geometry.frames import manifold_dimension
 from torch_stiefel.geometry.polar_factor import polar
 from torch_stiefel.infer.density.model_density import ModelDensity
-from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.density.target import Density, Target
 from torch_stiefel.infer.mcmc.adaptation import warm_up
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
-from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State
+from torch_stiefel.infer.mcmc.hmc import Proposal, State
 from torch_stiefel.infer.mcmc.kernels import Values
 from torch_stiefel.infer.mcmc.metric import Metric
 from torch_stiefel.infer.mcmc.windows import Window

@@ -7,8 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.density.target import Density
 from torch_stiefel.infer.mcmc import initial_warmup
-from torch_stiefel.infer.mcmc.hmc import Density, Proposal, State, propose, stages
+from torch_stiefel.infer.mcmc.hmc import Proposal, State, propose, stages
 from torch_stiefel.infer.mcmc.kernels import Adaptive, Values
 from torch_stiefel.infer.mcmc.metric import (
     Metric,

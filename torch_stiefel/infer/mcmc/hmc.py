@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.density.target import Density
 from torch_stiefel.infer.mcmc.metric import Metric
 
 _DIVERGENT_ENERGY_ERROR = 1000.0
@@ -16,16 +17,6 @@ _DIVERGENT_ENERGY_ERROR = 1000.0
 _TWO_STAGE_SIZE = 64
 _LIGHT_KICK = 4 * 0.211781
 _WATCHED_ENTRIES = 2**22
-
-
-class Density(Protocol):
-    """A log density over positions (chains, size)."""
-
-    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The float64 log density (chains,) and its gradient."""
-
-    def gradient(self, position: Tensor) -> Tensor:
-        """The surrogate in a trajectory. It may be inexact, but depends on the position alone."""
 
 
 class Differentiated:

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.mcmc.hmc import Density, State, propose, stages
+from torch_stiefel.infer.density.target import Density
+from torch_stiefel.infer.mcmc.hmc import State, propose, stages
 from torch_stiefel.infer.mcmc.metric import Metric
 
 # From positions (rows, size) to the parts, each (rows, ...), that are to mix well.

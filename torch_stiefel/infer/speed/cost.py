@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from torch_stiefel._upstream.dispatch import Call, tensors_in, watching
 from torch_stiefel._utils.modes import TURN
-from torch_stiefel.infer.speed.replay import Density
+from torch_stiefel.infer.density.target import Density
 
 # Seconds, on a desktop core. Only their ratios matter.
 _REPLAYED_CALL, _COMPILED_CALL = 2e-6, 1e-8  # The second is paid for each row.

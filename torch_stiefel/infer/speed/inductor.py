@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_stiefel._upstream.inductor import compile_graph
+from torch_stiefel.infer.density.target import Density
 from torch_stiefel.infer.speed.graphs import functional_graph
-from torch_stiefel.infer.speed.replay import CompiledDensity, Density
+from torch_stiefel.infer.speed.replay import CompiledDensity
 
 # The metric's rank changes in warm-up. Each new shape would be a new build, so it is padded.
 _PADDED_RANK, _PADDED_ENTRIES = 48, 2**22

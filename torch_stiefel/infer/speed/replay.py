@@ -1,23 +1,14 @@
 """A target that runs from recordings of its own operations."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.density.target import Density, Target
 from torch_stiefel.infer.speed.program import Program, UnrecordableError, record
 from torch_stiefel.infer.speed.pruning import pruned
 from torch_stiefel.infer.speed.recording import Recording
-
-
-class Density(Protocol):
-    """Takes positions (rows, size) to the log density (rows,) and its gradient."""
-
-    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]: ...
-
-    def gradient(self, position: Tensor) -> Tensor:
-        """A surrogate gradient, which may be approximate but depends on the position alone."""
 
 
 class CompiledDensity:

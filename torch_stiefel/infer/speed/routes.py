@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_stiefel._utils.warnings import ConvergenceWarning, PerformanceWarning, warn
-from torch_stiefel.infer.density.target import Target, first_line, trial_point
+from torch_stiefel.infer.density.target import Density, Target, first_line, trial_point
 from torch_stiefel.infer.speed.cost import estimate_cost, status
 from torch_stiefel.infer.speed.inductor import InductorDensity
 from torch_stiefel.infer.speed.native.target import Native
@@ -28,7 +28,7 @@ from torch_stiefel.infer.speed.program import (
     TooLargeError,
     UnrecordableError,
 )
-from torch_stiefel.infer.speed.replay import CompiledDensity, Density, Replayed
+from torch_stiefel.infer.speed.replay import CompiledDensity, Replayed
 from torch_stiefel.infer.speed.verification import filled, mismatch
 
 AnyDensity = TypeVar("AnyDensity", bound=Density)

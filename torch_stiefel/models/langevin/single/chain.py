@@ -14,10 +14,11 @@ from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.warnings import ApproximationWarning, warn
 from torch_stiefel.geometry.alignment import reorder_columns
 from torch_stiefel.geometry.frames import determinant_sign, scale_last_column
+from torch_stiefel.infer.density.target import Density
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import ConditionalHamiltonian, Hamiltonian
-from torch_stiefel.infer.mcmc.hmc import Density, Differentiated
+from torch_stiefel.infer.mcmc.hmc import Differentiated
 from torch_stiefel.infer.mcmc.kernels import Kernel, RandomWalk, decide
 from torch_stiefel.infer.mcmc.run import run_chains
 from torch_stiefel.infer.optim.lbfgs import maximise
