@@ -15,24 +15,34 @@ from torch.nn.utils import parametrizations
 
 from examples.benchmarks.harness import print_table, ratio, spread, time_calls, time_once
 from examples.common import argument_parser
-from torch_stiefel.nn import low_rank, orthogonal
+from torch_stiefel.nn import freeze, low_rank, orthogonal
 
 IMPORT = "import time, torch; t = time.perf_counter(); import torch_stiefel.nn; "
 IMPORT += "print(time.perf_counter() - t)"
 
 
-def inference_rows(size: int, device: str) -> Iterator[list[str]]:
-    inputs, plain = torch.randn(1, size, device=device), None
-    for name, register in [
-        ("A plain layer", lambda layer: layer),
-        ("Ours", orthogonal),
-        ("torch's Cayley map", partial(parametrizations.orthogonal, orthogonal_map="cayley")),
-    ]:
+def inference_rows(size: int, device: str, compiles: bool) -> Iterator[list[str]]:
+    inputs, rank = torch.randn(1, size, device=device), size // 12
+    entries: dict[str, Callable[[nn.Module], nn.Module]] = {
+        "A plain layer": lambda layer: layer,
+        "`orthogonal`": orthogonal,
+        "torch's Cayley map": partial(parametrizations.orthogonal, orthogonal_map="cayley"),
+        f"Two plain factors of rank {rank}": lambda _: nn.Sequential(
+            nn.Linear(size, rank, False, device), nn.Linear(rank, size, device=device)
+        ),
+        f"`low_rank`, rank {rank}": partial(low_rank, rank=rank),
+        "The same, after `freeze(factored=True)`": lambda layer: freeze(
+            low_rank(layer, rank), factored=True
+        ),
+        "`low_rank`, full rank": partial(low_rank, rank=size),
+    }
+    if compiles:
+        entries["`orthogonal`, compiled"] = lambda layer: torch.compile(orthogonal(layer))
+    for name, register in entries.items():
         layer = register(nn.Linear(size, size, device=device))
         with torch.no_grad():
-            seconds = time_calls(partial(layer, inputs))
-        plain = plain or seconds
-        yield [name, spread(seconds, 1e3), ratio(seconds, plain)]
+            seconds = time_calls(partial(layer, inputs), budget=size / 4000)
+        yield [name, spread(seconds, 1e6)]
 
 
 def registration_rows(size: int, device: str, rounds: int) -> Iterator[list[str]]:
@@ -51,13 +61,13 @@ def registration_rows(size: int, device: str, rounds: int) -> Iterator[list[str]
 
 
 def polar_rows(size: int, device: str) -> Iterator[list[str]]:
-    slope = torch.randn(size, size, device=device)
+    gradient = torch.randn(size, size, device=device)
     peer = parametrizations.orthogonal(nn.Linear(size, size, device=device), "weight", "cayley")
     for distance in (0.0, 0.1, 0.3, 1.0):
         layer = orthogonal(nn.Linear(size, size, device=device), method="polar")
-        layer.parametrizations.weight.original.data += distance / size**0.5 * slope.flip(0)
+        layer.parametrizations.weight.original.data += distance / size**0.5 * gradient.flip(0)
         ours, torchs = (
-            time_calls(lambda one=one: one.weight.backward(slope), budget=size / 2000)
+            time_calls(lambda one=one: one.weight.backward(gradient), budget=size / 2000)
             for one in (layer, peer)
         )
         yield [str(distance), spread(ours, 1e3), spread(torchs, 1e3), ratio(torchs, ours)]
@@ -69,14 +79,14 @@ def low_rank_rows(size: int, rank: int, device: str) -> Iterator[list[str]]:
         return
     import geotorch
 
-    inputs, slope = torch.randn(32, size, device=device), torch.randn(size, size, device=device)
+    inputs, gradient = torch.randn(32, size, device=device), torch.randn(size, size, device=device)
     ours = nn.Linear(size, size, bias=False, device=device)
     print(f"Our truncated SVD took {time_once(partial(low_rank, ours, rank))[1]:.2g} s.")
     # Its bare map, since registering takes minutes of SVDs. Its default, "expm", is slower still.
     theirs = geotorch.LowRank((size, size), rank, triv="cayley").to(device)
     for base in theirs.buffers():
         nn.init.eye_(base)
-    parameter = (0.1 / size**0.5 * slope).requires_grad_()
+    parameter = (0.1 / size**0.5 * gradient).requires_grad_()
     peer = [time_once(lambda: (inputs @ theirs(parameter).T).sum().backward())[1]]
     for name, call in [
         ("ms for 32 rows through the layer and back", lambda: ours(inputs).sum().backward()),
@@ -100,9 +110,9 @@ def main() -> None:
         size, header = 4096 // shrink, ["", "Ours", "geotorch", "Times better"]
         print_table(f"{size} × {size} at rank 16", header, [*low_rank_rows(size, 16, device)])
     if not options.low_rank:
-        size, header = 768 // shrink, ["", "ms", "Times a plain layer's"]
+        size, header = 768 // shrink, ["", "µs"]
         title = f"One row through {size} × {size}, without gradients"
-        print_table(title, header, inference_rows(size, device))
+        print_table(title, header, inference_rows(size, device, not options.quick))
         size, header = 512 // shrink, ["Each column has moved", "ms", "torch's Cayley", "Speed"]
         print_table(f"A polar pass at {size} × {size}", header, polar_rows(size, device))
         size, header = 2048 // shrink, ["Weight", "Ours, s", "torch, s", "Ours ÷ torch"]

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from examples.benchmarks.harness import figure, print_table, ratio, spread, time_once
+from examples.benchmarks.harness import figure, print_table, spread, time_once
 from examples.common import argument_parser
 from torch_stiefel.nn import constrain, constrain_adapters, orthogonal
 
@@ -69,6 +69,11 @@ def time_in_turns(steps: dict[str, Step], rounds: int) -> dict[str, list[float]]
         for name, step in steps.items():
             times[name].append(statistics.mean(time_once(step)[1] for _ in range(repeats[name])))
     return times
+
+
+def ratio(times: list[float], others: list[float]) -> str:
+    """The median over rounds, so that a change in the machine's speed cancels."""
+    return figure(statistics.median(one / other for one, other in zip(times, others, strict=True)))
 
 
 def weight_step(register: Callable[[nn.Module], object], start: Tensor, warmup: int) -> Step:
@@ -122,16 +127,16 @@ class Counting(TorchDispatchMode):
 
 def saved_bytes(loss: Callable[[], Tensor], model: nn.Module) -> int:
     """What autograd keeps for the backward pass, beyond the model's own tensors."""
-    sizes = {}
+    storages = set()
 
     def note(tensor: Tensor) -> Tensor:
-        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        storages.add(tensor.untyped_storage())
         return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
         loss()
-    own = {one.untyped_storage().data_ptr() for one in model.state_dict().values()}
-    return sum(size for address, size in sizes.items() if address not in own)
+    own = {one.untyped_storage() for one in model.state_dict().values()}
+    return sum(storage.nbytes() for storage in storages - own)
 
 
 def small_llama(depth: int, device: str) -> nn.Module:
@@ -196,6 +201,7 @@ def compare_memory(depth: int, device: str) -> None:
         small_llama(depth, device),
         [],
     )
+    each(lambda layer: nn.init.orthogonal_(layer.weight), "_proj$", plain)
     for name, register in {
         "No constraint": id,
         **OURS,

@@ -26,7 +26,9 @@ def main() -> None:
         for script in Path(__file__).parent.glob("*.py")
         if script.stem != "run_all" and "def main(" in script.read_text(encoding="utf-8")
     ]
-    for name in sorted([*names, "layers --convergence", "layer_costs --low-rank"]):
+    for name in sorted(
+        [*names, "layers --convergence", "layer_costs --low-rank", "layer_steps --lora"]
+    ):
         print(f"\n## {name}", flush=True)
         command = [sys.executable, "-m", *f"examples.benchmarks.{name}".split(), *sys.argv[1:]]
         if subprocess.run(command, cwd=ROOT).returncode:

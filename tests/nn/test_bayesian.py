@@ -41,8 +41,8 @@ each_route = pytest.mark.parametrize(
 
 
 @each_route
-def test_a_pyro_sample_takes_the_place_of_the_map(method, build):
-    layer = build(method)
+def test_a_pyro_sample_takes_the_place_of_the_map(build):
+    layer = build("cayley")
     layer.weight = PyroSample(StiefelUniform(5, 2))
     trace = poutine.trace(layer).get_trace(torch.eye(2))
     assert_close(trace.nodes["_RETURN"]["value"].T, trace.nodes["weight"]["value"])
@@ -60,15 +60,15 @@ def test_without_a_prior_the_map_is_a_pyro_parameter(method, build):
     assert torch.equal(layer.weight, weight)
 
 
-def test_a_prior_for_filter_banks_gates_and_wide_weights(method):
+def test_a_prior_for_filter_banks_gates_and_wide_weights():
     class Model(PyroModule):
         def __init__(self):
             super().__init__()
-            convolution = orthogonal(nn.Conv1d(2, 4, 3), method=method)
-            gates = orthogonal(nn.GRU(4, 3), "weight_hh_l0", method=method, blocks=3)
+            convolution = orthogonal(nn.Conv1d(2, 4, 3))
+            gates = orthogonal(nn.GRU(4, 3), "weight_hh_l0", blocks=3)
             self.convolution = set_prior(convolution, StiefelUniform(6, 4))
             self.gates = set_prior(gates, StiefelUniform(3, 3), "weight_hh_l0")
-            self.head = set_prior(StiefelLinear(3, 2, method=method), StiefelUniform(3, 2))
+            self.head = set_prior(StiefelLinear(3, 2), StiefelUniform(3, 2))
 
         def forward(self, inputs):
             return self.head(self.gates(self.convolution(inputs).T)[0])

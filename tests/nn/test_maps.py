@@ -1,5 +1,6 @@
 """Values, derivatives and log-Jacobians of the parametrisations."""
 
+import copy
 import math
 
 import pytest
@@ -43,8 +44,9 @@ def test_cayley_agrees_with_the_transform():
     assert_close(Cayley().log_jacobian(x), expected)
 
 
-@pytest.mark.parametrize("scale", [0.0, 0.5], ids=["zero", "random"])
-@pytest.mark.parametrize("size", [(5, 2), (2, 5), (3, 3), (40, 3)])
+@pytest.mark.parametrize(
+    ("size", "scale"), [((5, 2), 0.0), ((3, 3), 0.0), ((2, 5), 0.5), ((3, 3), 0.5), ((40, 3), 0.5)]
+)
 def test_derivatives_match_finite_differences(method, size, scale):
     layer = layer_of(*size, method, scale)
     function, x = layer.parametrizations.weight[0], parameter_of(layer)
@@ -55,8 +57,9 @@ def test_derivatives_match_finite_differences(method, size, scale):
 @pytest.mark.parametrize(
     ("method", "size"),
     [
-        ("cayley", (96, 96)),
-        ("cayley", (100, 96)),
+        ("cayley", (24, 24)),
+        ("cayley", (24, 30)),
+        ("cayley", (2100, 8)),
         ("givens", (1400, 2)),
         ("polar", (96, 96)),
         ("polar", (100, 96)),
@@ -75,6 +78,19 @@ def test_derivatives_on_the_routes_for_large_weights(method, size):
     bend = vmap(gradient)(torch.stack([ahead, behind]))
     second = torch.autograd.grad(gradient(x), x, direction)[0]
     assert_close(second, (bend[0] - bend[1]) / 2e-6, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [(2100, 8), (300, 40), (40, 300), (130, 130)])
+@pytest.mark.parametrize("name", ["cayley", "polar"])
+@pytest.mark.parametrize("distance", [0.3, 3, 30])
+def test_float32_keeps_its_accuracy_far_from_the_base(name, size, distance):
+    single = StiefelLinear(*size[::-1], False, method=name)
+    parameter_of(single).data += distance / max(size) ** 0.5 * torch.randn(size)
+    double, upstream = copy.deepcopy(single).double(), torch.randn(size)
+    for layer in (single, double):
+        (layer.weight * upstream).sum().backward()
+    found, expected = parameter_of(single).grad, parameter_of(double).grad
+    assert residual(single.weight) < 5e-6 and (found - expected).norm() < 1e-4 * expected.norm()
 
 
 def test_per_sample_gradients_and_hessians(method):

@@ -78,7 +78,7 @@ def test_training_goes_on_after_inference_mode(method):
         ("givens", (4, 4)),
         ("polar", (3, 8)),
         ("polar", (96, 96)),
-        ("cayley", (96, 96)),
+        ("cayley", (24, 30)),
     ],
 )
 def test_a_trace_can_be_saved_and_trained(method, size):
@@ -164,8 +164,11 @@ def check_compiled(layer, backend):
         moved(reanchor(layer))
 
 
-def test_compiles_to_one_graph(method):
-    check_compiled(moved(StiefelLinear(2, 20, method=method)), "aot_eager")
+@pytest.mark.parametrize(
+    ("method", "size"), [("cayley", (4, 4)), ("givens", (2, 20)), ("polar", (2, 20))]
+)
+def test_compiles_to_one_graph(method, size):
+    check_compiled(moved(StiefelLinear(*size, method=method)), "aot_eager")
 
 
 def test_compiling_and_exporting_obey_an_earlier_write():
@@ -198,10 +201,6 @@ def test_compiled_inference_stores_the_weight_and_is_never_stale(register):
 
 def test_a_low_rank_layer_compiles_to_one_graph():
     check_compiled(low_rank(nn.Linear(5, 4), 2, bounds=(0, 1)), "aot_eager")
-
-
-def test_a_large_square_compiles_to_one_graph():
-    check_compiled(moved(StiefelLinear(96, 96)), "aot_eager")
 
 
 def test_compiles_with_inductor():

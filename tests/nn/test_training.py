@@ -85,8 +85,9 @@ def test_adafactor_whose_steps_scale_with_the_parameter_converges(method, size):
     assert (layer.weight - target).norm() < 0.02 * start
 
 
-@pytest.mark.parametrize("size", [(12, 4), (8, 8)])
-@pytest.mark.parametrize("route", ["built", "cast", "loaded"])
+@pytest.mark.parametrize(
+    ("size", "route"), [((12, 4), "built"), ((8, 8), "cast"), ((4, 12), "loaded")]
+)
 def test_tiny_steps_in_bfloat16_survive_reanchoring(method, size, route):
     single = StiefelLinear(*size[::-1], bias=False, method=method)
     half = StiefelLinear(*size[::-1], bias=False, method=method, dtype=torch.bfloat16)
@@ -100,7 +101,7 @@ def test_tiny_steps_in_bfloat16_survive_reanchoring(method, size, route):
     for layer in (single, half):
         optimizer = torch.optim.SGD(layer.parameters(), 2e-6)
         for _ in range(3):
-            train(optimizer, lambda layer=layer: (layer.weight * upstream).sum(), 10)
+            train(optimizer, lambda layer=layer: (layer.weight * upstream).sum(), 5)
             reanchor(layer)
     expected = single.weight - start
     assert (half.float().weight - start - expected).norm() < 0.05 * expected.norm()

@@ -42,6 +42,24 @@ class NoticesCasts(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
+class QuickChain(parametrize.ParametrizationList):
+    """A list of parametrisations whose tensor may be at hand, without the cost of a module call."""
+
+    def read(self) -> Tensor:
+        """What reading the tensor gives."""
+        raise NotImplementedError
+
+    def parameter(self) -> Tensor:
+        """`original`, found sooner."""
+        found = self._parameters.get("original") if _has_stock_attributes(self) else None
+        return self.original if found is None else found
+
+
+def _has_stock_attributes(module: nn.Module) -> bool:
+    """Torch's `__getattr__` is slow and may be skipped. Pyro's registers parameters."""
+    return type(module).__getattr__ is nn.Module.__getattr__
+
+
 def extends_owners(extend: Callable[[nn.Module], None]) -> Callable[[nn.Module], None]:
     """Have this called on each module that is parametrised here, copied or unpickled."""
     _EXTENSIONS.append(extend)
@@ -192,9 +210,12 @@ def _new_class(plain: Any, names: list[str]) -> type[nn.Module]:
 
 def _property(name: str) -> property:
     def read(module: Any) -> Tensor:
-        chain = module.parametrizations[name]
+        if _has_stock_attributes(module):
+            chain = module._modules["parametrizations"]._modules[name]
+        else:
+            chain = module.parametrizations[name]
         if not parametrize._cache_enabled:
-            return chain()
+            return chain.read() if isinstance(chain, QuickChain) else chain()
         if parametrize._cache.get((id(module), name)) is None:
             parametrize._cache[id(module), name] = chain()
         return parametrize._cache[id(module), name]  # type: ignore[return-value]

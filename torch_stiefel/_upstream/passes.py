@@ -18,6 +18,14 @@ def callers() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
+def is_under_way(call: FrameType) -> bool:
+    """`call in callers()`, at a third of the cost."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame is not call:
+        frame = frame.f_back
+    return frame is not None
+
+
 def in_backward_pass() -> bool:
     """Whether autograd's engine is running, as it is when a checkpoint recomputes."""
     return torch._C._current_graph_task_id() != -1

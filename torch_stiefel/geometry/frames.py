@@ -97,8 +97,9 @@ def polish(frames: Tensor) -> Tensor:
     rough, p = frames.detach(), frames.shape[-1]
     # Near the identity, one running sum would lose the many small rows against the top ones.
     top, bottom = rough[..., :p, :], rough[..., p:, :]
-    defect = identity_like(rough, p) - top.mH @ top - bottom.mH @ bottom
-    return frames + rough @ (0.5 * defect)
+    product = torch.bmm if frames.dim() == 3 else torch.matmul  # bmm is leaner.
+    defect = identity_like(rough, p) - product(top.mH, top) - product(bottom.mH, bottom)
+    return frames + product(rough, 0.5 * defect)
 
 
 def scale_last_column(frames: Tensor, factor: Tensor) -> Tensor:

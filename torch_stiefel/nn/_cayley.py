@@ -18,9 +18,12 @@ from torch_stiefel._upstream.autograd import is_intercepted, is_transformed, rec
 from torch_stiefel.geometry.frames import identity_like, polish
 from torch_stiefel.nn._products import (
     add_product,
+    by_columns,
     diagonal,
     inverse_of,
+    is_narrow,
     ordered_like,
+    product,
     product_like,
     twice_skew,
 )
@@ -32,6 +35,8 @@ def cayley_map(x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
     """The frames (..., n, p) for parameters of that shape, with derivatives of every order."""
     if is_transformed(x):
         return _forward(x, base, signs, in_place=False)[0]
+    if is_narrow(x):
+        x, base = by_columns(x), by_columns(base)
     if records(x):
         return _Cayley.apply(x, base, signs)
     return _forward(x, base, signs, in_place=True)[0]
@@ -45,7 +50,7 @@ def cayley_terms(
         tilt, matrix = None, twice_skew(x).mul_(-0.25)
     else:
         x, adjoint = x.clone(), base.mH
-        overlap = adjoint @ x
+        overlap = product(adjoint, x)
         if signs is not None:
             entries = diagonal(x)
             change = signs * diagonal(overlap) - signs.abs() * entries
@@ -64,7 +69,7 @@ def _forward(x: Tensor, base: Tensor, signs: Tensor | None, in_place: bool) -> t
     is_plain = in_place and x.is_cpu and not is_intercepted(x)
     inverse = inverse_of(matrix, is_plain)
     if tilt is None:
-        frames = base @ (2 * inverse) - base
+        frames = product(base, 2 * inverse) - base
     else:
         # Not torch.add(..., alpha=2): Inductor fuses that with the product and drops alpha.
         numerator = tilt.add_(base, alpha=2) if in_place else tilt + 2 * base
@@ -96,13 +101,14 @@ class _Cayley(torch.autograd.Function):
             matrix = None if matrix is None else inverse_of(inverse)
         adjoint = inverse.mH
         if matrix is None:
-            return twice_skew((frames + base).mH @ gradient @ adjoint).mul_(0.25), None, None
+            descent = product(product((frames + base).mH, gradient), adjoint)
+            return twice_skew(descent).mul_(0.25), None, None
         grad_x = product_like(frames, gradient, adjoint)
-        along_base = base.mH @ grad_x
+        along_base = product(base.mH, grad_x)
         descent = add_product(along_base, frames.mH, grad_x, False)  # Minus the gradient in M.
         # QM stands for T, which is its part off the base, and GᴴQM = 2I − M.
         symmetric = descent + descent.mH
-        of_frames = matrix @ symmetric
+        of_frames = product(matrix, symmetric)
         grad_x = add_product(grad_x, frames, of_frames, in_place, alpha=-0.25)
         of_base = (symmetric - of_frames).add_(descent, alpha=2).sub_(along_base, alpha=4)
         if signs is not None:

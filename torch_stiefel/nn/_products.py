@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 _SOLVE_FROM = 24  # Columns from which solves from the right beat the CPU's `inv`.
+_SHORT_ROW, _WORTH_A_COPY = 16, 2**14  # Entries.
 
 
 def diagonal(matrices: Tensor) -> Tensor:
@@ -23,14 +24,30 @@ def is_by_columns(tall: Tensor) -> bool:
     return tall.stride(-1) > 1 and tall.shape[-2] > tall.shape[-1]
 
 
+def is_narrow(tall: Tensor) -> bool:
+    """Whether rows are too short for the CPU's kernels, which then take three times as long."""
+    n, p = tall.shape[-2:]
+    return tall.is_cpu and p < _SHORT_ROW and n >= 4 * _SHORT_ROW and tall.numel() >= _WORTH_A_COPY
+
+
+def by_columns(tall: Tensor) -> Tensor:
+    """The same matrices, held column by column."""
+    return tall.mT.contiguous().mT
+
+
 def ordered_like(tall: Tensor, other: Tensor) -> Tensor:
     """`tall`, by columns if `other` is. Entrywise operations are slow across the two orders."""
-    return tall.mT.contiguous().mT if is_by_columns(other) else tall
+    return by_columns(tall) if is_by_columns(other) else tall
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for equal batch shapes. For one batch axis it is one operator, not six."""
+    return torch.bmm(left, right) if left.dim() == 3 else left @ right
 
 
 def product_like(other: Tensor, tall: Tensor, square: Tensor) -> Tensor:
     """`tall @ square`, by columns if `other` is."""
-    return (square.mT @ tall.mT).mT if is_by_columns(other) else tall @ square
+    return product(square.mT, tall.mT).mT if is_by_columns(other) else product(tall, square)
 
 
 def add_product(

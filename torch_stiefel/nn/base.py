@@ -178,7 +178,7 @@ class FrameMap(WeightMap):
         return self._log_density(*self._operands(layout, parameter, *self._state()))
 
     def _state(self) -> tuple[Tensor | None, Tensor | None]:
-        return getattr(self, self._base_name), self.signs
+        return self._buffers[self._base_name], self._buffers["signs"]  # Attributes are slow.
 
     def _weight(self, parameter: Tensor) -> Tensor:
         return self._weight_from(self._layout_of(parameter), parameter, *self._state())

@@ -22,7 +22,7 @@ from torch_stiefel._upstream.autograd import (
     records,
 )
 from torch_stiefel._upstream.parametrize import is_replica
-from torch_stiefel._upstream.passes import callers, in_backward_pass, is_checkpointed
+from torch_stiefel._upstream.passes import callers, in_backward_pass, is_checkpointed, is_under_way
 from torch_stiefel._upstream.storage import version
 from torch_stiefel._utils.modes import full_precision
 from torch_stiefel.nn._together import Batched, together
@@ -93,7 +93,7 @@ class Group:
             self._open(module, args, depth=2)
         elif is_compiled_plainly() and torch.is_grad_enabled():
             traced: list[Tensor | None] = [None] * len(self._references)
-            for batch in _batches(one for one in self._members() if one.original.requires_grad):
+            for batch in _batches(one for one in self._members() if one.parameter().requires_grad):
                 stacked = torch.stack([weight.settled_parameter() for weight in batch])
                 for weight, value in zip(batch, _batched_map(batch)(stacked).unbind(), strict=True):
                     traced[weight.slot] = value
@@ -118,13 +118,13 @@ class Group:
 
     def _running(self) -> _Pass | None:
         current = self._pass
-        return current if current is not None and current.frame in callers() else None
+        return current if current is not None and is_under_way(current.frame) else None
 
     def read(self, weight: Weight) -> Tensor | None:
         """The weight, or None if it is to be mapped the usual way."""
         if torch.compiler.is_compiling():
             return None if self._traced is None else self._traced[weight.slot]
-        parameter = weight.original
+        parameter = weight.parameter()
         moment, is_recorded = (id(parameter), version(parameter)), records(parameter)
         current, is_kept = self._running(), is_recorded and is_checkpointed()
         if current is not None:
@@ -148,8 +148,10 @@ class Group:
                 batches = _batches(self._members())
                 current.batches[mode] = {member: one for one in batches for member in one}
             batch = current.batches[mode].get(weight, batch)
-        parameters = [member.settled_parameter() for member in batch]
-        is_recorded = records(weight.original)
+        for member in batch:
+            member.settle()
+        parameters = [member.parameter() for member in batch]
+        is_recorded = records(weight.parameter())
         if is_recorded:
             values = together(_batched_map(batch), parameters)
         else:
@@ -177,12 +179,12 @@ def _batches(weights: Iterable[Weight]) -> list[list[Weight]]:
     kinds: dict[object, list[Weight]] = {}
     for weight in weights:
         if _is_eligible(weight):
-            frame_map, x = weight.map, weight.original
+            frame_map, x = weight.map, weight.parameter()
             reading = type(frame_map), x.shape, frame_map.layout.matrices
             kinds.setdefault((*reading, x.dtype, x.device, records(x)), []).append(weight)
     batches = []
     for alike in kinds.values():
-        size = max(1, _MOST_ENTRIES // max(1, alike[0].original.numel()))
+        size = max(1, _MOST_ENTRIES // max(1, alike[0].parameter().numel()))
         batches += [alike[start : start + size] for start in range(0, len(alike), size)]
     return batches
 

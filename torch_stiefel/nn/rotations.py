@@ -109,7 +109,7 @@ class Rotation(NoticesCasts):
         state = [angles] if self.start is None else [angles, self.start]
         mode = records(angles), torch.is_inference_mode_enabled(), angles.dtype, angles.device
         moment = mode, _steps()[0], [(id(one), version(one)) for one in state]
-        # Values show writes through `.data` too, but an accelerator would wait for them.
+        # Values show writes through `.data` too, but would synchronise an accelerator.
         values, last = checksum(state[:1]) if angles.is_cpu else None, self._last
         if last is None or last[0] != moment or not (values is None or values.equal(last[1])):
             blocks = together(compute, [angles])[0] if records(angles) else compute(angles)

@@ -17,7 +17,7 @@ from torch_stiefel._upstream.autograd import (
     records,
     runs_while_tracing,
 )
-from torch_stiefel._upstream.parametrize import NoticesCasts, chains, is_replica
+from torch_stiefel._upstream.parametrize import NoticesCasts, QuickChain, chains, is_replica
 from torch_stiefel._upstream.storage import Watched, version
 from torch_stiefel._utils.arrays import from_array
 from torch_stiefel._utils.modes import full_precision
@@ -47,7 +47,7 @@ class Placeholder:
         """Hand the value over to the map, if the other code has finished."""
 
 
-class Weight(NoticesCasts, ParametrizationList):
+class Weight(NoticesCasts, QuickChain):
     """Torch's list of one tensor's parametrisations, when the first is a `WeightMap`."""
 
     label = "The weight"
@@ -81,7 +81,7 @@ class Weight(NoticesCasts, ParametrizationList):
     @property
     def trained(self) -> Tensor:
         """The parameter that the optimiser holds. Under FSDP2 `original` may be a passing copy."""
-        return self.original if self._sharded is None else self._sharded
+        return self.parameter() if self._sharded is None else self._sharded
 
     def settled_parameter(self) -> Tensor:
         """The whole parameter, after any write to the weight has taken effect."""
@@ -89,11 +89,13 @@ class Weight(NoticesCasts, ParametrizationList):
             _settle_all()
             return self.original
         self.settle()
-        return ranks.whole(self.original)
+        return ranks.whole(self.parameter())
+
+    def read(self) -> Tensor:
+        found = None if self.group is None else self.group.read(self)
+        return self() if found is None else found
 
     def forward(self) -> Tensor:
-        if self.group is not None and (found := self.group.read(self)) is not None:
-            return found
         parameter = self.settled_parameter()
         if torch.compiler.is_compiling():
             if len(self) == 1 and compiled.may_store(self.map, parameter):
@@ -185,7 +187,8 @@ class Weight(NoticesCasts, ParametrizationList):
             raise ValueError(f"{self.label} is {kind}, and {user} takes single real weights.")
 
     def _moment(self) -> object:
-        return id(self.trained), version(self.trained)
+        trained = self.trained
+        return id(trained), version(trained)
 
     def settle(self) -> None:
         """Obey or refuse what was written in place to the weight since it was read."""
