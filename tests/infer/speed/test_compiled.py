@@ -6,6 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import special
 
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
@@ -88,6 +89,18 @@ def test_unknown_operators_and_failed_factorisations_act_as_in_torch():
     assert fast(beyond)[0].isnan().tolist() == [False, True]
     assert "values" in vars(fast) or not beyond.is_cpu
     torch.testing.assert_close(fast.values(beyond - 3), plain.values(beyond - 3))
+
+
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_probits_surrogate_is_mills_ratio_even_where_autograd_cancels():
+    def probit():
+        z = pyro.sample("z", dist.Normal(torch.zeros(9, **DOUBLE), 1e30).to_event(1))
+        pyro.factor("signs", torch.special.log_ndtr(z).sum())
+
+    z = torch.tensor([[-1e9, -1e4, -30, -3, -0.1, 0, 1, 6, 20]], **DOUBLE)
+    expected = (2 / torch.pi) ** 0.5 / torch.tensor(special.erfcx(-z.numpy() / 2**0.5))
+    found = compiled(probit, rows=1)[1].gradient(z)
+    torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-50)
 
 
 @pytest.mark.usefixtures("on_the_cpu")

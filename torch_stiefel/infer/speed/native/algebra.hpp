@@ -45,7 +45,8 @@ template <long N> INLINE double dot(const double* a, const double* b) {
 // x += factor y
 template <long N> INLINE void add_multiple(double* x, double factor, const double* y) {
   constexpr long W = LANES<Doubles>, WHOLE = N - N % W;
-  for (long i = 0; i < WHOLE; i += W) store(x + i, load<Doubles>(x + i) + factor * load<Doubles>(y + i));
+  for (long i = 0; i < WHOLE; i += W)
+    store(x + i, load<Doubles>(x + i) + factor * load<Doubles>(y + i));
   for (long i = WHOLE; i < N; ++i) x[i] += factor * y[i];
 }
 
@@ -181,7 +182,8 @@ template <long N, class V> static void eigh(V* values, V* rows, const V* lower) 
         turn.template apply<N>(rows + i * N, rows + j * N);
 #pragma GCC unroll 4
         for (long k = 0; k < N; ++k) a[k * N + i] = a[i * N + k], a[k * N + j] = a[j * N + k];
-        a[i * N + i] = first - turn.tangent * between, a[j * N + j] = second + turn.tangent * between;
+        a[i * N + i] = first - turn.tangent * between;
+        a[j * N + j] = second + turn.tangent * between;
         a[i * N + j] = a[j * N + i] = V{}, turned = 1;
       }
   }
@@ -189,7 +191,10 @@ template <long N, class V> static void eigh(V* values, V* rows, const V* lower) 
   for (long i = 0; i < N; ++i)
     for (long j = i + 1; j < N; ++j) {
       const auto is_less = values[j] < values[i];
-      const auto order = [&](V& x, V& y) { const V old = x; x = is_less ? y : x, y = is_less ? old : y; };
+      const auto order = [&](V& x, V& y) {
+        const V old = x;
+        x = is_less ? y : x, y = is_less ? old : y;
+      };
       order(values[i], values[j]);
       for (long k = 0; k < N; ++k) order(rows[i * N + k], rows[j * N + k]);
     }
@@ -240,7 +245,7 @@ static void svd(double* left, double* values, double* right, const double* colum
   for (long i = 0; i < P; ++i) values[i] *= scale;
 }
 
-// Qᵀ (C × N) and Rᵀ (P × C) of the matrix whose columns are the rows of `columns`, with LAPACK's signs.
+// Qᵀ (C × N) and Rᵀ (P × C) of the transpose of `columns`, with LAPACK's signs.
 template <long N, long P, long C> static void qr(double* q, double* r, const double* columns) {
   double a[P * N], v[N];
   for (long i = 0; i < P * N; ++i) a[i] = columns[i];
@@ -249,12 +254,13 @@ template <long N, long P, long C> static void qr(double* q, double* r, const dou
   double weights[STEPS];
   const auto reflect = [&](long k, double* first, long count) {
     for (long i = 0; i < N; ++i) v[i] = i < k ? 0 : i == k ? 1 : a[k * N + i];
-    for (double* x = first; x < first + count * N; x += N) add_multiple<N>(x, -weights[k] * dot<N>(x, v), v);
+    for (double* x = first; x < first + count * N; x += N)
+      add_multiple<N>(x, -weights[k] * dot<N>(x, v), v);
   };
   for (long k = 0; k < STEPS; ++k) {
     double *x = a + k * N, below = 0;
     for (long i = k + 1; i < N; ++i) below += x[i] * x[i];
-    const double diagonal = below == 0 ? x[k] : -copysign(sqrt(x[k] * x[k] + below), x[k]);
+    const double diagonal = below == 0 ? x[k] : sqrt(x[k] * x[k] + below) * (x[k] < 0 ? 1 : -1);
     weights[k] = below == 0 ? 0 : (diagonal - x[k]) / diagonal;
     for (long i = k + 1; i < N && below != 0; ++i) x[i] /= x[k] - diagonal;
     x[k] = diagonal;
@@ -274,7 +280,8 @@ template <long N> static void matrix_exp(double* out, const double* a) {
   const auto multiply = [&](const double* left, double factor, double diagonal) {
     for (long i = 0; i < N * N; ++i) old[i] = out[i], out[i] = 0;
     for (long i = 0; i < N; ++i) {
-      for (long k = 0; k < N; ++k) add_multiple<N>(out + i * N, factor * left[i * N + k], old + k * N);
+      for (long k = 0; k < N; ++k)
+        add_multiple<N>(out + i * N, factor * left[i * N + k], old + k * N);
       out[i * N + i] += diagonal;
     }
   };
@@ -290,7 +297,8 @@ static bool langevin_series(double* value, double* gradient, const double* kappa
   double size = 0, term[SETS] = {1}, total[SETS] = {1}, following[SETS], damping[SETS];
   for (long i = 0; i < P; ++i) size += fabs(kappa[i]);
   if (!(size <= 2e4)) return false;
-  for (long s = 0; s < SETS; ++s) damping[s] = __builtin_popcountl(s) * (N - __builtin_popcountl(s));
+  for (long s = 0; s < SETS; ++s)
+    damping[s] = __builtin_popcountl(s) * (N - __builtin_popcountl(s));
   const auto toggle = [](long i) { return i < BITS ? 1L << i : SETS - 1; };
   const double shift = Special && kappa[P - 1] < 0 ? -2 * kappa[P - 1] : 0;
   *value = -shift;
@@ -310,7 +318,7 @@ static bool langevin_series(double* value, double* gradient, const double* kappa
   return true;
 }
 
-constexpr long integer_power(long base, long k) { return k ? base * integer_power(base, k - 1) : 1; }
+constexpr long integer_power(long x, long k) { return k ? x * integer_power(x, k - 1) : 1; }
 
 // The recurrence of special/_tuples.py, for x = N eigenvalues and then P weights. Levels are twice
 // the eigenvalues of L, ascending. False where the exponent ranges over more than Reach.
@@ -318,7 +326,10 @@ template <long N, long P, long Reach, long... Levels>
 static bool bingham_series(double* value, double* gradient, const double* x) {
   constexpr long GRID = integer_power(N, P), FACE = GRID / N, PAIRS = P * (P - 1) / 2;
   constexpr long levels[] = {Levels...};
-  struct { int place, row[P], face[P], swapped[PAIRS]; double s, term, total; } tuples[GRID], *end = tuples;
+  struct {
+    int place, row[P], face[P], swapped[PAIRS];
+    double s, term, total;
+  } tuples[GRID], *end = tuples;
   double pieces[2][GRID], least = 1e308, most = -1e308;
   for (long place = 0; place < GRID; ++place) {
     bool is_distinct = true;
@@ -332,7 +343,7 @@ static bool bingham_series(double* value, double* gradient, const double* x) {
       }
     }
     if (!(fabs(end->s) < 1e300)) return false;
-    if (is_distinct) least = end->s < least ? end->s : least, most = end->s > most ? end->s : most, ++end;
+    if (is_distinct) least = smaller(least, end->s), most = larger(most, end->s), ++end;
   }
   if (most - least > Reach) return false;
   double mass = end - tuples;

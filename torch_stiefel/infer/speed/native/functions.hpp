@@ -33,8 +33,8 @@ UNARY(acos) UNARY(acosh) UNARY(asin) UNARY(asinh) UNARY(atan) UNARY(atanh) UNARY
 UNARY(erf) UNARY(log10) UNARY(log2) UNARY(sin) UNARY(sinh) UNARY(tan)
 BINARY(atan2) BINARY(hypot) BINARY(pow) OF_TWO(fmod) OF_TWO(copysign)
 ROUNDING(ceil) ROUNDING(floor) ROUNDING(rint) ROUNDING(trunc)
-FROM_C(exp) FROM_C(exp2) FROM_C(expm1) FROM_C(log) FROM_C(log1p) FROM_C(tanh) FROM_C(erfc) FROM_C(lgamma)
-FROM_C(sqrt) FROM_C(fabs)
+FROM_C(exp) FROM_C(exp2) FROM_C(expm1) FROM_C(log) FROM_C(log1p) FROM_C(tanh)
+FROM_C(erfc) FROM_C(lgamma) FROM_C(sqrt) FROM_C(fabs)
 
 INLINE int64_t fmod(int64_t x, int64_t y) { return y == 0 || y == -1 ? 0 : x % y; }
 
@@ -63,7 +63,8 @@ template <class V> INLINE V sqrt(V x) {
 
 // c₀ + c₁x + c₂x² + …, two terms at a time, which halves the wait for the result.
 template <class V> INLINE V polynomial(V, double last) { return splat<V>(last); }
-template <class V, class... Rest> INLINE V polynomial(V x, double first, double second, Rest... rest) {
+template <class V, class... Rest>
+INLINE V polynomial(V x, double first, double second, Rest... rest) {
   const V pair = Lane<V>(first) + x * Lane<V>(second);
   if constexpr (sizeof...(rest) == 0) return pair;
   else return pair + x * x * polynomial(x, rest...);
@@ -100,7 +101,8 @@ template <class V> INLINE V mantissa(V x, V& n) {
   const Bits bits = (Bits)(is_tiny ? x * T(0x1p60) : x);
   const Bits power = (bits - (Bits)splat<V>(0.75)) >> MANTISSA<V>;
   m = (V)(bits - (power << MANTISSA<V>));
-  n = (V)(power + (Bits)splat<V>(ROUNDER<V>)) - (is_tiny ? splat<V>(ROUNDER<V> + 60) : splat<V>(ROUNDER<V>));
+  n = (V)(power + (Bits)splat<V>(ROUNDER<V>)) - ROUNDER<V>;
+  n = is_tiny ? n - 60 : n;
   n = x > 0 ? (x < T(INFINITY) ? n : x) : x == 0 ? splat<V>(-INFINITY) : splat<V>(NAN);
 #endif
   return m;
@@ -138,7 +140,8 @@ template <class V> static inline V log(V x) {
   V n, series;
   const V m = mantissa(x, n), s = (m - 1) / (m + 1), w = s * s;  // log m = 2 artanh s.
   if constexpr (IS_DOUBLE<V>)
-    series = polynomial(w, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21);
+    series = polynomial(w, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17,
+                        2. / 19, 2. / 21);
   else series = polynomial(w, 2. / 3, 2. / 5, 2. / 7, 2. / 9);
   return n * Lane<V>(0.6931471805599453) + (2 * s + s * w * series);
 }
@@ -193,7 +196,8 @@ template <class V> static inline V erfcx(V x) {
 // Exact to rounding in both tails: where Φ rounds to 1, what was lost is its logarithm.
 template <class V> static inline V log_ndtr(V z) {
   using T = Lane<V>;
-  const V factor = scaled_erfc(fabs(z) * T(0.7071067811865476)) * T(0.5), exponent = z * z * T(-0.5);
+  const V factor = scaled_erfc(fabs(z) * T(0.7071067811865476)) * T(0.5);
+  const V exponent = z * z * T(-0.5);
   const V tail = factor * exp(exponent), rounded = 1 - tail;
   return log(z < 0 ? factor : rounded) + (z < 0 ? exponent : (1 - rounded) - tail);
 }
@@ -216,7 +220,8 @@ template <class V> static V digamma(V x) {
   using T = Lane<V>;
   constexpr T PI = 3.141592653589793;
   V y = x < 0 ? 1 - x : x, sum = V{};
-  if (any<V>(x < 0)) sum = x < 0 ? (x == floor(x) ? splat<V>(NAN) : -PI / tan(PI * (x - trunc(x)))) : sum;
+  if (any<V>(x < 0))
+    sum = x < 0 ? (x == floor(x) ? splat<V>(NAN) : -PI / tan(PI * (x - trunc(x)))) : sum;
   for (int k = 0; k < 10; k += 2) sum -= 1 / (y + T(k)) + 1 / (y + T(k + 1));
   const V inverse = 1 / (y + 10), w = inverse * inverse;
   const V series = polynomial(w, 1. / 12, -1. / 120, 1. / 252, -1. / 240, 1. / 132, -691. / 32760);
@@ -281,6 +286,10 @@ template <class V> INLINE V remainder(V x, V y) {
 }
 
 template <class V> INLINE V floor_divide(V x, V y) {
-  if constexpr (__is_same(V, int64_t)) return y == 0 ? 0 : y == -1 ? -x : (x - remainder(x, y)) / y;
-  else return y == 0 ? x / y : rint((x - fmod(x, y)) / y) - (remainder(x, y) != fmod(x, y) ? splat<V>(1) : V{});
+  if constexpr (__is_same(V, int64_t)) {
+    return y == 0 ? 0 : y == -1 ? -x : (x - remainder(x, y)) / y;
+  } else {
+    const V rest = fmod(x, y), towards_zero = rint((x - rest) / y);
+    return y == 0 ? x / y : remainder(x, y) != rest ? towards_zero - 1 : towards_zero;
+  }
 }

@@ -1,5 +1,5 @@
 // What is the same for every model: taking a function's steps, and the leapfrog. `Real` and `Reals`
-// stand before it. Threads take rows as they come free, and a row's result does not depend on which.
+// stand before it. Threads take rows as they come free, which changes no row's result.
 
 #ifdef _OPENMP
 extern "C" int omp_get_thread_num();
@@ -70,7 +70,8 @@ static void call(Job& job, const Thread& thread, long number, void* const* ends)
 static void call_row(Job& job, const Thread& thread, long row) {
   const Function& function = thread.functions[job.function];
   void* ends[function.num_ends];
-  for (long k = 0; k < function.num_ends; ++k) ends[k] = job.at<char>(k, row * function.ends[k].bytes);
+  for (long k = 0; k < function.num_ends; ++k)
+    ends[k] = job.at<char>(k, row * function.ends[k].bytes);
   call(job, thread, job.function, ends);
 }
 
@@ -104,19 +105,20 @@ static double half_square(const Real* x, long size) {
   return (sums[0] + sums[1]) / 2;
 }
 
-// out = (I + Uᵀ diag(stretch^power − 1) U) in, for the orthonormal rows U. They go four at a time.
+// out = (I + Uᵀ diag(stretch^power − 1) U) in, for the orthonormal rows U. Four go at a time.
 static void stretched(Real* out, const Real* in, int power, const Real* directions,
                       const Real* stretch, long rank, long size) {
   __builtin_memcpy(out, in, size * sizeof(Real));
   for (long first = 0; first < rank; first += 4) {
-    const auto row = [&](long k) { return directions + (first + k < rank ? first + k : first) * size; };
+    const auto row = [&](long k) { return directions + smaller(first + k, rank - 1) * size; };
     const auto weight = [&](long k, const Sum& sum) {
       const Real s = first + k < rank ? stretch[first + k] : 1;
       return ((power == 2 ? s * s : power == 1 ? s : 1 / s) - 1) * sum.value();
     };
     const Real *a = row(0), *b = row(1), *c = row(2), *d = row(3);
     Sum sa, sb, sc, sd;
-    ALONG(size, sa += AT(a) * AT(in); sb += AT(b) * AT(in); sc += AT(c) * AT(in); sd += AT(d) * AT(in))
+    ALONG(size, sa += AT(a) * AT(in); sb += AT(b) * AT(in);
+                sc += AT(c) * AT(in); sd += AT(d) * AT(in))
     const Real wa = weight(0, sa), wb = weight(1, sb), wc = weight(2, sc), wd = weight(3, sd);
     ALONG(size, store(out + i, AT(out) + wa * AT(a) + wb * AT(b) + wc * AT(c) + wd * AT(d)))
   }
@@ -177,7 +179,10 @@ extern "C" void run(const Thread* threads, int count, Job* job, int integrates) 
   work(threads[omp_get_thread_num()]);
 #else
   struct Helper { decltype(work)* task; const Thread* thread; pthread_t id; } helpers[count];
-  const auto begin = [](void* one) -> void* { return (*((Helper*)one)->task)(*((Helper*)one)->thread), nullptr; };
+  const auto begin = [](void* one) -> void* {
+    (*((Helper*)one)->task)(*((Helper*)one)->thread);
+    return nullptr;
+  };
   int started = 1;
   for (; started < count; ++started) {
     helpers[started] = {&work, threads + started, {}};
