@@ -120,6 +120,16 @@ def test_a_draw_assigned_to_a_weight_is_named(engine):
         ENGINES[engine](model)
 
 
+@pytest.mark.filterwarnings("error::torch_stiefel.ConvergenceWarning")
+def test_kinks_are_not_taken_for_a_cut_gradient():
+    def model():
+        pyro.sample("scores", dist.Laplace(0.0, 0.7).expand([600]).to_event(1))
+
+    for seed in range(20):
+        with pytest.raises(ConvergenceWarning, match="too few to judge|hardly moved|diverged"):
+            infer.sample(model, seed=seed, num_warmup=0, num_samples=1, progress=False)
+
+
 def flat(name, support=constraints.real):
     return pyro.sample(name, dist.ImproperUniform(support, (), ()))
 

@@ -42,8 +42,8 @@ def warn_of_cut_gradients(target: Target, position: Tensor) -> None:
     index = torch.arange(space.size, dtype=position.dtype, device=position.device)
     directions = space.split((1 + 0.5 * (1 + index).square().sin())[None])
 
-    def differences(groups: list[list[int]], shrink: float) -> Tensor:
-        """For each group: by how much the density's rise misses the gradient's, and its noise."""
+    def ends(groups: list[list[int]], shrink: float) -> Values:
+        """The values after a step up in each group of sites, and then after a step down."""
         steps = [
             [
                 x * (k in group) * shrink * _STEP[site.dtype]
@@ -52,22 +52,29 @@ def warn_of_cut_gradients(target: Target, position: Tensor) -> None:
             for group in groups
         ]
         step = torch.cat([space.join(parts) for parts in steps])
-        given = target.mapped(torch.cat([position + step, position - step]))
+        return target.mapped(torch.cat([position + step, position - step]))
+
+    def span(x: Tensor) -> Tensor:
+        return torch.sub(*x.reshape(len(x), x[0].numel()).chunk(2)).double()
+
+    def differences(given: Values) -> tuple[Tensor, Tensor]:
+        """For each group: by how much the density's rise misses the gradient's, and its noise."""
         found = joint.in_batches(partial(_terms, joint), given)
-        rises = torch.sub(*found["terms"].chunk(2))
-        expected = sum(
-            (torch.sub(*x.chunk(2)) * gradients[name]).reshape(len(groups), -1).double().sum(1)
-            for name, x in given.items()
-        )
-        noise = (found["rounding"][: len(groups)] * (rises != 0)).sum(1)
-        return torch.stack([rises.sum(1) - expected, noise + 0.02 * rises.abs().sum(1)])
+        rises = span(found["terms"])
+        expected = sum(span(x) @ gradients[name].flatten().double() for name, x in given.items())
+        noise = (found["rounding"][: len(rises)] * (rises != 0)).sum(1)
+        return rises.sum(1) - expected, noise + 0.02 * rises.abs().sum(1)
 
     def failing(groups: list[list[int]]) -> list[list[int]]:
-        miss, noise = differences(groups, 1.0)
+        miss, noise = differences(ends(groups, 1.0))
         if not (is_off := miss.abs() > noise).any():
             return []
-        # A miss that comes of curvature, a kink or a jump does not shrink in step with the step.
-        is_off &= (3 * differences(groups, 1 / 3)[0] - miss).abs() < 0.2 * miss.abs()
+        # A miss that comes of curvature or a jump does not shrink in step with the step.
+        near = ends(groups, 1 / 3)
+        is_off &= (3 * differences(near)[0] - miss).abs() < 0.2 * miss.abs()
+        # One that comes of a kink may, but then the gradient changes by enough to explain it.
+        bend = sum((span(x) * span(near[name])).abs().sum(1) for name, x in joint(near)[1].items())
+        is_off &= miss.abs() / 3 > bend
         return [group for group, off in zip(groups, is_off.tolist(), strict=True) if off]
 
     def split(sites: list[int]) -> list[list[int]]:
