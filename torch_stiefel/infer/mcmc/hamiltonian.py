@@ -43,6 +43,8 @@ class Hamiltonian(Adaptive):
         watched: The functions of the position by whose mixing the length is chosen.
         may_have_walls: Whether the density might drop to zero. A trajectory passes through such a
             wall, and if it ends there it is rejected without being a divergence.
+        changes_mode: Whether another kernel takes chains from mode to mode, so that a metric
+            learnt from one chain alone would go stale.
     """
 
     def __init__(
@@ -55,12 +57,14 @@ class Hamiltonian(Adaptive):
         max_steps: int = 512,
         watched: Watched = lambda position: [position],
         may_have_walls: bool = False,
+        changes_mode: bool = False,
     ) -> None:
         super().__init__(target_acceptance, scale)
         self.density, self.max_steps, self._watched = density, max_steps, watched
         self.length, self._learns_length = length or 0.0, length is None
         self._steps, self._most_steps = 0.0, math.inf
         self._may_have_walls, self.has_walls = may_have_walls, False  # Until warm-up meets one.
+        self._changes_mode = changes_mode
 
     @property
     def mean_steps(self) -> float:
@@ -165,7 +169,7 @@ class Hamiltonian(Adaptive):
     @property
     def _may_own_metrics(self) -> bool:
         """Not where a step is one graph, which is built for a shared metric."""
-        return not (self.has_walls or hasattr(self.density, "leapfrog"))
+        return not (self.has_walls or self._changes_mode or hasattr(self.density, "leapfrog"))
 
     @property
     def _is_initial(self) -> bool:

@@ -20,7 +20,7 @@ from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.audit import Audit, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.kernels import Kernel, Values
-from torch_stiefel.infer.mcmc.reflections import frame_kernels
+from torch_stiefel.infer.mcmc.reflections import disconnected_sites, frame_kernels
 from torch_stiefel.infer.mcmc.report import warn_about_model, warn_about_run
 from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
 from torch_stiefel.infer.mcmc.run import Run
@@ -213,8 +213,13 @@ def _set_up(
         if run.settings[name]
     }
 
-    watched, may_have_walls = IdentifiedParts(density, target, position), density.may_have_walls
-    hamiltonian = Hamiltonian(target, watched=watched, may_have_walls=may_have_walls, **tuning)
+    hamiltonian = Hamiltonian(
+        target,
+        watched=IdentifiedParts(density, target, position),
+        may_have_walls=density.may_have_walls,
+        changes_mode=bool(disconnected_sites(space)),
+        **tuning,
+    )
     kernels: list[Kernel] = [hamiltonian, *frame_kernels(density, target)]
 
     def record(states: Values) -> Values:
