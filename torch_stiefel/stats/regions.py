@@ -18,11 +18,11 @@ from torch_stiefel.stats.results import format_numbers, format_report
 from torch_stiefel.stats.rotations import axes_to_eigenvectors, principal_axes
 
 _DEFAULT_RESAMPLES = 999
-# The statistics are studentised, so longer resamples than this would give the same quantiles.
-_LONGEST_RESAMPLE = 2000
 # Resamples lack the outliers that the sample missed. Shorter ones have heavier tails, and so make
-# up for it: on 28 vectorcardiograms, 95% regions cover 90% with whole resamples.
-_EIGENVALUE_SHARE = 0.8
+# up for some of it: with whole ones, 95% regions cover 90% of samples of 28 to 200 heart loops.
+# The statistics are studentised, so the quantiles are still right as the length grows.
+_LENGTH_PER_ROOT = {"eigenvalues": 4.2, "axes": 5.3}
+_LONGEST_RESAMPLE = 2000
 
 
 class _Region:
@@ -45,13 +45,14 @@ class _Region:
         pivots: Callable[[Inertia], Tensor],
         num_resamples: int | None,
         seed: int | None,
-        share: float = 1.0,
+        length_per_root: float = math.inf,
     ) -> list[float]:
-        """The quantile at `level` of each pivot, over resamples of this share of the sample."""
+        """The quantile at `level` of each pivot, over resamples of at most a multiple of √N."""
         if num_resamples is None:
             num_resamples = max(_DEFAULT_RESAMPLES, math.ceil(10 / (1 - self.level)))
             seed = seed or 0
-        length = min(math.ceil(share * len(self._sample)), _LONGEST_RESAMPLE)
+        count = len(self._sample)
+        length = math.ceil(min(length_per_root * count**0.5, count, _LONGEST_RESAMPLE))
 
         def statistics(size: int) -> Tensor:
             resamples = with_replacement(self._sample, size, length)
@@ -162,7 +163,9 @@ class EigenvalueRegion(_Region):
             each = (other.eigenvalues.logit() - center.logit()) / _logit_errors(other)
             return torch.cat([other.eigenvalue_statistic(center).unsqueeze(-1), each], -1)
 
-        self.threshold, *multiples = self._bootstrap(pivots, num_resamples, seed, _EIGENVALUE_SHARE)
+        self.threshold, *multiples = self._bootstrap(
+            pivots, num_resamples, seed, _LENGTH_PER_ROOT["eigenvalues"]
+        )
         reach = center.new_tensor(multiples) * _logit_errors(self._inertia)
         bounds = torch.stack([center.logit() - reach, center.logit() + reach], -1)
         self.center, self.intervals = center.to(self._dtype), bounds.sigmoid().to(self._dtype)
@@ -215,7 +218,10 @@ class AxesRegion(_Region):
     ) -> None:
         super().__init__(rotations, 6, level, equatorial, drop_invalid)
         (self.threshold,) = self._bootstrap(
-            lambda other: other.axes_statistic(self._inertia.eigenvectors), num_resamples, seed
+            lambda other: other.axes_statistic(self._inertia.eigenvectors),
+            num_resamples,
+            seed,
+            _LENGTH_PER_ROOT["axes"],
         )
         left, right = principal_axes(self._inertia.eigenvectors)
         self.left, self.right = left.to(self._dtype), right.to(self._dtype)
