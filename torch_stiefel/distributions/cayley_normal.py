@@ -121,7 +121,7 @@ class CayleyNormal(FrameDistribution):
         return density.to(torch.promote_types(self.base.dtype, value.dtype)).expand(shape)
 
     def _log_gaussian(self, x: Tensor) -> Tensor:
-        """By the Woodbury identity, with solvers that neither raise nor wait for the device."""
+        """By the Woodbury identity, with solvers that neither raise nor synchronise."""
         _, scale, factor = self._distinct
         scale = scale.double()
         white = x / scale

@@ -28,6 +28,7 @@ _SERIES_WORK = 5e8
 _WIDEST_SERIES = 2e4
 _SERIES_ENTRIES = 2**16
 _RESCALE_EVERY = 48
+_ROWS_REMEMBERED = 256
 
 
 def exact_reach(n: int, p: int) -> float:
@@ -221,8 +222,8 @@ def _solve_rows(flat: Tensor, n: int) -> tuple[Tensor, Tensor]:
 
 
 @lru_cache(maxsize=8)
-def _remembered(parameters: tuple[float, ...], n: int) -> tuple[Tensor, Tensor]:
-    return _solve_rows(torch.tensor([parameters], dtype=torch.float64, device="cpu"), n)
+def _remembered(rows: tuple[tuple[float, ...], ...], n: int) -> tuple[Tensor, Tensor]:
+    return _solve_rows(torch.tensor(rows, dtype=torch.float64, device="cpu"), n)
 
 
 def _solve(parameters: Tensor, n: int) -> tuple[Tensor, Tensor]:
@@ -233,9 +234,15 @@ def _solve(parameters: Tensor, n: int) -> tuple[Tensor, Tensor]:
         spread = exponent_range(flat.real[:, :n], flat.real[:, n:])
         if ((spread > reach) & spread.isfinite()).any():
             warn_approximate(n, p)
-    if len(flat) == 1 and flat.is_cpu and has_values(flat) and not flat.is_complex():
+    if (
+        0 < len(flat) <= _ROWS_REMEMBERED
+        and flat.is_cpu
+        and has_values(flat)
+        and not flat.is_complex()
+    ):
         # A model builds its fixed prior anew at every run.
-        value, gradient = (one.clone() for one in _remembered(tuple(flat[0].tolist()), n))
+        rows = tuple(map(tuple, flat.tolist()))
+        value, gradient = (one.clone() for one in _remembered(rows, n))
     else:
         value, gradient = _solve_rows(flat, n)
     return value.view(parameters.shape[:-1]), gradient.view(parameters.shape)

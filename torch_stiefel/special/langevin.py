@@ -32,9 +32,10 @@ def log_langevin_normalizer(concentration: Tensor, n: int, *, method: str = "aut
         n: The number of rows of a frame, at least p.
         method: `"auto"` is exact at every κ for p ≤ 8, and while Σκ is at most 20000 for p ≤ 12,
             4000 for p ≤ 14 and 600 for p ≤ 16. Past that it moves smoothly to the next, with an
-            `ApproximationWarning`. `"saddlepoint"` costs O(p²), is good to about 0.1, and is exact
-            at κ = 0 and as all κ grow. `"asymptotic"` is that limit itself (Rao, Lin and Dunson,
-            eq. 25), which is poor unless every κ is well above n.
+            `ApproximationWarning`. `"saddlepoint"` costs O(p²), is exact at κ = 0 and as all κ
+            grow, and errs most for square frames: by up to 0.1 at 9 × 9, and 1 at 32 × 32.
+            `"asymptotic"` is that limit itself (Rao, Lin and Dunson, eq. 25), which is poor unless
+            every κ is well above n.
 
     Returns:
         Shape (...), computed in float64. It has two derivatives and works under `torch.func`.
