@@ -17,7 +17,7 @@ from typing import Any
 import geoopt
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch.nn.utils import parametrizations, parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples.benchmarks.harness import figure, print_table, spread, time_once
@@ -51,6 +51,7 @@ def by_geoopt(kind: type[geoopt.Stiefel], module: nn.Module) -> None:
 
 
 OURS = {"Cayley": orthogonal, "Polar": partial(orthogonal, method="polar")}
+TORCH = "torch's `orthogonal`"
 PEERS = {
     "QR": partial(by_hand, ByQR),
     "Cholesky-QR": partial(by_hand, ByCholesky),
@@ -101,11 +102,18 @@ def compare_weights(shapes: list[tuple[int, ...]], device: str, rounds: int) -> 
     for shape in shapes:
         start = torch.linalg.qr(torch.randn(shape, device=device))[0].contiguous()
         steps = {name: weight_step(one, start, rounds) for name, one in (OURS | PEERS).items()}
+        if shape[-2] <= 1024:  # Its maps are n × n. This is the fastest of them for each shape.
+            name = "cayley" if shape[-2] == shape[-1] else "householder"
+            register = partial(parametrizations.orthogonal, orthogonal_map=name)
+            steps[TORCH] = weight_step(register, start, 0)
         times.append(time_in_turns(steps, rounds))
     best = [min((one[name] for name in PEERS), key=statistics.median) for one in times]
     rows = [
-        [name, *(figure(1e3 * statistics.median(one[name])) for one in times)]
-        for name in OURS | PEERS
+        [
+            name,
+            *(figure(1e3 * statistics.median(one[name])) if name in one else "" for one in times),
+        ]
+        for name in [*OURS, *PEERS, TORCH]
     ]
     rows += [
         [f"{name} ÷ the best peer", *map(ratio, (one[name] for one in times), best)]
@@ -229,7 +237,7 @@ def main() -> None:
         if not importlib.util.find_spec("peft"):
             print("peft is not installed, so the Llama is left out.")
             return
-        compare_adapters(1 if options.quick else 8, options.device, 1 if options.quick else 11)
+        compare_adapters(1 if options.quick else 8, options.device, 1 if options.quick else 15)
         compare_memory(1 if options.quick else 4, options.device)
 
 

@@ -83,7 +83,7 @@ class Group:
         self._unhook_if_empty()
 
     def _unhook_if_empty(self) -> None:
-        if not any(reference() and reference().group is self for reference in self._references):
+        if not any(getattr(one(), "group", None) is self for one in self._references):
             for hook in self._hooks:
                 hook.remove()
 
@@ -179,7 +179,8 @@ def _batches(weights: Iterable[Weight]) -> list[list[Weight]]:
     kinds: dict[object, list[Weight]] = {}
     for weight in weights:
         if _is_eligible(weight):
-            frame_map, x = weight.map, weight.parameter()
+            frame_map: Any = weight.map
+            x = weight.parameter()
             reading = type(frame_map), x.shape, frame_map.layout.matrices
             kinds.setdefault((*reading, x.dtype, x.device, records(x)), []).append(weight)
     batches = []
@@ -191,7 +192,8 @@ def _batches(weights: Iterable[Weight]) -> list[list[Weight]]:
 
 def _states(batch: list[Weight]) -> list[Any]:
     """The bases, and the signs."""
-    return list(zip(*[weight.map._state() for weight in batch], strict=True))
+    maps: list[Any] = [weight.map for weight in batch]
+    return list(zip(*[one._state() for one in maps], strict=True))
 
 
 def _batched_map(batch: list[Weight]) -> Batched:

@@ -96,7 +96,7 @@ class Rotation(NoticesCasts):
         self._forget()
 
     def _forget(self) -> None:
-        self._last: tuple[object, Tensor | None, Tensor] | None = None
+        self._last: tuple[object, Any, Tensor] | None = None
         self._saved_as: str | None = None
         self._loaded_with: object = None
 
@@ -221,7 +221,7 @@ def _is_same(stored: Tensor, own: Tensor) -> bool:
     return is_comparable and stored.is_set_to(own)
 
 
-def _axes(targets: Iterable[Target], is_output: bool) -> Iterator[tuple[nn.Module, str, int]]:
+def _axes(targets: Any, is_output: bool) -> Iterator[tuple[nn.Module, str, int]]:
     is_one = isinstance(targets, nn.Module) and not isinstance(targets, Iterable)
     for target in [targets] if is_one else targets:
         if isinstance(target, tuple):

@@ -68,7 +68,8 @@ def _targeted(model: nn.Module, targets: Iterable[str] | str) -> dict[str, nn.Mo
     pattern, ends = (targets, [targets]) if isinstance(targets, str) else (None, list(targets))
     if not all(isinstance(end, str) for end in ends):
         raise TypeError('targets must be the ends of module names, such as ["q_proj", "v_proj"].')
-    layers, unused = {}, set(ends)
+    layers: dict[str, nn.Module] = {}
+    unused = set(ends)
     for path, module in model.named_modules(remove_duplicate=False):
         found = {end for end in ends if f".{path}".endswith(f".{end}")}
         is_ours = ".parametrizations." in f".{path}."

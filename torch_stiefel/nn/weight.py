@@ -122,7 +122,8 @@ class Weight(NoticesCasts, QuickChain):
 
     def factors(self) -> tuple[Tensor, ...]:
         """The two matrices whose product is a low-rank weight, stored as a weight would be."""
-        parameter, low_rank = self.settled_parameter(), self.map
+        parameter = self.settled_parameter()
+        low_rank: Any = self.map
 
         def compute() -> tuple[Tensor, ...]:
             return tuple(one.to(parameter.dtype) for one in low_rank._factors(parameter))
