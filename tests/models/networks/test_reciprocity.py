@@ -13,6 +13,7 @@ from scipy.special import log_ndtr, ndtr
 from tests.support.montecarlo import assert_chain_mean, assert_mean, standard_error
 from tests.support.networks import as_posterior, plain_predictor, random_problem
 from torch_stiefel.infer import Posterior
+from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.models import BilinearModel, Network
 from torch_stiefel.models.networks.outcomes.bivariate_normal import log_bivariate_cdf, rules
 
@@ -212,6 +213,15 @@ def test_optimisers_find_the_reciprocity_and_the_check_misses_it_otherwise(outco
     assert model.predictive_check(posterior, matrix, seed=0)[name].pvalue < 0.01
     with pytest.raises(ValueError, match="has reciprocity. Use the model that was fitted"):
         BilinearModel(1, outcome=outcome).expected_outcomes(posterior)
+
+
+@pytest.mark.parametrize("prior", [None, dist.Uniform(0.0, 1.0)])
+def test_the_engines_get_the_hand_written_density_within_the_priors_bounds(prior):
+    model = BilinearModel(1, reciprocity=True, reciprocity_prior=prior)
+    density = ModelDensity(model, (Network(simulated("binary", 0.0, 6)),), {})
+    target, position = density.start({}, 50)
+    assert target.density is not target.joint
+    assert (target.values(position)["reciprocity"].min() > 0) == (prior is not None)
 
 
 def test_what_has_no_reciprocity_is_refused():

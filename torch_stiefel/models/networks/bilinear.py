@@ -88,8 +88,8 @@ class BilinearModel(NetworkModel):
         if reciprocity_prior is not None:
             if not reciprocity:
                 raise ValueError("reciprocity_prior needs reciprocity=True.")
-            bounds = (getattr(reciprocity_prior.support, x, 2) for x in _BOUNDS)
-            if any(abs(bound) > 1 for bound in bounds):
+            self._bounds = tuple(float(getattr(reciprocity_prior.support, x, 2)) for x in _BOUNDS)
+            if any(abs(bound) > 1 for bound in self._bounds):
                 raise ValueError(
                     "reciprocity_prior must lie within (−1, 1), as Uniform(0, 1) does."
                 )

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to, transforms
@@ -13,7 +12,7 @@ from torch.distributions import biject_to, constraints, transform_to, transforms
 from torch_stiefel.infer.density.tuned import JointDensity, TunedModel, Values
 from torch_stiefel.infer.results.identity import Identified
 from torch_stiefel.models.base import ReadyModel
-from torch_stiefel.models.networks.joint import Joint
+from torch_stiefel.models.networks.joint import Joint, WithSupport
 from torch_stiefel.models.networks.likelihood.batches import Batch
 from torch_stiefel.models.networks.predictor import Side
 from torch_stiefel.models.old_releases import resumes_logarithmic_scales
@@ -51,13 +50,9 @@ def in_softplus_scales(plan: Plan, joint: Joint) -> Plan:
     is_positive = prior.support in (constraints.positive, constraints.nonnegative)
     if not is_positive or resumes_logarithmic_scales(plan.options):
         return plan
-    softened, noise = _WithSupport(prior, 1), joint.outcome._spread * size**0.25
-    softened.support = constraints.independent(_SoftPositive(noise), 1)
+    noise = joint.outcome._spread * size**0.25
+    softened = WithSupport(prior, 1, constraints.independent(_SoftPositive(noise), 1))
     return replace(plan, model=_Twin(plan.model, joint, joint.priors | {name: softened}))
-
-
-class _WithSupport(dist.Independent):
-    support: Any = None
 
 
 class _SoftPositive(constraints.greater_than_eq):  # type: ignore[misc,valid-type]

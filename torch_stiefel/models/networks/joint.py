@@ -27,6 +27,20 @@ from torch_stiefel.models.networks.outcomes.reciprocal import Reciprocal, Recipr
 from torch_stiefel.models.networks.predictor import Predictor, Side
 
 
+class WithSupport(dist.Independent):
+    """A prior that states its support in another way, and so gets other coordinates."""
+
+    support: Any = None
+
+    def __init__(self, prior: Any, dims: int, support: Any) -> None:
+        self.support = support
+        super().__init__(prior, dims)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "WithSupport":
+        prior = self.base_dist.expand(torch.Size(batch_shape) + self.event_shape)
+        return WithSupport(prior, self.reinterpreted_batch_ndims, self.support)
+
+
 class Joint(NamedTuple):
     """`priors` has the distributions of all sites but the frames and the nodes' effects.
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution, constraints
 
 from torch_stiefel._upstream.sites import validation_off
 from torch_stiefel._utils.checks import check_choice, check_count
@@ -26,7 +26,7 @@ from torch_stiefel.models.base import ReadyModel
 from torch_stiefel.models.networks import variational
 from torch_stiefel.models.networks.coordinates import in_effect_units
 from torch_stiefel.models.networks.held_out import Fold, folds
-from torch_stiefel.models.networks.joint import Joint
+from torch_stiefel.models.networks.joint import Joint, WithSupport
 from torch_stiefel.models.networks.likelihood.batches import (
     Batch,
     PairBatches,
@@ -66,6 +66,7 @@ class NetworkModel(ReadyModel):
     variance_prior: Distribution | None = None
     outcome_prior: Distribution | None = None
     reciprocity_prior: Distribution | None = None
+    _bounds: tuple[float, ...] = (-1.0, 1.0)  # Of that prior.
 
     def __init__(
         self,
@@ -383,7 +384,9 @@ class NetworkModel(ReadyModel):
             )
         reciprocal = reciprocal_kind(outcome)(outcome, one) if self.reciprocity else None
         if reciprocal:
-            priors[RECIPROCITY] = self.reciprocity_prior or reciprocal._priors[RECIPROCITY]
+            # Bounds in tensors might be latent, which would rule out the hand-written density.
+            prior = self.reciprocity_prior or reciprocal._priors[RECIPROCITY]
+            priors[RECIPROCITY] = WithSupport(prior, 0, constraints.interval(*self._bounds))
         predictor = Predictor(self._scales, self._sides, tables)
         return Joint(network, predictor, outcome, priors, self.rank, reciprocal)
 
@@ -445,8 +448,7 @@ class NetworkModel(ReadyModel):
         start = joint.allowed(rough.values)
         is_whole = len(start) == len(rough.values)
         if joint.reciprocal:
-            middle = biject_to(joint.priors[RECIPROCITY].support)(torch.zeros((), **network._like))
-            start[RECIPROCITY] = middle
+            start[RECIPROCITY] = torch.full((), sum(self._bounds) / 2, **network._like)
         if num_starts:
             best = optima(ModelDensity(self, (network,), {}), start, 1, num_starts)[0]
             return {name: value[0] for name, value in best.items()}, {}

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel.models.networks.outcomes.links import LINKS
 
-_PIECE = 2**16  # The most pairs whose nodes are held at once, for each chain.
+_PIECE = 2**17  # So many nodes at a time, for each chain, stay in the processor's cache.
 _PROBIT = LINKS["probit"]
 
 
@@ -51,7 +51,8 @@ class _LogCdf(torch.autograd.Function):
         first, second = _log_cdf(lesser), _log_cdf(torch.where(r < 0, -greater, greater))
         overlap = (-(second - first).clamp(max=0).expm1()).log()
         start = first + torch.where(r < 0, overlap, second)
-        pieces = zip(*(x.split(_PIECE, -1) for x in (h, k, r)), strict=True)
+        size = (_PIECE if h.is_cpu else 32 * _PIECE) // table.shape[1]
+        pieces = zip(*(x.split(size, -1) for x in (h, k, r)), strict=True)
         return torch.logaddexp(start, torch.cat([_log_growth(*x, table, fall) for x in pieces], -1))
 
     @staticmethod
