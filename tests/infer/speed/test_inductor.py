@@ -36,9 +36,17 @@ def table():
     return torch.randn(12, 6, **DOUBLE)
 
 
+def with_holes():
+    return table().fill_diagonal_(torch.nan)
+
+
 def adjacency():
     lower = (torch.rand(7, 7) < 0.4).tril(-1)
     return (lower | lower.T).double()
+
+
+def directed():
+    return (torch.rand(7, 7) < 0.4).double().fill_diagonal_(torch.nan)
 
 
 def frames():
@@ -47,9 +55,12 @@ def frames():
 
 READY = {
     "anchored PPCA": lambda: (models.PPCA(2), table(), {"anchor": True}),
+    "factor analysis": lambda: (models.PPCA(1, noise="diagonal"), with_holes(), {}),
+    "horseshoe": lambda: (models.SparsePPCA(1, prior="horseshoe"), table(), {}),
     "sparse": lambda: (models.SparsePPCA(1), table(), {}),
     "functional": lambda: (models.FunctionalPCA(1), table().T, {}),
     "eigenmodel": lambda: (models.Eigenmodel(1), adjacency(), {}),
+    "reciprocity": lambda: (models.BilinearModel(1, reciprocity=True), directed(), {}),
     "bilinear": lambda: (models.BilinearModel(1, outcome="count"), table().exp().floor(), {}),
 }
 
@@ -87,9 +98,14 @@ def test_on_an_accelerator_a_step_is_one_call_that_never_synchronises(model, mon
     assert calls[:-1] == [(calls[0][0], 0)] * 4  # The last call is the exact density.
 
 
-def test_real_inductor_takes_each_leapfrog_step_as_one_graph():
+def test_real_inductor_takes_each_leapfrog_step_as_one_graph(monkeypatch):
     from torch._inductor import config
 
+    def only_the_step(graph, examples, build=inductor.compile_graph):
+        is_step = sum("input" in node.name for node in graph.graph.nodes) > 1
+        return build(graph, examples) if is_step else graph
+
+    monkeypatch.setattr(inductor, "compile_graph", only_the_step)
     model, data = models.Eigenmodel(1), adjacency()
     density = ModelDensity(model, (model._parse(data),), {})
     plain, position = density.start_anchored("cayley", density.latent_values(*density.start({}, 1)))

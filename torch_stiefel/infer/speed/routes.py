@@ -309,9 +309,13 @@ def _built(
 
 def _recording_fault(plain: Density, positions: Tensor) -> str:
     """A recording that is right wherever it was made has taken a latent value for a constant."""
-    few = filled(positions, 8)
+
+    def both(density: Density, x: Tensor) -> tuple[Tensor, Tensor]:
+        return density(x)[0], density.gradient(x)
+
     with contextlib.suppress(UnrecordableError):
-        if not mismatch(lambda x: Replayed(plain, x)(x), plain, few, gradients=False):
+        few = filled(positions, 8)
+        if not mismatch(lambda x: both(Replayed(plain, x), x), functools.partial(both, plain), few):
             return (
                 "the recording has frozen a value that the model computes from a latent site "
                 f"outside torch ({USE_STACK})"
