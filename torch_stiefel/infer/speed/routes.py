@@ -107,7 +107,8 @@ class Route(Generic[AnyDensity]):
 
     def _compare(self, fast: Any, slow: Any, positions: Tensor, **options: Any) -> str | None:
         rows, sites = len(self.request.position), _repeatable_sites(self.request.plain)
-        return mismatch(fast, slow, positions, **{"rows": rows, "sites": sites} | options)
+        options = {"rows": rows, "sites": sites, **options}
+        return mismatch(fast, slow, positions, **options)
 
     def _blame(self, positions: Tensor) -> dict[str, str]:
         """Try the layers from the model upwards, until one differs."""

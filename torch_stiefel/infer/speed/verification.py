@@ -8,7 +8,7 @@ and a float64 model may have float32 parts. So where the two differ, their round
 import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -59,7 +59,7 @@ def mismatch(
         found = {}
         if density is reference and not gradients and _runs_pyro_code(reference):
             with contextlib.suppress(torch.linalg.LinAlgError, ValueError):  # A call gives NaN.
-                found[_DENSITY], with_density = density.log_density(x), False
+                found[_DENSITY], with_density = cast(Target, density).log_density(x), False
         if with_density:
             found[_DENSITY], gradient = _in_batches(density, x, rows)
             found |= {_GRADIENT: gradient} if gradients else {}
