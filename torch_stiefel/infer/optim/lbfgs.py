@@ -63,9 +63,7 @@ def iterates(
         rounding: The likely error of a log density. Smaller gains are judged by the slopes.
         history: One from a similar function, which is taken further.
     """
-    if history is None:
-        is_small = point.gradient.numel() <= _MOST_FOR_LONG_MEMORY
-        history = History(point.gradient, _LONG_MEMORY if is_small else _MEMORY)
+    history = history or History(point.gradient)
     if not history.count and history.preconditioner is None:
         history.scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
     trust = torch.ones_like(history.scale)
@@ -104,8 +102,9 @@ class History:
     over the pairs would take ten times as many operations.
     """
 
-    def __init__(self, like: Tensor, memory: int) -> None:
+    def __init__(self, like: Tensor, memory: int | None = None) -> None:
         *batch, size = like.shape
+        memory = memory or (_LONG_MEMORY if like.numel() <= _MOST_FOR_LONG_MEMORY else _MEMORY)
         self.count, self.scale = 0, like.new_ones(*batch, 1)
         self.preconditioner: Tensor | None = None  # (size, size)
         self.moves, self.falls = (like.new_zeros(*batch, memory, size) for _ in range(2))

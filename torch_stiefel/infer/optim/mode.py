@@ -16,7 +16,7 @@ from torch_stiefel.infer.density.checks import listed
 from torch_stiefel.infer.density.tuned import Values
 from torch_stiefel.infer.optim.audit import choose_route, on_batch, route_passes
 from torch_stiefel.infer.optim.centre import Centre
-from torch_stiefel.infer.optim.lbfgs import Point, iterates
+from torch_stiefel.infer.optim.lbfgs import History, Point, iterates
 from torch_stiefel.infer.optim.objective import FILLER, Objective
 from torch_stiefel.infer.optim.output import Output
 from torch_stiefel.infer.optim.rows import TABLE
@@ -32,6 +32,7 @@ _FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts
 _NUDGE, _SMALL_SITE = 0.05, 64
 _FIRST_ROUND, _USUAL_STEPS = 16, 200
 _CHECKED_POINTS, _EARLY_CHECK = 4, 200
+_SHORT_WAY = 0.5  # A root mean square, in standard deviations.
 _LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
@@ -179,8 +180,9 @@ def _search(
         )
         return objective.average(density[0]), scales * objective.average(gradient[0].double())
 
+    origin = torch.zeros_like(scales, dtype=torch.float64)
+    history = History(origin)
     while True:
-        origin = torch.zeros_like(scales, dtype=torch.float64)
         point = Point(origin, *evaluate(origin))
         rounding = _likely_error(objective, centre, point.log_density)
         is_stuck = not record.is_beaten_by(point, rounding)
@@ -189,7 +191,7 @@ def _search(
         if step >= _EARLY_CHECK and not is_checked and not (is_checked := passes()):
             return None
         longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
-        path = iterates(evaluate, point, longest, rounding)
+        path = iterates(evaluate, point, longest, rounding, history)
         within, last_progress = _Record(), step
         for point in islice(path, min(max(_FIRST_ROUND, step), max_steps - step)):
             step += 1
@@ -199,7 +201,9 @@ def _search(
             if within.slope <= tolerance or step - last_progress >= _PATIENCE:
                 break
         centre = centre.moved(scales * point.position.to(scales))
-        scales = refined_scales(objective, centre, scales)
+        # After a short way the curvature is the same, unless it has led nowhere.
+        if not 0 < point.position.square().mean() < _SHORT_WAY**2 or step - last_progress >= _PATIENCE:
+            scales, history = refined_scales(objective, centre, scales), History(origin)
     bar.close()
     if not passes():
         return None

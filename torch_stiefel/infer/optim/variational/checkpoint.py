@@ -114,7 +114,7 @@ class VariationalCheckpoint(CheckpointFile):
         fields, group = self.fields, partial(self.group, device=space.device)
         rows = RowGaussians(**group("rows"))
         place = Place(self._centre("iterate", space), rows=rows, **group("iterate"))
-        history = History(place.point, 0)
+        history = History(place.point)
         vars(history).update(group("history"), count=fields["pairs"])
         counts = fields["rounds"], self._change, fields["slope"], fields["stalls"]
         return RowState(fields["step"], place, history, *counts)

@@ -19,7 +19,7 @@ from torch_stiefel.infer.optim.variational.run import FIRST_CEILING, HOLD, State
 
 _FAR, _FLAT = 10.0, 0.01  # Root mean square slopes, in nats per standard deviation.
 _NOISE_MARGIN = 3.0
-_MAX_ROUNDS, _LAST_ROUNDS, _ROUND_STEPS = 10, 3, 30
+_MAX_ROUNDS, _LAST_ROUNDS, _ROUND_STEPS = 10, 5, 30
 _JITTER = 0.5  # In units of the scale.
 _FIRM_SPREAD = 0.25
 
