@@ -1,7 +1,7 @@
 """How near VI comes to HMC on real data, and to the exact evidence where a column is weak.
 
-A width is the ratio of VI's standard deviation to HMC's, from the least to the greatest over a
-site's entries. An error is the largest difference of the means, in HMC's standard deviations.
+The sd ratio is VI's standard deviation over HMC's, from the least to the greatest over a site's
+entries. An error is the largest difference of the means, in HMC's standard deviations.
 """
 
 import csv
@@ -25,7 +25,7 @@ from torch_stiefel.infer import AutoStiefelNormal, approximate
 from torch_stiefel.models import PPCA, Eigenmodel
 from torch_stiefel.special import log_langevin_normalizer
 
-TABLES = ("widths", "collapse", "prediction")
+TABLES = ("deviations", "collapse", "prediction")
 OPTIMISERS = ((Adam, 0.005), (Adam, 0.01), (Adam, 0.05), (ClippedAdam, 0.01))
 STARTS = 10
 
@@ -51,7 +51,7 @@ def problems(quick: bool) -> Iterator[tuple[str, Any, np.ndarray]]:
             yield "Countries in conflict", Eigenmodel(rank), np.maximum(conflict, conflict.T)
 
 
-def widths(hmc: dict[str, Any], vi: dict[str, Any], quick: bool, device: str) -> Iterator[list]:
+def deviations(hmc: dict[str, Any], vi: dict[str, Any], quick: bool, device: str) -> Iterator[list]:
     def span(ratios: torch.Tensor) -> str:
         return "–".join(dict.fromkeys(f"{x:.2f}" for x in ratios.aminmax()))
 
@@ -127,9 +127,9 @@ def main() -> None:
         hmc |= {"num_warmup": 30, "num_samples": 20, "max_steps": 8}
         vi |= {"tolerance": 10.0, "num_samples": 50}
 
-    if "widths" in arguments.tables:
-        header = ["Data", "Site", "Width", "Without linear response", "Error", "Time ratio"]
-        print_table("VI against HMC", header, widths(hmc, vi, quick, device))
+    if "deviations" in arguments.tables:
+        header = ["Data", "Site", "Sd ratio", "Without linear response", "Error", "Time ratio"]
+        print_table("VI against HMC", header, deviations(hmc, vi, quick, device))
     if "collapse" in arguments.tables:
         header = ["Fit", "Median", "Worst"]
         print_table("Nats below the evidence, from ten starts", header, collapse(quick, device))

@@ -53,13 +53,13 @@ def test_a_weak_column_keeps_its_place_under_plain_adam_from_ten_starts():
     assert_bounds(weights / 10, log_evidence(parameters[0]), 0.1)
 
 
-def test_a_column_that_covers_its_sphere_still_feels_the_pull():
+def test_a_column_that_covers_its_sphere_still_follows_the_gradient():
     identity = torch.eye(30, 2, dtype=torch.float64)
     start = init_to_value(values={"frame": identity[:, :1]})
     guide = AutoStiefelNormal(langevin_factor, init_loc_fn=start, init_scale=1.0)
     elbo = Trace_ELBO(num_particles=2000, vectorize_particles=True, max_plate_nesting=0)
     elbo.differentiable_loss(langevin_factor, guide, 40 * identity[:, 1:]).backward()
-    # A shift of the chart's Gaussian moves such a column at half the optimiser of a narrow one.
+    # A shift of the chart's Gaussian moves such a column at half the speed of a narrow one.
     assert -guide.locs.frame.grad[1].item() * 30**0.5 == pytest.approx(20, rel=0.1)
 
 

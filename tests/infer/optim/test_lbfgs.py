@@ -29,6 +29,6 @@ def test_a_bare_density_is_maximised_from_a_batch_of_starts_in_bounded_moves():
         visited.append(x)
         return (500 * x - rates * x.exp()).sum(-1), 500 - rates * x.exp()
 
-    top = maximise(log_gamma, torch.zeros_like(rates), longest_move=2.0)
+    top = maximise(log_gamma, torch.zeros_like(rates), longest_step=2.0)
     torch.testing.assert_close(top.position, (500 / rates).log(), rtol=0, atol=0.005)
     assert len(visited) < 80 and all(x.abs().max() <= 2.001 * k for k, x in enumerate(visited))

@@ -75,7 +75,7 @@ def test_no_jacobian_moves_the_mode():
         pyro.sample("frame", MatrixLangevin(torch.eye(4, 2).double()))
         # This support is made of tensors, so it is mapped while the model runs.
         level = pyro.sample("level", dist.Uniform(one, 5 * one))
-        pyro.factor("pull", -(level - 2).square())
+        pyro.factor("tilt", -(level - 2).square())
 
     mode = mode_of(optimize(model, **QUIET))
     expected = {"rate": 0.5, "shares": [1 / 8, 2 / 8, 5 / 8], "frame": torch.eye(4, 2), "level": 2}

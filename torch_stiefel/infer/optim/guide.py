@@ -51,7 +51,7 @@ class AutoStiefelNormal(PrototypedGuide):
 
     # The model, if its frames are to start at a mode. Pickles hold this name, and the tuple keeps
     # it from being a submodule.
-    _model_to_climb: tuple[Callable[..., object], ...] = ()
+    _model_to_maximise: tuple[Callable[..., object], ...] = ()
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class AutoStiefelNormal(PrototypedGuide):
         start = InitMessenger(init_loc_fn or _default_start)
         super().__init__(start(model), create_plates=create_plates)
         self.rank, self._init_scale = int(rank), float(init_scale)
-        self._model_to_climb = () if init_loc_fn else (model,)
+        self._model_to_maximise = () if init_loc_fn else (model,)
         self._sites: dict[str, GuideSite] = {}
         self._waiting_state: tuple[dict[str, Any], bool] | None = None
 
@@ -131,8 +131,8 @@ class AutoStiefelNormal(PrototypedGuide):
 
     def _build(self, sites: dict[str, Any], /, *args: Any, **kwargs: Any) -> None:
         is_held = False
-        if self._model_to_climb and not self._waiting_state:
-            is_held = maximise_frames(partial(self._model_to_climb[0], *args, **kwargs), sites)
+        if self._model_to_maximise and not self._waiting_state:
+            is_held = maximise_frames(partial(self._model_to_maximise[0], *args, **kwargs), sites)
         self.locs, self.scales, self.factors, self.signs = (PyroModule() for _ in range(4))
         for name, node in sites.items():
             site, loc = GuideSite.of(node)

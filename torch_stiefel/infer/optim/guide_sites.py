@@ -137,7 +137,7 @@ def maximise_frames(model: Callable[[], object], nodes: dict[str, Any]) -> bool:
 
     start = torch.cat([loc.flatten() for _, loc in starts])
     with poutine.block(), validation_off():
-        top = maximise(log_density, start, longest_move=1.0)
+        top = maximise(log_density, start, longest_step=1.0)
         gain = top.log_density - log_density(start)[0]
     for name, frame in frames_at(top.position).items():
         nodes[name]["value"] = frame

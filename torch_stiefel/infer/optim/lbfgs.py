@@ -26,7 +26,7 @@ class Point(NamedTuple):
 
 
 def maximise(
-    log_density: Differentiated, position: Tensor, longest_move: float = math.inf
+    log_density: Differentiated, position: Tensor, longest_step: float = math.inf
 ) -> Point:
     """Rough modes, from each of the starts `position` (..., size).
 
@@ -36,7 +36,7 @@ def maximise(
     # A hundredth of the spread of the log density over the typical set.
     tolerance = 0.01 * (position.shape[-1] / 2) ** 0.5
     point = Point(position, *log_density(position))
-    path = iterates(log_density, point, longest_move)
+    path = iterates(log_density, point, longest_step)
     for reached in islice(path, _CHECK_EVERY - 1, _MAX_STEPS, _CHECK_EVERY):
         gain, point = reached.log_density - point.log_density, reached
         if not (gain >= tolerance).any():
@@ -47,7 +47,7 @@ def maximise(
 def iterates(
     log_density: Differentiated,
     point: Point,
-    longest_move: Tensor | float,
+    longest_step: Tensor | float,
     rounding: float = 0.0,
     history: "History | None" = None,
 ) -> Iterator[Point]:
@@ -59,8 +59,8 @@ def iterates(
     Args:
         log_density: The function to raise. Where it is not defined it may give NaN.
         point: The starts.
-        longest_move: The most that a coordinate may change in one step.
-        rounding: The likely error of a log density. Smaller gains are judged by the slopes.
+        longest_step: The most that a coordinate may change in one step.
+        rounding: The likely error of a log density. Smaller gains are judged by the gradients.
         history: One from a similar function, which is taken further.
     """
     history = history or History(point.gradient)
@@ -68,17 +68,17 @@ def iterates(
         history.scale = 1 / (1 + point.gradient.norm(dim=-1, keepdim=True))
     trust = torch.ones_like(history.scale)
     while True:
-        move = history.direction(point.gradient)
-        move = move * (trust / (move.abs() / longest_move).amax(-1, True).clamp(min=1))
-        position = point.position + move
+        step = history.direction(point.gradient)
+        step = step * (trust / (step.abs() / longest_step).amax(-1, True).clamp(min=1))
+        position = point.position + step
         trial = Point(position, *log_density(position))
         fall = point.gradient - trial.gradient
-        slope, curvature = _dot(move, point.gradient), _dot(move, fall)
+        derivative, curvature = _dot(step, point.gradient), _dot(step, fall)
         gain = (trial.log_density - point.log_density).unsqueeze(-1)
-        gain = torch.where(gain.abs() < rounding, slope - curvature / 2, gain)
-        better = (gain >= _ARMIJO * slope) & (gain + curvature).isfinite()
+        gain = torch.where(gain.abs() < rounding, derivative - curvature / 2, gain)
+        better = (gain >= _ARMIJO * derivative) & (gain + curvature).isfinite()
         usable = better & (curvature > 0) & (1 / curvature).isfinite()
-        history.add(move, fall, curvature, usable)
+        history.add(step, fall, curvature, usable)
         # A gain on a convex stretch says nothing of the scale, except that it can grow.
         scale = torch.where(better, 2 * history.scale, history.scale)
         history.scale = torch.where(usable, curvature / _dot(fall, history.guess(fall)), scale)
@@ -96,7 +96,7 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 class History:
-    """The latest moves s and falls y of the gradient, in the compact form of Byrd et al. (1994).
+    """The latest steps s and falls y of the gradient, in the compact form of Byrd et al. (1994).
 
     It keeps the inverse of R, which has sᵢ·yⱼ wherever pair i is no newer than pair j. Two loops
     over the pairs would take ten times as many operations.
@@ -107,22 +107,22 @@ class History:
         memory = memory or (_LONG_MEMORY if like.numel() <= _MOST_FOR_LONG_MEMORY else _MEMORY)
         self.count, self.scale = 0, like.new_ones(*batch, 1)
         self.preconditioner: Tensor | None = None  # (size, size)
-        self.moves, self.falls = (like.new_zeros(*batch, memory, size) for _ in range(2))
+        self.steps, self.falls = (like.new_zeros(*batch, memory, size) for _ in range(2))
         self.curvatures = like.new_zeros(*batch, 1, memory)
         self.inverse = like.new_zeros(*batch, memory, memory)
 
     def rescale(self, growth: Tensor) -> None:
         """Follow a change of units, which have grown by these factors (size,)."""
-        self.moves, self.falls = self.moves / growth, self.falls * growth
+        self.steps, self.falls = self.steps / growth, self.falls * growth
 
-    def add(self, move: Tensor, fall: Tensor, curvature: Tensor, usable: Tensor) -> None:
+    def add(self, step: Tensor, fall: Tensor, curvature: Tensor, usable: Tensor) -> None:
         """Replace the oldest pair, by one without effect where this is not `usable`."""
         slot, fall = self.count % self.inverse.shape[-1], fall.where(usable, 0)
         self.count += 1
-        self.moves[..., slot, :], self.falls[..., slot, :] = move.where(usable, 0), fall
+        self.steps[..., slot, :], self.falls[..., slot, :] = step.where(usable, 0), fall
         self.curvatures[..., slot] = curvature.where(usable, 0)
         self.inverse[..., slot, :] = 0  # No newer row has an entry in the oldest column.
-        column = -(fall.unsqueeze(-2) @ self.moves.mT @ self.inverse.mT).squeeze(-2)
+        column = -(fall.unsqueeze(-2) @ self.steps.mT @ self.inverse.mT).squeeze(-2)
         column[..., slot] = 1
         self.inverse[..., slot] = (column / curvature).where(usable, 0)
 
@@ -133,7 +133,7 @@ class History:
     def direction(self, gradient: Tensor) -> Tensor:
         """The estimate of minus the inverse Hessian, times the gradient."""
         row = gradient.unsqueeze(-2)
-        weights = row @ self.moves.mT @ self.inverse.mT
+        weights = row @ self.steps.mT @ self.inverse.mT
         row = self.scale.unsqueeze(-1) * self.guess(row - weights @ self.falls)
         weights = (self.curvatures * weights - row @ self.falls.mT) @ self.inverse
-        return (row + weights @ self.moves).squeeze(-2)
+        return (row + weights @ self.steps).squeeze(-2)

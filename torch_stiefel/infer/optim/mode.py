@@ -27,13 +27,15 @@ from torch_stiefel.infer.processes import Processes
 from torch_stiefel.infer.results.labels import Labels
 from torch_stiefel.infer.results.posterior import Posterior
 
-_PATIENCE = 25  # Steps without a gain or a flatter slope, after which rounding has the last word.
-_FLAT_ENOUGH = 0.1  # The slope at which a search that rounding has ended counts as converged.
+_PATIENCE = (
+    25  # Steps without a gain or a smaller gradient, after which rounding has the last word.
+)
+_FLAT_ENOUGH = 0.1  # The gradient at which a search that rounding has ended counts as converged.
 _NUDGE, _SMALL_SITE = 0.05, 64
 _FIRST_ROUND, _USUAL_STEPS = 16, 200
 _CHECKED_POINTS, _EARLY_CHECK = 4, 200
 _SHORT_WAY = 0.5  # A root mean square, in standard deviations.
-_LONGEST_MOVE = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
+_LONGEST_STEP = 2.0  # In a frame's chart, or in any coordinate of a constrained site.
 
 
 @isolated
@@ -62,7 +64,7 @@ def optimize(
     Args:
         model: A Pyro model. Discrete sites that are marked for enumeration are summed out.
         args: Its positional arguments.
-        tolerance: Stop when no coordinate has a slope above this, in nats per posterior standard
+        tolerance: Stop when no coordinate has a gradient above this, in nats per posterior standard
             deviation. By default 1e-7 in float64 and 1e-3 in float32.
         max_steps: Stop after this many L-BFGS steps in any case, with a `ConvergenceWarning`.
         seed: The same seed gives the same result. By default one is taken from torch's generator.
@@ -123,9 +125,9 @@ def _why_unsettled(
                 "so this may not be the mode. Use infer.sample."
             )
     return (
-        f"{ending} on a slope of {info['slope']:.2g} nats per standard deviation. Raise max_steps, "
-        "use float64, or check that the density is bounded: one that grows as a scale shrinks has "
-        "no mode."
+        f"{ending} with a gradient of {info['slope']:.2g} nats per standard deviation. Raise "
+        "max_steps, use float64, or check that the density is bounded: one that grows as a scale "
+        "shrinks has no mode."
     )
 
 
@@ -186,11 +188,11 @@ def _search(
         point = Point(origin, *evaluate(origin))
         rounding = _likely_error(objective, centre, point.log_density)
         is_stuck = not record.is_beaten_by(point, rounding)
-        if record.slope <= tolerance or step >= max_steps or is_stuck:
+        if record.norm <= tolerance or step >= max_steps or is_stuck:
             break
         if step >= _EARLY_CHECK and not is_checked and not (is_checked := passes()):
             return None
-        longest = _LONGEST_MOVE / scales.where(centre.reach().isfinite(), 0).double()
+        longest = _LONGEST_STEP / scales.where(centre.reach().isfinite(), 0).double()
         path = iterates(evaluate, point, longest, rounding, history)
         within, last_progress = _Record(), step
         for point in islice(path, min(max(_FIRST_ROUND, step), max_steps - step)):
@@ -198,30 +200,33 @@ def _search(
             bar.update()
             if within.is_beaten_by(point, rounding):
                 last_progress = step
-            if within.slope <= tolerance or step - last_progress >= _PATIENCE:
+            if within.norm <= tolerance or step - last_progress >= _PATIENCE:
                 break
         centre = centre.moved(scales * point.position.to(scales))
         # After a short way the curvature is the same, unless it has led nowhere.
-        if not 0 < point.position.square().mean() < _SHORT_WAY**2 or step - last_progress >= _PATIENCE:
+        if (
+            not 0 < point.position.square().mean() < _SHORT_WAY**2
+            or step - last_progress >= _PATIENCE
+        ):
             scales, history = refined_scales(objective, centre, scales), History(origin)
     bar.close()
     if not passes():
         return None
-    converged = record.slope <= tolerance or (is_stuck and record.slope < _FLAT_ENOUGH)
-    info = {"converged": converged, "num_steps": step, "slope": record.slope}
+    converged = record.norm <= tolerance or (is_stuck and record.norm < _FLAT_ENOUGH)
+    info = {"converged": converged, "num_steps": step, "slope": record.norm}
     return centre, scales, info | {"log_density": point.log_density.item()}
 
 
 class _Record:
-    """The highest density and the flattest slope so far, and the latest `slope`."""
+    """The highest density and the least gradient so far, and the latest gradient's `norm`."""
 
-    height, flattest, slope = -math.inf, math.inf, math.inf
+    height, least_norm, norm = -math.inf, math.inf, math.inf
 
     def is_beaten_by(self, point: Point, rounding: float) -> bool:
-        height, self.slope = torch.stack([point.log_density, point.gradient.abs().max()]).tolist()
-        is_beaten = height > self.height + rounding or self.slope < 0.9 * self.flattest
+        height, self.norm = torch.stack([point.log_density, point.gradient.abs().max()]).tolist()
+        is_beaten = height > self.height + rounding or self.norm < 0.9 * self.least_norm
         if is_beaten:
-            self.height, self.flattest = height, self.slope
+            self.height, self.least_norm = height, self.norm
         return is_beaten
 
 

@@ -213,11 +213,11 @@ class Objective:
                     places = indices[rows.plate]
                     indices = indices | {rows.plate: subset[places]}
                     part = torch.cat([vectors[:, :others], table[:, places].flatten(1)], 1)
-                value, slope = self._evaluate(indices, batch)(part, with_density)
-                gradient[:, :others].add_(slope[:, :others], alpha=weight)
+                value, found = self._evaluate(indices, batch)(part, with_density)
+                gradient[:, :others].add_(found[:, :others], alpha=weight)
                 if sizes:
-                    slope = weight * slope[:, others:].double()
-                    in_table.index_add_(1, places, slope.unflatten(1, (len(places), -1)))
+                    found = weight * found[:, others:].double()
+                    in_table.index_add_(1, places, found.unflatten(1, (len(places), -1)))
                 density, total = (
                     density + weight * value if with_density else density,
                     total + weight,

@@ -49,13 +49,13 @@ class Averages(NamedTuple):
     shift: Tensor  # Not a mean but a sum, over the steps since the charts last moved.
     variance: Tensor
     factor: Tensor
-    slope: Tensor  # Of the ELBO in the mean and the log scale, as the optimiser sees it.
+    slope: Tensor  # The optimiser's gradient in the mean and the log scale. Files have this name.
     failures: Tensor
 
     @classmethod
     def empty(cls, gaussian: Gaussian) -> "Averages":
-        slope = gaussian.scale.new_zeros(2, len(gaussian.scale))
-        return cls(slope[0].clone(), gaussian.variance, gaussian.factor, slope, slope.new_zeros(()))
+        zeros = gaussian.scale.new_zeros(2, len(gaussian.scale))
+        return cls(zeros[0].clone(), gaussian.variance, gaussian.factor, zeros, zeros.new_zeros(()))
 
 
 class Iterate(NamedTuple):
@@ -121,7 +121,7 @@ def take_step(
     positions = centre.position + (shift + torch.cat([drawn, -drawn]))
     gradients = gradient_at(positions)
     gradient, is_defined = _elbo_gradient(gaussian, gradients, offsets, inputs, narrowing)
-    optimiser = optimiser.after(coupling.slope(gradient, inputs.own) if coupling else gradient)
+    optimiser = optimiser.after(coupling.gradient(gradient, inputs.own) if coupling else gradient)
     remove_radial_drift(optimiser, gaussian)
     steps = inputs.rate * (coupling.step(optimiser.velocity) if coupling else optimiser.velocity)
     shift = shift + (scale * steps[0]).clamp(-limits.longest_shift, limits.longest_shift)

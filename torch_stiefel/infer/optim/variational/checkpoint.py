@@ -116,7 +116,7 @@ class VariationalCheckpoint(CheckpointFile):
         place = Place(self._centre("iterate", space), rows=rows, **group("iterate"))
         history = History(place.point)
         vars(history).update(group("history"), count=fields["pairs"])
-        counts = fields["rounds"], self._change, fields["slope"], fields["stalls"]
+        counts = fields["rounds"], self._change, fields["slack"], fields["stalls"]
         return RowState(fields["step"], place, history, *counts)
 
 
@@ -144,7 +144,7 @@ def _of_rows(state: RowState) -> tuple[dict[str, Any], dict[str, Values]]:
         "rows": rows._asdict(),
         "history": history,
     }
-    fields = {"rounds": state.rounds, "slope": state.slope, "stalls": state.stalls}
+    fields = {"rounds": state.rounds, "slack": state.slack, "stalls": state.stalls}
     return fields | {"pairs": state.history.count}, groups | _of_centre("iterate", centre)
 
 

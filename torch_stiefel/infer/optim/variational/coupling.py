@@ -50,7 +50,7 @@ class Coupling(NamedTuple):
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         return cls(places, root.to(space.dtype), inverse.to(space.dtype))
 
-    def slope(self, rows: Tensor, own: Tensor) -> Tensor:
+    def gradient(self, rows: Tensor, own: Tensor) -> Tensor:
         """A gradient in the optimiser's layout, with the mean's row in uncorrelated coordinates.
 
         The scales' row loses the noise that correlation predicts from `own`, whose mean is zero.

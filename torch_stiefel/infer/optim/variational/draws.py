@@ -21,7 +21,7 @@ class Approximation(NamedTuple):
 
     gaussian: Gaussian
     rows: RowGaussians | None = None
-    # For each column of the factor, the rows' moves from their features: (rank, blocks, block, ·).
+    # For each column of the factor, the rows' shifts from their features: (rank, blocks, block, ·).
     maps: Tensor | None = None
 
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:

@@ -100,11 +100,11 @@ class Hessian:
         in_mean, in_scale = (vectors / lengths).mT.to(scale.dtype).chunk(2, 1)
         total = scale.new_zeros(vectors.mT.shape)
         for number, own, positions, gradients in self.pairs:
-            moves = scale * torch.stack([in_mean + own * in_scale, in_mean - own * in_scale])
-            ahead, behind = scale * (gradients - self._gradients(number, positions + moves))
+            shifts = scale * torch.stack([in_mean + own * in_scale, in_mean - own * in_scale])
+            ahead, behind = scale * (gradients - self._gradients(number, positions + shifts))
             total += torch.cat([ahead + behind, own * (ahead - behind)], 1)
         products = self.objective.average(total) / (2 * len(self.pairs))
-        # The curvature of exp, times a slope that balances the entropy's at the optimum.
+        # The curvature of exp, times a gradient that balances the entropy's at the optimum.
         products[:, len(scale) :] += in_scale
         return products.mT * lengths
 

@@ -128,8 +128,8 @@ def _ceiling(step: int, hold: int) -> float:
 
 def _close_window(stepper: Stepper, state: State, coupling: Coupling | None) -> State:
     objective, window, iterate = stepper.objective, state.window, state.iterate
-    average, slope = state.window_average(), iterate.averages.slope
-    measure = relative_change(state.average, average, slope, coupling, objective.is_sampled)
+    average, gradient = state.window_average(), iterate.averages.slope
+    measure = relative_change(state.average, average, gradient, coupling, objective.is_sampled)
     if state.step <= state.hold:  # A fit that the ceiling has touched is not yet the ELBO's.
         ceiling = _ceiling(state.step - window.length, state.hold) * stepper.limits.uniform
         measure = measure.where((average.scale <= ceiling).all(), math.inf)

@@ -17,7 +17,7 @@ from torch_stiefel.infer.optim.variational.ascent import Limits
 from torch_stiefel.infer.optim.variational.gaussian import Gaussian
 from torch_stiefel.infer.optim.variational.run import FIRST_CEILING, HOLD, State
 
-_FAR, _FLAT = 10.0, 0.01  # Root mean square slopes, in nats per standard deviation.
+_FAR, _FLAT = 10.0, 0.01  # Root mean square gradients, in nats per standard deviation.
 _NOISE_MARGIN = 3.0
 _MAX_ROUNDS, _LAST_ROUNDS, _ROUND_STEPS = 10, 5, 30
 _JITTER = 0.5  # In units of the scale.
@@ -50,7 +50,7 @@ class Start(NamedTuple):
                 break
             place = moved[:2]
         is_at_top = False
-        # A gentle slope may still be long. One batch is no guide to that.
+        # A small gradient may still lead far. One batch is no guide to that.
         if (is_random or place is not start) and not objective.is_sampled:
             for _ in range(_LAST_ROUNDS):
                 moved = _round(objective, *place, _FLAT) or (*place, True)
@@ -73,9 +73,9 @@ class Start(NamedTuple):
 
 
 def _round(
-    objective: Objective, centre: Centre, scale: Tensor, slope: float
+    objective: Objective, centre: Centre, scale: Tensor, goal: float
 ) -> tuple[Centre, Tensor, bool] | None:
-    """An ascent to where the slope is `slope` and whether it got there; None if it is there now."""
+    """An ascent to a gradient of `goal`, and whether it got there; None if it is there now."""
     signs = objective.shared(torch.randn_like(scale).sign()) * objective.weights(centre).sqrt()
     signs = signs * centre.by_site(lambda site: 0.0 if site.frames else 1.0)  # They have no funnel.
     pair = torch.stack([signs, -signs])
@@ -87,8 +87,8 @@ def _round(
 
     origin = torch.zeros_like(scale)
     point = Point(origin, *elbo(origin))
-    near = slope * math.sqrt(len(scale))
-    if objective.is_sampled:  # A slope that another batch does not share is no guide.
+    near = goal * math.sqrt(len(scale))
+    if objective.is_sampled:  # A gradient that another batch does not share is no guide.
         near += _NOISE_MARGIN * (point.gradient - elbo(origin, 1)[1]).double().norm().item()
     if not point.gradient.double().norm() > near:
         return None
@@ -97,7 +97,7 @@ def _round(
             break
     centre = centre.moved(scale * reached.position)
     later = refined_scales(objective, centre, scale)
-    # If the scales were far out, so were the draws and the measure of the slope.
+    # If the scales were far out, so were the draws and the measure of the gradient.
     return centre, later, is_there and bool((later / scale).log().square().mean() < 0.5)
 
 

@@ -40,11 +40,15 @@ class Window(NamedTuple):
 
 
 def relative_change(
-    earlier: Gaussian, later: Gaussian, slope: Tensor, coupling: Coupling | None, is_sampled: bool
+    earlier: Gaussian,
+    later: Gaussian,
+    gradient: Tensor,
+    coupling: Coupling | None,
+    is_sampled: bool,
 ) -> Tensor:
     """How far from settled the fit is, in posterior standard deviations.
 
-    It is the root mean square change between two windows' averages, or the root mean square slope
+    It is the root mean square change between two windows' averages, or that of the gradient
     in the worst site if that is more: a large site must not hide a small one that is still moving.
     But a standard deviation shrinks as the data grow. So that the steps need not grow too, a huge
     fit by batches asks of a small site only that little is left to gain for each coordinate.
@@ -52,7 +56,7 @@ def relative_change(
     shift = earlier.centre.offset_to(later.centre) * later.variance.rsqrt() * _definiteness(later)
     shift = (coupling.distance(shift) if coupling else shift).square()
     stretch = (later.variance / earlier.variance).log().square() / 2
-    sites = slope.square().sum(0).split(later.centre.space.sizes)
+    sites = gradient.square().sum(0).split(later.centre.space.sizes)
     least = len(shift) / _MANY_COORDINATES if is_sampled else 0
     measures = [(shift + stretch).mean(), *(x.sum() / max(len(x), least, 1) for x in sites)]
     return torch.stack(measures).max().sqrt()

@@ -87,7 +87,7 @@ class Clustering(NamedTuple):
         frame = self.data.family.mode(sums)
         counts, alignment = self.pool(counts, (frame * sums).sum(-2))
         density = Differentiated(self.conditional(counts, alignment))
-        position = maximise(density, torch.ones_like(alignment), longest_move=2.0).position
+        position = maximise(density, torch.ones_like(alignment), longest_step=2.0).position
         return {"labels": labels, "frame": frame, "position": position}
 
 

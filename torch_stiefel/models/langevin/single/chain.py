@@ -64,7 +64,7 @@ def rough_mode(orientation: Orientation) -> Values:
         )
 
     if known is None:
-        position = maximise(Differentiated(profile), position, longest_move=2.0).position
+        position = maximise(Differentiated(profile), position, longest_step=2.0).position
     frame = family.mode(total * orientation.concentration(position) + prior)
     return mode | {"position": position, "frame": frame}
 

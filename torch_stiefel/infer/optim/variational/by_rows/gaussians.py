@@ -56,7 +56,7 @@ class RowGaussians(NamedTuple):
         squares = noise.square().sum((0, 1, 2), dtype=torch.float64)
         return -self.log_det - (squares + self.mean.numel() * math.log(2 * math.pi)) / 2
 
-    def slopes(self, gradients: Tensor, noise: Tensor) -> Tensor:
+    def elbo_gradients(self, gradients: Tensor, noise: Tensor) -> Tensor:
         """The ELBO's gradient in a shift and a lower triangular map of the noise.
 
         From the rows' own `gradients` (count, rows · width) at `tables(noise)`, to shape
@@ -66,12 +66,12 @@ class RowGaussians(NamedTuple):
         stretch = (white @ noise.mT + identity_like(white, noise.shape[-2])).tril()
         return torch.cat([white.sum(-1, True), stretch], -1)
 
-    def stepped(self, slopes: Tensor) -> "RowGaussians":
+    def stepped(self, gradients: Tensor) -> "RowGaussians":
         """After Newton's step, for which a Gaussian near its optimum is its own curvature."""
-        shift, stretch = slopes.nan_to_num(0, 0, 0).tensor_split([1], -1)
+        shift, stretch = gradients.nan_to_num(0, 0, 0).tensor_split([1], -1)
         identity = identity_like(stretch, stretch.shape[-1])
         # Where the density is not defined, the best guess is that the draws were wide.
-        is_defined = slopes.sum((-2, -1), True).isfinite()
+        is_defined = gradients.sum((-2, -1), True).isfinite()
         stretch = (stretch * (1 - identity / 2)).where(is_defined, -identity)
         excess = (stretch.norm(dim=(-2, -1), keepdim=True) / _LARGEST_STRETCH).clamp(min=1)
         stretch = identity + stretch / excess

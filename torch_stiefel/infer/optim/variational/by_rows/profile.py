@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
     elbo: Tensor
     gradient: Tensor
     rows: RowGaussians
-    row_slope: float  # What is left of theirs: a root mean square, in standard deviations.
+    row_gradient: float  # What is left of theirs: a root mean square, in standard deviations.
 
 
 class Profile:
@@ -72,7 +72,7 @@ class Profile:
         position = place.centre.position + place.scale * point.to(place.scale)
         numbers = range(len(self._parts))
         parts = [self._of_chunk(k, place, position, slack, newton_steps) for k in numbers]
-        elbos, gradients, rows, slopes = zip(*parts, strict=True)
+        elbos, gradients, rows, of_rows = zip(*parts, strict=True)
         shares = point.new_tensor([len(one.mean) / len(self.indices) for one in rows])
         size = len(point) + self._size * place.rows.mean[0].numel()
         entropy = place.scale.double().log().sum() + size * math.log(2 * math.pi * math.e) / 2
@@ -80,7 +80,7 @@ class Profile:
             shares @ torch.stack(elbos) + entropy,
             shares @ torch.stack(gradients).double(),
             RowGaussians(*map(torch.cat, zip(*rows, strict=True))),
-            max(slopes),
+            max(of_rows),
         )
 
     def rescaled(self, place: Place, probes: int) -> Place:
@@ -139,12 +139,12 @@ class Profile:
             tables = rows.tables(noise).flatten(1)
             density, in_vectors = evaluate(torch.cat([vectors, tables], 1), step > 0)
             gradient = scale * back(in_vectors[:, :size]).mean(0)
-            slopes = rows.slopes(in_vectors[:, size:] / weight, noise)
+            of_rows = rows.elbo_gradients(in_vectors[:, size:] / weight, noise)
             if step == newton_steps or (step and (gradient - before).norm() < slack):
                 break
             if earlier is not None:  # A row that has overshot takes shorter steps.
-                overlap = (earlier * (slopes + earlier / 2)).sum((-2, -1), True)
+                overlap = (earlier * (of_rows + earlier / 2)).sum((-2, -1), True)
                 rate = torch.where(overlap < 0, rate / 2, rate)
-            rows, before, earlier = rows.stepped(rate * slopes), gradient, slopes
+            rows, before, earlier = rows.stepped(rate * of_rows), gradient, of_rows
         elbo = (density + centre.log_jacobian(positions)).mean() + weight * rows.log_det
-        return Estimate(elbo, gradient, rows, slopes[..., 0].square().mean().sqrt().item())
+        return Estimate(elbo, gradient, rows, of_rows[..., 0].square().mean().sqrt().item())

@@ -47,8 +47,8 @@ def corrected(
         for direction in basis.mT[known:]:
             there = subset(place._replace(point=place.point + length * direction), *options)
             products = torch.cat([products, (first.gradient - there.gradient)[:, None] / length], 1)
-            moves = (there.rows.mean - first.rows.mean).double() / length
-            moments.append(torch.einsum("rgi,rgj->gij", moves, features))
+            shifts = (there.rows.mean - first.rows.mean).double() / length
+            moments.append(torch.einsum("rgi,rgj->gij", shifts, features))
         if (inverse := positive_inverse(basis.mT @ products)) is None:
             return None
         weights = inverse @ basis[index].mT

@@ -47,7 +47,7 @@ class RowState(NamedTuple):
     history: History
     rounds: int = 0
     change: float = math.inf
-    slope: float = 1.0  # The gradient's length.
+    slack: float = 1.0  # For the next solution of the rows: about the gradient's length.
     stalls: int = 0  # Rounds in a row that have gained nothing.
 
     @property
@@ -194,7 +194,7 @@ class RowSearch:
         """Some steps of L-BFGS."""
         profile = self.whole if self._is_whole(state.place) else self.subset
         place, history = self._refreshed(state, profile)
-        best = latest = profile(place, state.slope)
+        best = latest = profile(place, state.slack)
         point = Point(place.point, best.elbo, best.gradient)
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -212,10 +212,10 @@ class RowSearch:
             step, gradient = reached.position - point.position, reached.gradient + point.gradient
             gains.append(abs((step @ gradient).item()) / 2)
             best, point = latest if step.any() else best, reached
-            pace = _ROUND * statistics.mean(gains[-_RECENT:])
-            moved = math.sqrt(2 * pace / min(len(step), _SOFT_DIRECTIONS))
+            per_round = _ROUND * statistics.mean(gains[-_RECENT:])
+            moved = math.sqrt(2 * per_round / min(len(step), _SOFT_DIRECTIONS))
             left = abs((point.gradient @ history.direction(point.gradient)).item())
-            change = max(moved, math.sqrt(left / len(step)), best.row_slope / _ROW_SLACK)
+            change = max(moved, math.sqrt(left / len(step)), best.row_gradient / _ROW_SLACK)
             if len(gains) >= _RECENT and change < tolerance / 3:
                 break
         is_defined = math.isfinite(left + best.elbo.item())
