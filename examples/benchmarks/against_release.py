@@ -36,6 +36,12 @@ CASES = {
     "ppca_map": ("`PPCA(10)` by MAP, digits with gaps", []),
     "network_vi": ("`Eigenmodel(2)` by VI, Les Misérables", []),
 }
+# These need version 0.2.0 or later, which is `--commit cc965cb`.
+OWN_MODELS = {
+    f"{name}_{method}": (f"{name}, `infer.{engine}`", [])
+    for method, engine in (("vi", "approximate"), ("map", "optimize"))
+    for name in ("regression", "counts", "svd")
+}
 
 
 def measure(case: str, source: str, device: str, options: dict[str, Any]) -> tuple[float, float]:
@@ -56,7 +62,7 @@ def measure(case: str, source: str, device: str, options: dict[str, Any]) -> tup
     graph = tensor(networkx.to_numpy_array(networkx.les_miserables_graph(), weight=None))
     frames = distributions.MatrixLangevin(tensor(np.eye(3, 2) * [12, 6])).sample((98,))
     distribution = distributions.MatrixLangevin(tensor(np.eye(10, 3) * [200, 100, 50]))
-    fit = {
+    fits = {
         "ppca": partial(models.PPCA(3).fit, wines),
         "sparse": partial(models.SparsePPCA(3).fit, wines),
         "network": partial(models.Eigenmodel(2).fit, graph),
@@ -65,10 +71,19 @@ def measure(case: str, source: str, device: str, options: dict[str, Any]) -> tup
         "ppca_vi": partial(models.PPCA(10).fit, digits, method="vi"),
         "ppca_map": partial(models.PPCA(10).fit, gaps, method="map"),
         "network_vi": partial(models.Eigenmodel(2).fit, graph, method="vi"),
-    }[case]
+    }
+    if case in OWN_MODELS:
+        from examples.benchmarks import plain_models
+
+        name, method = case.split("_")
+        data = getattr(plain_models, f"{name}_data")()
+        tensors = map(tensor, data if isinstance(data, tuple) else [data])
+        engine = infer.approximate if method == "vi" else infer.optimize
+        fits[case] = partial(engine, getattr(plain_models, name), *tensors)
+    fit, sites = fits[case], (CASES | OWN_MODELS)[case][1]
     warnings.simplefilter("ignore")
     posterior, seconds = time_cold(partial(fit, progress=False, **options))
-    sizes = [infer.effective_sample_size(posterior.samples[x]).min().item() for x in CASES[case][1]]
+    sizes = [infer.effective_sample_size(posterior.samples[x]).min().item() for x in sites]
     return seconds, min(sizes, default=1.0)
 
 
@@ -83,18 +98,14 @@ def rows(earlier: str, flags: Any) -> Iterator[list[str]]:
                     runs.append(job.result())
         before, now = (statistics.median(ess / time for time, ess in runs) for runs in sides)
         times, sizes = ([spread([run[k] for run in runs]) for runs in sides] for k in range(2))
-        yield [
-            CASES[case][0],
-            *times,
-            *(sizes if CASES[case][1] else ["", ""]),
-            figure(now / before),
-        ]
+        title, sites = (CASES | OWN_MODELS)[case]
+        yield [title, *times, *(sizes if sites else ["", ""]), figure(now / before)]
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--commit", default="0a757e5", help="by default that of version 0.1.0")
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, *OWN_MODELS], default=list(CASES))
     parser.add_argument("--repeats", type=int, default=1)
     flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

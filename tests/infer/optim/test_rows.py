@@ -23,12 +23,12 @@ def effects(data, batch_size):
         pyro.sample("data", dist.Normal(own, 1), obs=data[groups])
 
 
-def factors(table, batch_size):
+def factors(table, batch_size, prior=None):
     zero = table.new_zeros(())
     frame = pyro.sample("frame", StiefelUniform(table.shape[1], 2, dtype=table.dtype))
     scales = pyro.sample("scales", dist.LogNormal(zero, 3).expand([2]).to_event(1))
     with pyro.plate("rows", len(table), subsample_size=batch_size) as rows:
-        scores = pyro.sample("scores", dist.Normal(zero, 1).expand([2]).to_event(1))
+        scores = pyro.sample("scores", (prior or dist.Normal(zero, 1)).expand([2]).to_event(1))
         pyro.sample("table", dist.Normal(scores * scales @ frame.T, 1).to_event(1), obs=table[rows])
 
 
@@ -70,6 +70,14 @@ def test_a_factor_model_crosses_its_ridge_and_gets_the_spread_along_it(batch_siz
     # The scores follow the scales, or the residuals would have twice their variance.
     fitted = draws["scores"] * draws["scales"][:, None] @ draws["frame"].mT
     assert (fitted - table)[..., :2].square().mean().item() == pytest.approx(1, abs=0.1)
+
+
+def test_positive_scores_find_their_scales_in_float32():
+    prior, scales = dist.Gamma(2.0, 2.0), torch.tensor([40.0, 20.0])
+    table = prior.sample((100, 2)) * scales @ torch.eye(2, 5) + torch.randn(100, 5)
+    draws = infer.approximate(factors, table, 50, prior, num_samples=50, **ONE).pooled()["scales"]
+    # The mean of 100 such scores has a relative error of 0.07.
+    torch.testing.assert_close(draws.mean(0).sort(descending=True).values, scales, rtol=0.3, atol=0)
 
 
 def test_positive_rows_with_no_other_site_have_their_jacobians_weighted():

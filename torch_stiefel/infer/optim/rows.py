@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.distributions import identity_transform
+from torch.distributions import AffineTransform, identity_transform
 
 from torch_stiefel.infer.density.sites import Site
 from torch_stiefel.infer.density.space import Space
@@ -93,7 +93,10 @@ class RowSites:
     def beside(self, space: Space, count: int) -> Space:
         """Those other sites, followed by a table of `count` rows."""
         shape = torch.Size([count, self.width])
-        table = Site(TABLE, shape, shape, self.dtype, identity_transform, None)
+        # It is never mapped. Having a map of any kind keeps steps short where those sites' bend.
+        is_real = all(map(_is_real, self.sites))
+        transform = identity_transform if is_real else AffineTransform(0.0, 1.0)
+        table = Site(TABLE, shape, shape, self.dtype, transform, None)
         return space.with_sites([*space.sites, table])
 
     def shapes(self) -> dict[str, torch.Size]:

@@ -33,7 +33,7 @@ def first_scales(objective: Objective, centre: Centre, stds: Mapping[str, Tensor
 
 def refined_scales(objective: Objective, centre: Centre, scales: Tensor) -> Tensor:
     """Scales for single coordinates, nearer to giving each row of the Hessian unit length."""
-    reach = centre.reach()
+    reach = centre.reach() / objective.weights(centre).sqrt()
     for _ in range(_REFINEMENTS):
         if objective.is_sampled or len(scales) > _MOST_TOGETHER:
             responses = torch.cat([_response(objective, centre, scales[None], k) for k in range(3)])
