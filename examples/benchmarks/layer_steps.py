@@ -50,7 +50,7 @@ def by_geoopt(kind: type[geoopt.Stiefel], module: nn.Module) -> None:
     module.weight = geoopt.ManifoldParameter(module.weight.detach(), kind())
 
 
-OURS = {"Cayley": orthogonal, "Polar": partial(orthogonal, method="polar")}
+OURS = {name: partial(orthogonal, method=name) for name in ("cayley", "cholesky", "polar")}
 TORCH = "torch's `orthogonal`"
 PEERS = {
     "QR": partial(by_hand, ByQR),
@@ -171,6 +171,7 @@ def compare_adapters(depth: int, device: str, rounds: int) -> None:
         "Plain LoRA": lambda model: None,
         "`constrain_adapters`: A": constrain_adapters,
         "`constrain`: A and B": lambda model: constrain(model, ["lora_A", "lora_B"]),
+        "The same, by cholesky": lambda model: constrain(model, ["lora_A", "lora_B"], "cholesky"),
         "`orthogonal` on each A and B": partial(each, orthogonal, factors),
         "Cholesky-QR on each A and B": partial(each, PEERS["Cholesky-QR"], factors),
     }

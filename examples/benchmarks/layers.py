@@ -28,7 +28,8 @@ Pass = Callable[[], None]
 
 SIZES = [(64, 8), (1024, 16), (4096, 64), (512, 512)]
 OURS: dict[str, Register] = {
-    method: partial(orthogonal, method=method) for method in ("cayley", "polar", "givens")
+    method: partial(orthogonal, method=method)
+    for method in ("cayley", "cholesky", "polar", "givens")
 }
 TORCH: dict[str, Register] = {
     f"torch {name}": partial(parametrizations.orthogonal, orthogonal_map=name)

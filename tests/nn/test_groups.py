@@ -126,6 +126,7 @@ def test_gradients_are_those_of_weights_mapped_apart(use):
             torch.optim.SGD(model.parameters(), 0.003, fused=True).step()
 
 
+@pytest.mark.parametrize("method", ["cayley", "cholesky", "givens", "polar"])
 def test_training_inference_copies_and_changes(method):
     models, x = twins(method), torch.randn(4, 6)
     for change in (

@@ -13,8 +13,9 @@ from tests.support.montecarlo import assert_mean
 from torch_stiefel.geometry import log_volume
 from torch_stiefel.geometry.cayley import unpack
 from torch_stiefel.geometry.polar_factor import polar_by_svd
-from torch_stiefel.nn import Cayley, Polar, StiefelLinear, log_jacobian, orthogonal
+from torch_stiefel.nn import Cayley, StiefelLinear, log_jacobian, orthogonal
 from torch_stiefel.nn._polar import polar_map
+from torch_stiefel.nn.maps import METHODS
 from torch_stiefel.transforms import CayleyTransform
 
 
@@ -81,7 +82,7 @@ def test_derivatives_on_the_routes_for_large_weights(method, size):
 
 
 @pytest.mark.parametrize("size", [(2100, 8), (300, 40), (40, 300), (130, 130)])
-@pytest.mark.parametrize("name", ["cayley", "polar"])
+@pytest.mark.parametrize("name", ["cayley", "cholesky", "polar"])
 @pytest.mark.parametrize("distance", [0.3, 3, 30])
 def test_float32_keeps_its_accuracy_far_from_the_base(name, size, distance):
     single = StiefelLinear(*size[::-1], False, method=name)
@@ -91,6 +92,23 @@ def test_float32_keeps_its_accuracy_far_from_the_base(name, size, distance):
         (layer.weight * upstream).sum().backward()
     found, expected = parameter_of(single).grad, parameter_of(double).grad
     assert residual(single.weight) < 5e-6 and (found - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("size", "least"), [((7, 3), 1), ((3, 7), 0.2), ((4, 4), 1e-3)])
+def test_cholesky_is_the_qr_factorisation_on_each_of_its_routes(dtype, size, least):
+    layer = StiefelLinear(*size[::-1], False, method="cholesky", dtype=dtype)
+    function, x = layer.parametrizations.weight[0], parameter_of(layer)
+    frames = torch.linalg.qr(torch.randn(max(size), min(size), dtype=dtype))[0]
+    triangle = torch.eye(min(size)) + 0.1 * torch.randn_like(frames[: min(size)]).triu(1)
+    triangle[-1, -1] = least
+    oriented = torch.t if size[0] < size[1] else torch.clone
+    x.data.copy_(oriented(frames @ triangle - function.base))
+    assert_close(layer.weight, oriented(frames))
+    assert torch.autograd.gradcheck(function, x, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
+    x.data.copy_(oriented(-function.base))
+    assert residual(layer.weight) < 1e-12
 
 
 def test_per_sample_gradients_and_hessians(method):
@@ -120,11 +138,12 @@ def test_a_charts_log_jacobian_matches_autograd(method, size):
     assert_close(log_jacobian(layer), expected)
 
 
-def test_the_polar_log_jacobian_is_a_density_that_makes_the_weight_uniform():
+@pytest.mark.parametrize("name", ["cholesky", "polar"])
+def test_an_expanded_log_jacobian_is_a_density_that_makes_the_weight_uniform(name):
     count, spread = 40000, 0.9
     x = spread * torch.randn(count, 2, 1, dtype=torch.float64)
     proposal = torch.distributions.Normal(0.0, spread).log_prob(x).sum((1, 2))
-    function = Polar(stack=True)
+    function = METHODS[name](stack=True)
     function.right_inverse(torch.tensor([[0.6], [-0.8]], dtype=torch.float64).expand_as(x))
     weights = (function.log_jacobian(x) - proposal).exp()
     assert_mean(weights, 1.0)

@@ -19,6 +19,7 @@ from torch_stiefel.geometry.frames import identity_like, polish
 from torch_stiefel.nn._products import (
     add_product,
     by_columns,
+    condition,
     diagonal,
     inverse_of,
     is_narrow,
@@ -28,7 +29,7 @@ from torch_stiefel.nn._products import (
     twice_skew,
 )
 
-_POLISH_FROM = 1.5  # ‖M‖‖M⁻¹‖/p, which is about the factor by which rounding grows.
+_POLISH_FROM = 1.5  # Of M's `condition`, which is about the factor by which rounding grows.
 
 
 def cayley_map(x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
@@ -74,14 +75,9 @@ def _forward(x: Tensor, base: Tensor, signs: Tensor | None, in_place: bool) -> t
         # Not torch.add(..., alpha=2): Inductor fuses that with the product and drops alpha.
         numerator = tilt.add_(base, alpha=2) if in_place else tilt + 2 * base
         frames = add_product(base, numerator, inverse, False, beta=-1)
-    if not is_plain or _condition(matrix, inverse) > _POLISH_FROM:
+    if not is_plain or condition(matrix, inverse) > _POLISH_FROM:
         frames = polish(frames)
     return frames, inverse, matrix
-
-
-def _condition(matrix: Tensor, inverse: Tensor) -> float:
-    norm = torch.linalg.vector_norm
-    return norm(matrix).item() * norm(inverse).item() * matrix.shape[-1] / matrix.numel()
 
 
 class _Cayley(torch.autograd.Function):

@@ -71,3 +71,9 @@ def inverse_of(matrix: Tensor, is_plain: bool = False) -> Tensor:
     permutation = torch.lu_unpack(factors, pivots, unpack_data=False)[0]
     part = solve_triangular(factors.mT, permutation, upper=True, left=False, unitriangular=True)
     return solve_triangular(factors.mT, part, upper=False, left=False)
+
+
+def condition(matrix: Tensor, inverse: Tensor) -> float:
+    """The batch's greatest ‖M‖‖M⁻¹‖/p, in Frobenius norms. It is 1 for a multiple of I."""
+    norms = [torch.linalg.vector_norm(one, dim=(-2, -1)) for one in (matrix, inverse)]
+    return (norms[0] * norms[1]).max().item() / matrix.shape[-1]

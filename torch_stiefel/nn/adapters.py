@@ -37,7 +37,7 @@ def constrain_adapters(peft_model: AnyModule, method: str = "cayley") -> AnyModu
 
     Args:
         peft_model: A PEFT model with LoRA layers, changed in place.
-        method: `"cayley"`, `"givens"` or `"polar"`.
+        method: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`.
 
     Returns:
         `peft_model`.

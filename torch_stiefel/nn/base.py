@@ -130,9 +130,9 @@ class WeightMap(NoticesCasts):
 class FrameMap(WeightMap):
     """A map from a parameter of the weight's shape to the weight, which takes zero to `base`.
 
-    Since zero is a regular point, no amount of weight decay can break the weight. Yet the parameter
-    does not start at zero, since some optimisers scale their steps by its size. It starts on its
-    diagonal, which leaves the weight at the base.
+    Since zero is a regular point, no amount of weight decay can break the weight. Yet most maps
+    start the parameter on its diagonal, which leaves the weight at the base, since some optimisers
+    scale their steps by its size.
     """
 
     method: ClassVar[str]

@@ -41,7 +41,7 @@ def low_rank(
         name: The name of a real or complex parameter or buffer with at least two axes.
         bounds: Finite (least, greatest) for the `rank` singular values. (0, L) gives a matrix with
             Lipschitz constant at most L, and (1 − ε, 1 + ε) at full rank an almost orthogonal one.
-        method: The frames' map: `"cayley"`, `"givens"` or `"polar"`.
+        method: The frames' map: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`.
         stack: As for `orthogonal`.
 
     Returns:

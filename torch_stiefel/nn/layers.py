@@ -40,7 +40,7 @@ def orthogonal(
         name: The name of a parameter or buffer with at least two axes.
         orthogonal_map: The map by which checkpoints of torch's parametrisation are read, by default
             torch's own for this shape. Training uses `method` whatever this is.
-        method: `"cayley"`, `"givens"` or `"polar"`. Givens rotations are real.
+        method: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`. Givens rotations are real.
         blocks: Cut the rows into this many equal blocks, each orthonormal by itself: 3 for the
             gates of a GRU, 4 for those of an LSTM, `groups` for a grouped convolution.
         stack: If true, axes before the last two are a batch of independent matrices. If false,
@@ -97,7 +97,7 @@ class StiefelLinear(nn.Linear):
         in_features: Size of the input's last axis.
         out_features: Size of the output's last axis.
         bias: Whether to add a learned bias.
-        method: `"cayley"`, `"givens"` or `"polar"`.
+        method: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`.
         device: As for `torch.nn.Linear`.
         dtype: As for `torch.nn.Linear`.
     """

@@ -1,4 +1,4 @@
-"""The Cayley, Givens and polar maps as parametrisations of a weight.
+"""The Cayley, Givens, polar and Cholesky maps as parametrisations of a weight.
 
 Near zero each moves the weight as far as its parameter moves, so one learning rate suits all.
 """
@@ -13,6 +13,7 @@ from torch_stiefel.geometry.givens import angle_planes, angles_to_frame
 from torch_stiefel.geometry.householder import Anchor
 from torch_stiefel.geometry.polar_factor import polar_by_svd
 from torch_stiefel.nn._cayley import cayley_map, cayley_terms
+from torch_stiefel.nn._cholesky import cholesky_map
 from torch_stiefel.nn._polar import polar_map
 from torch_stiefel.nn._reflection import reflect_and_shift, scaled_signs
 from torch_stiefel.nn.base import FrameMap
@@ -154,7 +155,24 @@ class Polar(FrameMap):
         return transform.log_abs_det_jacobian(transform.inv(matrix)) + log_stretch
 
 
-METHODS: dict[str, type[FrameMap]] = {kind.method: kind for kind in (Cayley, Givens, Polar)}
+class Cholesky(Polar):
+    """The Q of the QR factorisation of the base plus the parameter, which starts at zero.
+
+    The density of `Polar` is unchanged by a rotation from the left, so it makes this Q uniform too.
+    """
+
+    method = "cholesky"
+    reflects = False
+
+    def _move_base(self, frames: Tensor) -> Tensor:
+        self._store(self._base_name, frames)
+        return torch.zeros_like(frames)
+
+    def _frames(self, x: Tensor, base: Tensor, signs: Tensor | None) -> Tensor:
+        return cholesky_map(x, base)
+
+
+METHODS: dict[str, type[FrameMap]] = {one.method: one for one in (Cayley, Cholesky, Givens, Polar)}
 
 
 def _log_chart_volume(n: int, p: int) -> float:

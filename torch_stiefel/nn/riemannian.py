@@ -76,7 +76,7 @@ def from_geoopt(module: AnyModule, *, method: str = "cayley") -> AnyModule:
 
     Args:
         module: A layer or a whole model, changed in place.
-        method: `"cayley"`, `"givens"` or `"polar"`.
+        method: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`.
 
     Returns:
         `module`.

@@ -39,7 +39,7 @@ def constrain(
         targets: The ends of module names, such as `["q_proj", "mlp.0"]`. One string may also be a
             regular expression for the whole name. A `ModuleDict` or `ModuleList` stands for the
             modules in it.
-        method: `"cayley"`, `"givens"` or `"polar"`.
+        method: `"cayley"`, `"cholesky"`, `"givens"` or `"polar"`.
         name: As for `orthogonal`.
         blocks: As for `orthogonal`.
         stack: As for `orthogonal`.
