@@ -97,7 +97,7 @@ class Joint(NamedTuple):
             return total
         rows, columns, outcomes, known = network._dyads
         if self.reciprocal:
-            if (lead := values["intercept"].dim()) and all(x.dim < -1 for x in get_plates()):
+            if (lead := values["intercept"].dim()) and all(x.dim != -1 for x in get_plates()):
                 values = {name: x.unsqueeze(lead) for name, x in values.items()}  # The spare one.
             predictor = self.predictor.at(values, rows, columns, known)
             edges: Any = Reciprocated(self.reciprocal, predictor, values, network._twos)

@@ -8,7 +8,12 @@ from torch_stiefel.models.networks.outcomes.count import Count
 from torch_stiefel.models.networks.outcomes.links import LINKS
 from torch_stiefel.models.networks.outcomes.ordinal import Ordinal
 
-_BY_NAME = {"binary": Binary, "count": Count, "ordinal": Ordinal, "continuous": Continuous}
+_BY_NAME: dict[str, type[Outcome]] = {
+    "binary": Binary,
+    "count": Count,
+    "ordinal": Ordinal,
+    "continuous": Continuous,
+}
 
 
 def outcome_of(outcome: str | Outcome, link: str) -> Outcome:

@@ -53,7 +53,8 @@ class _LogCdf(torch.autograd.Function):
         start = first + torch.where(r < 0, overlap, second)
         size = (_PIECE if h.is_cpu else 32 * _PIECE) // table.shape[1]
         pieces = zip(*(x.split(size, -1) for x in (h, k, r)), strict=True)
-        return torch.logaddexp(start, torch.cat([_log_growth(*x, table, fall) for x in pieces], -1))
+        growth = [_log_growth(h, k, r, table, fall) for h, k, r in pieces]
+        return torch.logaddexp(start, torch.cat(growth, -1))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
