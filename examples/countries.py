@@ -1,7 +1,7 @@
 """Conflicts and exports among 130 countries in the 1990s, straight from a table of ordered pairs.
 
 Conflicts are counts. The logarithm of exports is continuous, with reciprocity. Both have sender and
-receiver effects, and distance as a covariate. A simulated world stands in if the file is absent.
+receiver effects, and distance as a covariate. A simulated world is used if the file is absent.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ def pairs_of_countries(quick: bool) -> pandas.DataFrame:
     path = data_file("countries_1990s.csv")
     if path and not quick:
         return pandas.read_csv(path, keep_default_na=False)
-    print("A simulated world stands in for the countries.")
+    print("A simulated world replaces the countries.")
     random, (source, target) = np.random.default_rng(0), np.nonzero(1 - np.eye(12))
     distance, names = abs(source - target), np.array(list("ABCDEFGHIJKL"))
     table = pandas.DataFrame({"source": names[source], "target": names[target]})

@@ -79,7 +79,7 @@ def hadamard(size: int) -> Tensor:
 
 
 def learn(model: Encoder, rotations: list[Rotation], steps: int) -> None:
-    """A row's rounding error grows with its largest entry, for which its 8-norm stands in."""
+    """A row's rounding error grows with its largest entry, for which its 8-norm is used."""
     optimizer = torch.optim.Adam([rotation.angles for rotation in rotations], 0.01)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for _ in range(steps):

@@ -16,7 +16,7 @@ def advice(quick: bool) -> np.ndarray:
     path = data_file("lawyers_advice.csv")
     if path and not quick:
         return np.genfromtxt(path, delimiter=",")
-    print("A simulated firm stands in for the lawyers.")
+    print("A simulated firm replaces the lawyers.")
     random = np.random.default_rng(0)
     places = random.standard_normal((20, 2))
     return (places @ places.T + random.standard_normal((20, 20)) > 1).astype(float)

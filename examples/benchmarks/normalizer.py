@@ -101,7 +101,7 @@ def error_rows(quick: bool, device: str) -> Iterator[list[object]]:
             mirrored = torch.cat([kappa[:, :-1], -kappa[:, -1:]], -1)
             variants = {f"SO({n}), det F ≥ 0": kappa, f"SO({n}), det F < 0": mirrored}
         for label, values in variants.items():
-            (exact, slope), (rough, rough_slope) = (
+            (exact, gradient), (rough, rough_gradient) = (
                 evaluate(values, "auto"),
                 evaluate(values, "saddlepoint"),
             )
@@ -110,7 +110,7 @@ def error_rows(quick: bool, device: str) -> Iterator[list[object]]:
             figures = [
                 errors.max(),
                 statistics.median(errors.tolist()),
-                (rough_slope - slope).abs().max(),
+                (rough_gradient - gradient).abs().max(),
             ]
             yield [label, *(f"{float(x):.2g}" for x in figures), figure(limit.item())]
 

@@ -71,8 +71,8 @@ def test_the_written_gradient_matches_autograd_through_plain_sweeps(n, p, kind):
     angles = torch.randn(2, manifold_dimension(n, p), dtype=torch.float64)
     scaled = {"small": angles / n**0.5, "large": 3 * angles}
     angles = scaled.get(kind, angles.sign() * math.pi / 2).requires_grad_()
-    slope = torch.randn(2, n, p, dtype=torch.float64)
+    cotangent = torch.randn(2, n, p, dtype=torch.float64)
     frames = angles_to_frame(angles, n, p), sweep_frame(angles, n, p)
     torch.testing.assert_close(*frames, atol=1e-13, rtol=0)
-    gradients = (torch.autograd.grad(one, angles, slope) for one in frames)
+    gradients = (torch.autograd.grad(one, angles, cotangent) for one in frames)
     torch.testing.assert_close(*gradients, atol=1e-11, rtol=0)

@@ -20,10 +20,10 @@ def exact(order, x):
 def test_matches_mpmath(order, copies):
     x = torch.tensor(ARGUMENTS * copies, dtype=torch.float64, requires_grad=True)
     value = log_bessel_i(order, x)
-    (slope,) = torch.autograd.grad(value.sum(), x)
+    (derivative,) = torch.autograd.grad(value.sum(), x)
     expected = torch.tensor([exact(order, a) for a in ARGUMENTS] * copies, dtype=torch.float64)
     torch.testing.assert_close(value, expected[:, 0], rtol=1e-13, atol=1e-13)
-    torch.testing.assert_close(slope, expected[:, 1], rtol=1e-12, atol=1e-13)
+    torch.testing.assert_close(derivative, expected[:, 1], rtol=1e-12, atol=1e-13)
 
 
 @pytest.mark.parametrize("n", [2, 9, 200])

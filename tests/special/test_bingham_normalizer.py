@@ -20,14 +20,14 @@ def test_two_distinct_eigenvalues_give_kummers_function(n, k):
     sizes = [-1e8, -300.0, -1.0, 0.0, 1e-9, 3.0, 0.49 * n, 0.5 * n, 0.55 * n, 2.0 * n, 1e8]
     size = tensor(sizes).requires_grad_()
     value = log_bingham_normalizer(size[:, None] * (torch.arange(n) < k))
-    (slope,) = torch.autograd.grad(value.sum(), size)
+    (derivative,) = torch.autograd.grad(value.sum(), size)
     with mpmath.workdps(30):
         exact = [mpmath.hyp1f1(k / 2, n / 2, x, maxterms=10**6) for x in sizes]
         above = [mpmath.hyp1f1(k / 2 + 1, n / 2 + 1, x, maxterms=10**6) for x in sizes]
         logs = [float(mpmath.log(z)) for z in exact]
-        slopes = [float(k / n * a / z) for a, z in zip(above, exact, strict=True)]
+        derivatives = [float(k / n * a / z) for a, z in zip(above, exact, strict=True)]
     torch.testing.assert_close(value, tensor(logs), rtol=1e-11, atol=1e-10)
-    torch.testing.assert_close(slope, tensor(slopes), rtol=0, atol=1e-10)
+    torch.testing.assert_close(derivative, tensor(derivatives), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(("a", "b"), [(1.0, 2.5), (0.01, 900.0), (40.0, 40.0)])
