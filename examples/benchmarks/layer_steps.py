@@ -232,7 +232,7 @@ def main() -> None:
     torch.set_num_threads(1)
     print(f"torch {torch.__version__}, {options.device}")
     if not options.lora:
-        shapes, rounds = ([(16, 4)], 1) if options.quick else (SHAPES, 9)
+        shapes, rounds = ([(16, 4)], 1) if options.quick else (SHAPES, 15)
         compare_weights(shapes, options.device, rounds)
     if options.lora or options.quick:
         if not importlib.util.find_spec("peft"):
