@@ -250,6 +250,10 @@ class Posterior:
             site: A frame or any matrix (..., n, p) with p < n independent columns, or a vector.
             level: The probability within the angle.
             columns: Take only these, such as the first two of a square frame.
+
+        Returns:
+            An object with `mean` (..., n, p), the top eigenvectors of the mean projector, and of
+            shape (...): `angle` in radians, and the projector's `rhat` and `ess`.
         """
         check_level(level)
         if site not in self.samples:
