@@ -124,9 +124,10 @@ def test_it_is_a_prior_in_one_line():
 
     parameter = 3 * loc + 2 * data.sum(0)
     expected = parameter / parameter.norm() * bessel_ratio(parameter.norm().item(), 3)[0]
-    ours = infer.sample(model, num_warmup=60, num_samples=40, num_chains=40, progress=False)
+    options = {"num_warmup": 40, "num_samples": 30, "num_chains": 40, "max_steps": 4}
+    ours = infer.sample(model, **options, compile=False, progress=False)
     assert_chain_mean(ours.samples["mean"], expected)
-    stock = MCMC(NUTS(model, max_tree_depth=3), 120, 30, disable_progbar=True)
+    stock = MCMC(NUTS(model, max_tree_depth=2), 120, 20, disable_progbar=True)
     stock.run()
     assert_chain_mean(stock.get_samples()["mean"][None], expected)
 

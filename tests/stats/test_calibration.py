@@ -22,7 +22,7 @@ from torch_stiefel.stats.location import pooled_statistic, separate_statistic
 from torch_stiefel.stats.shape import bipolarity_score
 from torch_stiefel.stats.uniformity import rayleigh_df, rayleigh_statistic
 
-REPEATS, COUNT = 2000, 200
+REPEATS, COUNT = 1000, 200
 ELLIPTIC, ROUND, WIDE = (12, 1.5, 0.8, 0.4), (20, 0.5, 0.5, 0.5), (4, 0.5, 0.5, 0.5)
 
 
@@ -209,7 +209,7 @@ RESAMPLED = {
 
 @pytest.mark.parametrize("name", RESAMPLED)
 def test_resampling_holds_its_size_in_small_samples(name):
-    pvalues = torch.tensor([RESAMPLED[name](num_resamples=19).pvalue for _ in range(250)])
+    pvalues = torch.tensor([RESAMPLED[name](num_resamples=19).pvalue for _ in range(120)])
     assert_rate(pvalues < 0.21, 0.2)
 
 

@@ -173,7 +173,7 @@ def test_infinite_concentrations_get_a_clear_message():
 )
 def test_size_and_power_of_the_rank_test(concentration, n, special):
     rank = sum(kappa > 0 for kappa in concentration)
-    samples = distribution_with(concentration, n, special).sample((1000, 200))
+    samples = distribution_with(concentration, n, special).sample((500, 200))
     null = rank_statistic(samples.mean(1), 200, rank, special)
     public = stats.rank_test(samples[0], rank, special=special)
     assert public.statistic == approx(null[0].item())

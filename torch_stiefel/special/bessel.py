@@ -84,7 +84,7 @@ def _debye_from_zero(x: Tensor, order: float, scaled: bool) -> Tensor:
 def _polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     """Σ coefficients[k] xᵏ⁺¹: in two operations for few x, with least arithmetic for many."""
     weights = constant_beside(x, np.array(coefficients))
-    if x.numel() < _HORNER_FROM:
+    if torch.compiler.is_compiling() or x.numel() < _HORNER_FROM:
         powers = torch.arange(1, len(weights) + 1, dtype=x.dtype, device=x.device)
         return x.unsqueeze(-1).pow(powers) @ weights
     total, *rest = weights.flip(0)
