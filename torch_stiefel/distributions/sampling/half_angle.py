@@ -10,6 +10,7 @@ and `to_frames` turns the accepted ones into frames, of which it gives at most 2
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -203,9 +204,9 @@ def _bent_gaussian(kappa: Tensor, bend: Tensor, margin: Tensor) -> tuple[Tensor,
 
 def _least_mass(kappa: Tensor) -> tuple[Tensor, Tensor]:
     """The ε and margin (rows, 1) with the least mass on a small grid. Any others are as exact."""
-    n, like = kappa.shape[-1], {"dtype": kappa.dtype, "device": kappa.device}
-    bends = torch.linspace(math.log(0.2 / n**2), math.log(4), _BENDS, **like).exp().unsqueeze(-1)
-    margins = torch.linspace(math.log(0.25), math.log(2 * n), _MARGINS, **like).exp().unsqueeze(-1)
+    n, grid = kappa.shape[-1], partial(torch.linspace, dtype=kappa.dtype, device=kappa.device)
+    bends = grid(math.log(0.2 / n**2), math.log(4), _BENDS).exp().unsqueeze(-1)
+    margins = grid(math.log(0.25), math.log(2 * n), _MARGINS).exp().unsqueeze(-1)
     masses = [_bent_gaussian(kappa.unsqueeze(1), bends, margin)[2] for margin in margins]
     best = torch.cat(masses, -1).argmin(-1)
     return bends[best % _BENDS], margins[best // _BENDS]
