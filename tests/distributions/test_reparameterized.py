@@ -115,7 +115,9 @@ def test_losses_compile_as_one_graph(monkeypatch):
 
     parameter = torch.randn(3, 3).double()
     copies = parameter.repeat(1500, 1, 1).requires_grad_()
-    value, expected = torch.compile(loss, fullgraph=True, backend="eager")(copies), loss(copies)
+    torch._dynamo.mark_dynamic(copies, 0)  # As after a last, smaller batch.
+    compiled = torch.compile(loss, fullgraph=True, backend="eager")
+    value, expected = compiled(copies), loss(copies)
     ours, theirs = (
         torch.cat([y[:, None], torch.autograd.grad(y.sum(), copies)[0].flatten(1)], 1)
         for y in (value, expected)

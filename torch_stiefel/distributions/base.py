@@ -12,6 +12,11 @@ from torch_stiefel.constraints import frame_constraint, require_frames, stiefel
 from torch_stiefel.distributions.batching import expanded
 
 
+def validation(validate_args: bool | None) -> bool | None:
+    """Off under `torch.compile`, which cannot trace it, even if Pyro has switched it back on."""
+    return False if torch.compiler.is_compiling() else validate_args
+
+
 class FrameDistribution(TorchDistribution):
     """A distribution on n × p frames, with densities against the uniform probability measure.
 
@@ -33,7 +38,7 @@ class FrameDistribution(TorchDistribution):
     ) -> None:
         self._support = frame_constraint(n, p, special)
         self.n, self.p = n, p
-        super().__init__(torch.Size(batch_shape), torch.Size((n, p)), validate_args)
+        super().__init__(torch.Size(batch_shape), torch.Size((n, p)), validation(validate_args))
 
     @property
     def support(self) -> stiefel:

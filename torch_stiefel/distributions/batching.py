@@ -5,6 +5,7 @@ once.
 """
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
@@ -48,9 +49,9 @@ def draw_batch(
 ) -> Tensor:
     """Draws in the dtype of `like`, where `draw(count)` gives (count, rows, n, p)."""
     shape = torch.Size((*sample_shape, *distribution.batch_shape))
-    if shape.numel() == 0:
+    if math.prod(shape) == 0:
         return like.new_empty(shape + distribution.event_shape)
-    draws = draw(shape.numel() // distinct.numel())
+    draws = draw(math.prod(shape) // math.prod(distinct))
     return _unflatten_draws(draws, distinct, shape).to(like.dtype)
 
 
@@ -59,6 +60,8 @@ def _unflatten_draws(draws: Tensor, distinct: torch.Size, shape: torch.Size) -> 
     if draws.shape[1] == 1:
         return draws.reshape(*shape, *draws.shape[2:]).contiguous()
     sizes = (1,) * (len(shape) - len(distinct)) + tuple(distinct)
-    order = sorted(range(len(shape)), key=lambda axis: sizes[axis] != 1)
+    # Not by `sorted`, which `torch.compile` refuses once a batch size has varied.
+    order = [axis for axis, size in enumerate(sizes) if size == 1]
+    order += [axis for axis, size in enumerate(sizes) if size != 1]
     grouped = draws.reshape(*(shape[axis] for axis in order), *draws.shape[2:])
     return grouped.movedim(tuple(range(len(shape))), tuple(order)).contiguous()

@@ -11,6 +11,7 @@ from torch.distributions import constraints, register_kl
 from torch_stiefel._upstream.autograd import has_values
 from torch_stiefel._utils.arrays import takes_arrays
 from torch_stiefel._utils.checks import check_real
+from torch_stiefel.distributions.base import validation
 from torch_stiefel.distributions.batching import expanded
 from torch_stiefel.distributions.sampling.pathwise import differentiable_angles
 from torch_stiefel.distributions.unit_vectors import UnitVectors
@@ -53,7 +54,7 @@ class VonMisesFisher(TorchDistribution):
             loc.expand(*batch_shape, -1),
             concentration.expand(batch_shape),
         )
-        super().__init__(batch_shape, loc.shape[-1:], validate_args)
+        super().__init__(batch_shape, loc.shape[-1:], validation(validate_args))
         if self._validate_args:
             self._require_unit("loc", loc)
 

@@ -88,7 +88,7 @@ def quaternion_of(rotation: Tensor) -> Tensor:
     # Every row of 4qqᵀ is a multiple of q. The one with the largest diagonal has norm at least 2,
     # while the last, which textbook formulas use, vanishes at 180°.
     largest = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
-    row = outer.take_along_dim(largest[..., None, None], -2).squeeze(-2)
+    row = outer.gather(-2, largest[..., None, None].expand(*largest.shape, 1, 4)).squeeze(-2)
     quaternion = row / row.norm(dim=-1, keepdim=True)
     return torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
 

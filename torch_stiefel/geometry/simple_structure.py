@@ -122,7 +122,7 @@ def _ascend(loadings: Tensor, start: Tensor, tolerance: float) -> Tensor:
         state = torch.cat([loadings[unsettled] @ turns, turns], -2).mT.contiguous()
         for _ in range(_MOST_SWEEPS):
             least = tolerance * state[..., :n].square().square().sum((-2, -1)).unsqueeze(-1)
-            has_moved = torch.stack([_turn_(state, n, *pairs, least) for pairs in rounds]).any(0)
+            has_moved = torch.stack([_turn_(state, n, i, j, least) for i, j in rounds]).any(0)
             found[unsettled] = state[..., n:].mT
             state, unsettled = state[has_moved], unsettled[has_moved]
             if not len(unsettled):
