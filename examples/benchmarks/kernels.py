@@ -192,14 +192,16 @@ def whole_fits(**like: Any) -> dict[str, Callable[..., Posterior]]:
 def step_rows(quick: bool) -> Iterator[list[object]]:
     """What each further step adds to a default fit: the maps, model and update."""
     chains = {"num_warmup": 0, "num_samples": 1, "num_chains": CHAINS}
+    ascent = {"num_samples": 2, "num_starts": 1, "linear_response": False}
     with Tally().running() as tally, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Nothing converges.
         fits = whole_fits(dtype=torch.float64, device=DEVICE)
         for name in list(fits)[: 1 if quick else None]:
             cells = []
-            for method, options in (("hmc", chains), ("vi", {"num_samples": 2})):
+            for method, options in (("hmc", chains), ("vi", ascent)):
                 counts = []
-                for most in (3, 3, 9):  # The first fit uploads tables.
+                # The first fit uploads tables. VI moves its charts once in five steps.
+                for most in (4, 4, 9):
                     tally.operations, tally.syncs = 0, []
                     fit = fits[name](
                         method=method, max_steps=most, seed=0, progress=False, **options
