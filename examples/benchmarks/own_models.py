@@ -95,7 +95,7 @@ def row(name: str, flags: Namespace) -> list[str]:
     model, job = getattr(models, f"numpyro_{name}"), {"seeds": peer_seeds, **size}
     peers = [numpyro_runs(model, arguments_of(name), sites, cores=cores, **job)]
     if is_large and not flags.quick:
-        peers.append(stan_runs(name, stan_data(name), sites, **job))
+        peers.append(stan_runs(name, stan_data(name), sites, flags.output / "stan", **job))
     for runs in filter(None, peers):
         times = [sum(run[2 if is_large else 1 : 4]) for run in runs]
         sides.append([summarised(x.samples, sites, t) for x, t in zip(runs, times, strict=True)])

@@ -7,10 +7,12 @@ JAX inside its body. Imports and process start-up are not timed, for any side.
 import logging
 import multiprocessing
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -64,15 +66,17 @@ def stan_runs(
     name: str,
     data: Mapping[str, Any],
     sites: Sequence[str],
+    builds: Path,
     *,
     num_warmup: int,
     num_samples: int,
     num_chains: int,
     seeds: Sequence[int],
 ) -> list[PeerRun]:
-    """Stan's default NUTS on `stan/NAME.stan`, built with --O1. None at all without a CmdStan.
+    """Stan's default NUTS on `stan/NAME.stan`, built in `builds` with --O1.
 
-    The chains run one after another. The times are Stan's own, and leave out its start.
+    Without a CmdStan there are no runs. The chains run one after another.
+    The times are Stan's own, and leave out its start.
     """
     try:
         import cmdstanpy
@@ -82,19 +86,18 @@ def stan_runs(
         return []
     logging.getLogger("cmdstanpy").disabled = True
     size = {"chains": num_chains, "iter_warmup": num_warmup, "iter_sampling": num_samples}
+    shutil.copytree(Path(__file__).with_name("stan"), builds, dirs_exist_ok=True)
+    model = cmdstanpy.CmdStanModel(stan_file=builds / f"{name}.stan", stanc_options={"O1": True})
+    sample = partial(model.sample, dict(data), parallel_chains=1, show_progress=False, **size)
     runs = []
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(Path(__file__).with_name("stan"), folder, dirs_exist_ok=True)
-        source = Path(folder, f"{name}.stan")
-        model = cmdstanpy.CmdStanModel(stan_file=source, stanc_options={"O1": True})
-        for seed in seeds:
-            fit = model.sample(
-                dict(data), parallel_chains=1, seed=seed, show_progress=False, **size
-            )
-            draws = {k: torch.tensor(fit.stan_variable(k)) for k in sites}
-            samples = {k: x.unflatten(0, (num_chains, -1)) for k, x in draws.items()}
-            seconds = (sum(chain[part] for chain in fit.time) for part in ("warmup", "sampling"))
-            runs.append(PeerRun(samples, 0.0, *seconds))
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            fit = sample(seed=seed, output_dir=folder)
+            draws = {site: torch.tensor(fit.stan_variable(site)) for site in sites}
+            text = "".join(file.read_text() for file in Path(folder).glob("*.csv"))
+        samples = {site: x.unflatten(0, (num_chains, -1)) for site, x in draws.items()}
+        times = (re.findall(rf"(\S+) seconds \({part}\)", text) for part in ("Warm-up", "Sampling"))
+        runs.append(PeerRun(samples, 0.0, *(sum(map(float, some)) for some in times)))
     return runs
 
 
