@@ -15,7 +15,7 @@ from torch_stiefel._utils.warnings import (
     PriorWarning,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximationWarning",

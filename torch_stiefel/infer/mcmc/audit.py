@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_stiefel.infer.density.target import Target
 from torch_stiefel.infer.mcmc.kernels import Kernel, Values
 from torch_stiefel.infer.options import ChainOptions
+from torch_stiefel.infer.results.checkpoint import same_but_for_rounding
 from torch_stiefel.infer.speed.routes import Route
 
 Result = TypeVar("Result")
@@ -83,3 +85,13 @@ def until_verified(route: Route[Any], work: Callable[[Route[Any]], Result]) -> R
             return work(route)
         except MismatchError as error:
             route = route.slower(error.symptom, error.positions)
+
+
+def is_saved_by(target: Target, state: Values) -> bool:
+    """Whether the target, with its charts, gives the saved state's log density."""
+    position, space = state["position"], target.space
+    # Where a fast route and the plain density differ, the audit will name the true cause.
+    return (position.shape[1], position.dtype) == (space.size, space.dtype) and any(
+        same_but_for_rounding(state["log_density"], density(position)[0], space.dtype)
+        for density in (target, getattr(target, "plain", target))
+    )

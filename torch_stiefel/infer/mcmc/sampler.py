@@ -17,12 +17,12 @@ from torch_stiefel.infer.density.model_density import ModelDensity
 from torch_stiefel.infer.density.symmetry.identified import IdentifiedParts
 from torch_stiefel.infer.density.symmetry.undo import undo_symmetries
 from torch_stiefel.infer.density.target import Target
-from torch_stiefel.infer.mcmc.audit import Audit, until_verified
+from torch_stiefel.infer.mcmc.audit import Audit, is_saved_by, until_verified
 from torch_stiefel.infer.mcmc.hamiltonian import Hamiltonian
 from torch_stiefel.infer.mcmc.kernels import Kernel, Values
+from torch_stiefel.infer.mcmc.old_releases import last_draws, migrate
 from torch_stiefel.infer.mcmc.reflections import disconnected_sites, frame_kernels
 from torch_stiefel.infer.mcmc.report import warn_about_model, warn_about_run
-from torch_stiefel.infer.mcmc.resume import is_saved_by, last_draws, migrate
 from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.infer.optim.starts import optima
 from torch_stiefel.infer.options import ChainOptions, checked, option_names

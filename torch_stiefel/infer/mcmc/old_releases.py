@@ -1,4 +1,4 @@
-"""Taking up a checkpoint of `sample`, in today's layout or in that of release 0.1.0."""
+"""Taking up a checkpoint that `sample` wrote in release 0.1.0."""
 
 import torch
 from torch import Tensor
@@ -6,19 +6,10 @@ from torch import Tensor
 from torch_stiefel._utils.warnings import ConvergenceWarning, warn
 from torch_stiefel.infer.density.space import Space
 from torch_stiefel.infer.density.target import Target
+from torch_stiefel.infer.mcmc.audit import is_saved_by
 from torch_stiefel.infer.mcmc.kernels import Values
 from torch_stiefel.infer.mcmc.run import Run
 from torch_stiefel.infer.results.checkpoint import CheckpointFile, same_but_for_rounding
-
-
-def is_saved_by(target: Target, state: Values) -> bool:
-    """Whether the target, with its charts, gives the saved state's log density."""
-    position, space = state["position"], target.space
-    # Where a fast route and the plain density differ, the audit will name the true cause.
-    return (position.shape[1], position.dtype) == (space.size, space.dtype) and any(
-        same_but_for_rounding(state["log_density"], density(position)[0], space.dtype)
-        for density in (target, getattr(target, "plain", target))
-    )
 
 
 def last_draws(file: CheckpointFile, space: Space) -> Values:
