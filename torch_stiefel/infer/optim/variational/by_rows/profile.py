@@ -140,7 +140,7 @@ class Profile:
             density, in_vectors = evaluate(torch.cat([vectors, tables], 1), step > 0)
             gradient = scale * back(in_vectors[:, :size]).mean(0)
             of_rows = rows.elbo_gradients(in_vectors[:, size:] / weight, noise)
-            if step == newton_steps or (step and (gradient - before).norm() < slack):
+            if step == newton_steps or (before is not None and (gradient - before).norm() < slack):
                 break
             if earlier is not None:  # A row that has overshot takes shorter steps.
                 overlap = (earlier * (of_rows + earlier / 2)).sum((-2, -1), True)
