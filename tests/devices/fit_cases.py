@@ -205,6 +205,22 @@ def bilinear_model(make):
     )
 
 
+class Noisy(models.Outcome):
+    def priors(self, one):
+        return {"scale": dist.LogNormal(0 * one, one)}
+
+    def distribution(self, predictor, scale):
+        return dist.Normal(predictor, scale)
+
+
+@case("Outcome")
+def own_outcome(make):
+    start = {"init": {"frame": make.frames(5, 1)}}
+    weights = make.normal(5, 5)
+    network = models.Network(weights + weights.mT, **make.like)
+    return models.Eigenmodel(1, outcome=Noisy()).fit(network, **start, **BRIEF)
+
+
 @case()
 def eigenmodel_by_gibbs(make):
     network = models.Network(make.adjacency(7), **make.like)
