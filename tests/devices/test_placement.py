@@ -39,7 +39,7 @@ def test_no_stray_tensor_no_looped_factorisation_and_no_racing_sum(name):
     with Simulator(torch.float64).running() as simulator:
         found = placements(CASES[name].run(Inputs(DEVICE)))
     strays = set(simulator.strays)
-    if "eigenmodel" in name or name == "bilinear_model":
+    if "eigenmodel" in name or name in ("bilinear_model", "own_outcome"):
         # They take surrogate gradients in float32 on purpose, and round to it for a checksum.
         meant = re.compile(r"networks/(likelihood|outcomes|network|new_)|infer/speed/|dispatch")
         strays -= {x for x in strays if x.kind == "torch.float32" and meant.search(x.place)}
