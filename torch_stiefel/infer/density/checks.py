@@ -117,7 +117,7 @@ def unpinned_sites(target: Target, position: Tensor) -> list[str]:
     space = target.space
     indices = space.split(torch.arange(space.size, device=position.device).to(position)[None])
     rays: list[tuple[list[str], Tensor, int]] = []
-    outward, real = torch.zeros_like(position), []
+    outward, real = torch.zeros_like(position), list[str]()
     for site, index in zip(space.sites, indices, strict=True):
         if not site.is_flat:
             continue

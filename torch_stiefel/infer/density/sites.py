@@ -95,7 +95,7 @@ def moving_observations(model: Callable[[], object], nodes: Nodes) -> set[str]:
             for name, x in nodes.items()
             if not x["is_observed"]
         }
-        found = poutine.trace(poutine.condition(model, leaves)).get_trace().nodes
+        found: Nodes = poutine.trace(poutine.condition(model, leaves)).get_trace().nodes
     return {name for name in names if name in found and found[name]["value"].requires_grad}
 
 

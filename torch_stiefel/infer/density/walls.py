@@ -92,7 +92,7 @@ def with_limits(joint: PyroJoint, inside: Values) -> Space:
     def limited(site: Site) -> Site:
         if site.name not in ranges:
             return site
-        limits = tuple(ranges[site.name].limit(side, others) for side in (0, 1))
+        limits = ranges[site.name].limit(0, others), ranges[site.name].limit(1, others)
         if all(limit is None for limit in limits):
             return site
         return replace(site, transform=None, limits=limits)
@@ -144,7 +144,7 @@ class _Range:
         """A value between the edges, often near one."""
         value, noise = self.inside[self.name], torch.randn_like(self.start)
         far = self.map(self.start + noise * (1 + self.start.abs() * (len(self.steps) > 4)))
-        edge = torch.where(noise < 0, *self.edges)
+        edge = self.edges[0].where(noise < 0, self.edges[1])
         return torch.where(edge.isfinite(), value.lerp(edge, torch.rand_like(value)), far)
 
     def limit(self, side: int, others: Callable[[], Values]) -> Tensor | None:

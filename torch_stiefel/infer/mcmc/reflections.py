@@ -234,7 +234,7 @@ class FlipsAndSwaps(Kernel):
                 ratios = torch.cat(found)
                 ratios = ratios[ratios.abs() > self._skipped]
                 # In a plate, a proposal may come to pay once its neighbours have changed.
-                if not len(ratios) or (kind.count == 1 and ratios.max() < _HOPELESS):
+                if not len(ratios) or (kind.frames == 1 and ratios.max() < _HOPELESS):
                     return state, -1
                 if not is_thorough or ratios.max() < _HOPELESS:
                     break
@@ -246,7 +246,7 @@ class FlipsAndSwaps(Kernel):
         places = rates.new_tensor([kind.places for kind in self._plates.kinds])
         self._weights = places * rates.sqrt() / 2 * (rates * places > _RARE)
         # A plate has minor modes that warm-up seldom meets, and that take many tries to leave.
-        in_plates = rates.new_tensor([kind.count > 1 for kind in self._plates.kinds])
+        in_plates = rates.new_tensor([kind.frames > 1 for kind in self._plates.kinds])
         least = _LEAST_TRIES * min(1, (rates * places @ in_plates).item() / (10 * _RARE))
         self._tries = min(max(self._weights.sum().item(), least), _MOST_TRIES)
         self._tries *= bool(self._weights.any())

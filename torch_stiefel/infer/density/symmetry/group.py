@@ -30,7 +30,8 @@ class Symmetry:
     @property
     def axes(self) -> set[Axis]:
         """All those that the group changes."""
-        blocks = [block for one in (*self.exchanges, *self.rotations) for block in one.blocks]
+        linked: list[Exchange | Rotation] = [*self.exchanges, *self.rotations]
+        blocks = [block for one in linked for block in one.blocks]
         return {axis for flip in self.flips for axis, _ in flip} | {x.axis for x in blocks}
 
     def within(self, sites: Sequence[str]) -> "Symmetry":

@@ -27,24 +27,24 @@ class Kind(NamedTuple):
     """Proposals of one sort. Each has a place: its columns, and the frames that it changes."""
 
     members: tuple[int, ...]  # The frames, and the sites that change with them.
-    count: int  # Frames in the plate.
+    frames: int  # In the plate.
     columns: tuple[tuple[int, ...], ...]
     swaps: bool
     reach: str  # "one" frame, all to the "end", or "any" run.
 
     @property
     def places(self) -> int:
-        return self.count * len(self.columns)
+        return self.frames * len(self.columns)
 
     def sweep(self) -> list[int]:
         """All its places in random order, or as many as are affordable."""
-        most = min(_PLACES_PER_FRAME * self.count, _MOST_PLACES)
+        most = min(_PLACES_PER_FRAME * self.frames, _MOST_PLACES)
         return torch.randperm(self.places, device="cpu")[:most].tolist()
 
 
 class _Member(NamedTuple):
     name: str
-    index: Tensor  # Where its coordinates lie in a position, as (frames, columns, entries).
+    coordinates: Tensor  # Their indices in a position, as (frames, columns, entries).
     is_signed: bool
 
 
@@ -65,7 +65,7 @@ class Plates:
         """Positions (chains, size) changed at the place, by default a random one."""
         chosen, end, signs = torch.randint(2**30, (3,), device="cpu").tolist()
         first, which = divmod(chosen % kind.places if place is None else place, len(kind.columns))
-        last = {"one": first, "end": kind.count - 1, "any": end % kind.count}[kind.reach]
+        last = {"one": first, "end": kind.frames - 1, "any": end % kind.frames}[kind.reach]
         run = min(first, last), max(first, last) + 1
         index, source, sign, offset = self._change(
             kind.members, kind.columns[which], run, signs % 4 if kind.swaps else None
