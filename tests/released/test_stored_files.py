@@ -7,6 +7,7 @@ from pathlib import Path
 import pyro
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch.testing import assert_close
 
 from tests.released import cases
@@ -72,6 +73,18 @@ def test_layers_load_their_state_and_unpickle(release, values):
             assert all(one.grad.abs().sum() > 0 for one in layer.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_layers_load_from_a_distributed_checkpoint(values, tmp_path):
+    for name in values["weights"].keys() - {"linear"}:
+        dcp.save(values["layer_states"][name], checkpoint_id=tmp_path / name)
+        stored = dcp.FileSystemReader(tmp_path / name).read_metadata().state_dict_metadata
+        fresh = cases.layer(name)
+        state = {key: value for key, value in fresh.state_dict().items() if key in stored}
+        dcp.load(state, checkpoint_id=tmp_path / name)
+        fresh.load_state_dict(state)
+        assert_close(fresh.weight, values["weights"][name])
+
+
 def test_the_guide_loads_its_state_and_unpickles(release, values):
     fresh = cases.guide()
     fresh.load_state_dict(values["guide_state"])
@@ -81,7 +94,7 @@ def test_the_guide_loads_its_state_and_unpickles(release, values):
         assert guide(cases.frames())["frame"].requires_grad
 
 
-def test_laws_and_maps_unpickle(release, values):
+def test_distributions_and_maps_unpickle(release, values):
     for name, law in unpickled(release, "laws").items():
         # The matrix Bingham density has gained the constant that it was documented to lack.
         constant = law.log_normalizer if name == "matrix_bingham" else 0
