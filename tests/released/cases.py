@@ -10,7 +10,7 @@ import torch
 
 from torch_stiefel import distributions, infer, models, nn, stats, transforms
 
-LAYER_METHODS = ("cayley", "givens", "polar")
+LAYER_METHODS = ("cayley", "cholesky", "givens", "polar")
 
 
 def wave(*shape):
