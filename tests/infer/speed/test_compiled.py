@@ -115,7 +115,7 @@ def test_ctrl_c_is_not_lost_in_a_call_to_torch():
                 fast(many)
     finally:
         signal.signal(signal.SIGVTALRM, earlier)
-    assert fast(many[:1])[0].isfinite()
+    assert fast(many[:1])[0].isfinite() and not torch.is_inference_mode_enabled()
 
 
 @pytest.mark.usefixtures("on_the_cpu")

@@ -177,13 +177,10 @@ class _TorchCalls:
 
     def __call__(self, thread: int, function: int, step: int, outcome: Any) -> None:
         key = thread, function, step
-        try:
-            with torch.inference_mode():
-                if key not in self._steps:
-                    self._steps[key] = _step_on(
-                        self.memories[thread], self.functions[function], step
-                    )
-                self._steps[key]()
+        try:  # No mode is entered here, since Ctrl-C could leave it on.
+            if key not in self._steps:
+                self._steps[key] = _step_on(self.memories[thread], self.functions[function], step)
+            self._steps[key]()
         except torch.linalg.LinAlgError:
             outcome[0] = _FAILED
         else:
