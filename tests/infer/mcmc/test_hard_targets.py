@@ -9,6 +9,7 @@ from scipy import stats
 from examples.benchmarks.hard_targets import battery, judge
 from tests.support.montecarlo import assert_chain_mean
 from tests.support.targets import DOUBLE, short_sample
+from torch_stiefel import infer
 
 SHORT = {"num_warmup": 150, "num_samples": 200, "seed": 0}
 
@@ -25,6 +26,13 @@ SHORT = {"num_warmup": 150, "num_samples": 200, "seed": 0}
 def test_units_do_not_matter(name):
     is_right, _, posterior = judge(battery()[name], **SHORT)
     assert is_right and posterior.info["mean_steps"] < 10
+
+
+@pytest.mark.filterwarnings("error:.*autograd cannot follow")
+@pytest.mark.filterwarnings("ignore:.*draws a chain")
+def test_a_step_that_float32_swallows_is_no_cut_gradient():
+    model = battery()["Incomes × 100, heights × 1e-3"].model
+    assert infer.sample(model, num_warmup=0, num_samples=1, seed=0, progress=False).num_samples == 1
 
 
 def test_a_funnel_warns():

@@ -62,7 +62,9 @@ def warn_of_cut_gradients(target: Target, position: Tensor) -> None:
         found = joint.in_batches(partial(_terms, joint), given)
         rises = span(found["terms"])
         expected = sum(span(x) @ gradients[name].flatten().double() for name, x in given.items())
-        noise = (found["rounding"][: len(rises)] * (rises != 0)).sum(1)
+        rounding = found["rounding"][: len(rises)]
+        # A term that did not change has no noise, unless rounding has swallowed the whole step.
+        noise = (rounding * (rises != 0)).sum(1) + expected.abs().minimum(rounding.sum(1))
         return rises.sum(1) - expected, noise + 0.02 * rises.abs().sum(1)
 
     def failing(groups: list[list[int]]) -> list[list[int]]:
