@@ -96,7 +96,9 @@ def stan_runs(
             draws = {site: torch.tensor(fit.stan_variable(site)) for site in sites}
             text = "".join(file.read_text() for file in Path(folder).glob("*.csv"))
         samples = {site: x.unflatten(0, (num_chains, -1)) for site, x in draws.items()}
-        times = (re.findall(rf" ([\d.]+) seconds \({part}\)", text) for part in ("Warm-up", "Sampling"))
+        times = (
+            re.findall(rf" ([\d.]+) seconds \({part}\)", text) for part in ("Warm-up", "Sampling")
+        )
         runs.append(PeerRun(samples, 0.0, *(sum(map(float, some)) for some in times)))
     return runs
 

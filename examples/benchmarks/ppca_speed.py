@@ -38,7 +38,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "small": Case(100, 50, (5, 3, 1.5), seeds=9),
+    "small": Case(100, 50, (5, 3, 1.5), seeds=3),
     "large": Case(2000, 1000, (50, 30, 20, 10, 5), dense_peer=(150, 200)),
 }
 QUICK = Case(40, 6, (9, 3), dense_peer=(20, 20), num_warmup=20, total_draws=160)

@@ -97,7 +97,8 @@ def test_the_guide_loads_its_state_and_unpickles(release, values):
 def test_distributions_and_maps_unpickle(release, values):
     for name, law in unpickled(release, "laws").items():
         # The matrix Bingham density has gained the constant that it was documented to lack.
-        constant = law.log_normalizer if name == "matrix_bingham" else 0
+        lacked_it = name == "matrix_bingham" and release.name in ("0.1.0", "0.2.0")
+        constant = law.log_normalizer if lacked_it else 0
         assert_close(law.log_prob(cases.frames()) + constant, values["log_probs"][name])
         assert law.support.check(law.sample((2,))).all()
     for name, one in unpickled(release, "maps").items():
