@@ -61,7 +61,8 @@ def warn_of_cut_gradients(target: Target, position: Tensor) -> None:
         """For each group: by how much the density's rise misses the gradient's, and its noise."""
         found = joint.in_batches(partial(_terms, joint), given)
         rises = span(found["terms"])
-        expected = sum(span(x) @ gradients[name].flatten().double() for name, x in given.items())
+        parts = [span(x) @ gradients[name].flatten().double() for name, x in given.items()]
+        expected = torch.stack(parts).sum(0)
         rounding = found["rounding"][: len(rises)]
         # A term that did not change has no noise, unless rounding has swallowed the whole step.
         noise = (rounding * (rises != 0)).sum(1) + expected.abs().minimum(rounding.sum(1))
